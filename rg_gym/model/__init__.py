@@ -1,0 +1,1 @@
+"""Plants, their uncertainty and their steady states. Nothing here needs numba."""

@@ -1,0 +1,7 @@
+"""Ready-made plants: physics only."""
+
+from .fuel_cell import fuel_cell
+from .stirred_tank import stirred_tank
+from .two_tanks import two_tanks
+
+__all__ = ["fuel_cell", "stirred_tank", "two_tanks"]

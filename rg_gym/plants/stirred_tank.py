@@ -1,0 +1,37 @@
+"""The textbook exothermic stirred-tank reactor, with the parameters and limits of pc-gym. Time is in minutes."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..model.disturbances import Uniform
+from ..model.plant import Plant
+
+
+def dynamics(x: Any, v: Any) -> list[Any]:
+    (C_a, T), (T_c,) = x, v
+    r = 7.2e10 * np.exp(-8750 / T) * C_a
+    return [(1 - C_a) - r, (350 - T) + (5e4 / 239) * r + (5e4 / 23900) * (T_c - T)]
+
+
+@functools.cache
+def stirred_tank() -> Plant:
+    """The reactor on its cool, stable branch. The reference is the coolant's temperature in K."""
+    return Plant(
+        dynamics=dynamics,
+        outputs=lambda x, v: {"temperature": x[1]},
+        limits={"temperature": (321.0, 327.0)},
+        dt=0.02,
+        nominal_state=[0.88, 324.0],
+        nominal_reference=299.8,
+        reference_range=(290.0, 310.0),
+        disturbance=Uniform([0.0002, 0.02]),
+        horizon=192,
+        epsilon=0.3,
+        states={"C_a": "mol/L", "T": "K"},
+        references={"coolant": "K"},
+        units={"temperature": "K"},
+    )

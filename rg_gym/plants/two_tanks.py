@@ -1,0 +1,51 @@
+"""Two coupled tanks, each with a pump under PI control of its level: a plant with two references."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..model.disturbances import Uniform
+from ..model.plant import Plant
+
+AREA = 0.5  # m²
+OUTLET = 0.05  # m³/s at a level of 1 m
+PIPE = 0.04  # m³/s for each metre between the levels
+K_P, K_I = 0.2, 0.08
+
+
+def pumps(x: Any, v: Any) -> Any:
+    return K_P * (v - x[:2]) + K_I * x[2:]
+
+
+def dynamics(x: Any, v: Any) -> Any:
+    levels = x[:2]
+    inflow = pumps(x, v) + PIPE * (levels[::-1] - levels)
+    return np.concatenate([(inflow - OUTLET * np.sqrt(np.maximum(levels, 0.0))) / AREA, v - levels])
+
+
+def outputs(x: Any, v: Any) -> dict[str, Any]:
+    flows = pumps(x, v)
+    return {"level_1": x[0], "level_2": x[1], "pump_1": flows[0], "pump_2": flows[1]}
+
+
+@functools.cache
+def two_tanks() -> Plant:
+    """The tanks, whose references are the two level setpoints in m. No tank may spill, and no pump run backwards."""
+    return Plant(
+        dynamics=dynamics,
+        outputs=outputs,
+        limits={"level_1": (0.2, 1.8), "level_2": (0.2, 1.8), "pump_1": (0.0, 0.12), "pump_2": (0.0, 0.12)},
+        dt=0.1,
+        nominal_state=[1.0, 1.0, 0.6, 0.6],
+        nominal_reference=[1.0, 1.0],
+        reference_range=(0.2, 1.8),
+        disturbance=Uniform([0.0005, 0.0005, 0.0, 0.0]),
+        horizon=128,
+        epsilon=0.1,
+        states={"level_1": "m", "level_2": "m", "integral_1": "m s", "integral_2": "m s"},
+        references={"setpoint_1": "m", "setpoint_2": "m"},
+        units={"level_1": "m", "level_2": "m", "pump_1": "m³/s", "pump_2": "m³/s"},
+    )
