@@ -1,0 +1,1 @@
+"""Reading a profile from delimited text, as people and instruments save it."""

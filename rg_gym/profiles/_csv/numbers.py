@@ -1,0 +1,74 @@
+"""Numbers with a decimal point or comma, and perhaps thousands separators."""
+
+import math
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from .._checks import Floats
+from .text import Column
+
+_LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?(?:[eE][-+−]?\d+)?")
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f]\d{{3}})+|\d+)"
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("−", "-", ",'’ \u00a0\u202f"),
+    ",": str.maketrans("−,", "-.", ".'’ \u00a0\u202f"),
+}
+_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE{mark}]") for mark in ".,"}
+
+
+def looks_numeric(cell: str) -> bool:
+    """Tell whether a cell could be a number under either decimal mark."""
+    return _LOOKS_NUMERIC.fullmatch(cell) is not None
+
+
+def detect_decimal(columns: list[Column], delimiter: str) -> str:
+    """Return the decimal mark, as shown by the first cell that can be read in only one way."""
+    doubtful: tuple[Column, int] | None = None
+    for column in columns:
+        joined = "".join(column.cells)
+        if "." not in joined and "," not in joined:
+            continue
+        # Points that group thousands come with semicolons, or leave the smaller numbers without a point.
+        points_may_group = delimiter == ";" or (delimiter != "," and joined.count(".") != len(column.cells))
+        for row, cell in enumerate(column.cells):
+            if "." in cell or "," in cell:
+                marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(cell)]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks and doubtful is None and ("," in cell or points_may_group):
+                    doubtful = column, row
+    if doubtful:
+        raise doubtful[0].error(doubtful[1], "may hold decimals or thousands. Pass decimal='.' or decimal=','.")
+    return "."
+
+
+def parse_numbers(column: Column, decimal: str) -> Floats:
+    """Return the finite numbers in a column."""
+    if not _NOT_PLAIN[decimal].search("".join(column.cells)):
+        with suppress(ValueError):  # The slow path finds the line at fault.
+            numbers = np.array([float(cell.replace(",", ".")) for cell in column.cells])
+            if np.isfinite(numbers).all():
+                return numbers
+    return np.array([_parse_cell(column, row, decimal) for row in range(len(column.cells))])
+
+
+def _parse_cell(column: Column, row: int, decimal: str) -> float:
+    cell = column.cells[row]
+    if _NUMBER[decimal].fullmatch(cell):
+        number = float(cell.translate(_TO_PYTHON[decimal]))
+        if math.isfinite(number):
+            return number
+    elif any(number.fullmatch(cell) for number in _NUMBER.values()):
+        raise column.error(
+            row, f"does not have the decimal mark {decimal!r}. Use one mark throughout, or set decimal=."
+        )
+    raise column.error(row, "is not a finite number. Write a plain number with no unit, or delete the row.")

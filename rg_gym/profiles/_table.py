@@ -1,0 +1,158 @@
+"""Profiles given by rows of time and demand."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import Floats, demand_rows, finite, one_of, per_reference, positive
+from ._profile import Profile
+
+Interpolation = Literal["hold", "linear"]
+INTERPOLATIONS = ("hold", "linear")
+
+# A time computed as k * dt can fall a few roundings short of the edge that it stands for.
+EDGE_TOLERANCE = 1e-12
+
+
+class Table(Profile):
+    """Demands at non-decreasing times from 0. Of two rows at one time, the later applies from then on."""
+
+    def __init__(self, times: Floats, values: Floats, duration: float, interpolation: Interpolation) -> None:
+        super().__init__(float(duration))
+        self._times = times
+        self._values = values
+        self._interpolation = interpolation
+
+    def _evaluate(self, times: Floats) -> Floats:
+        rows = np.searchsorted(self._times, times * (1 + EDGE_TOLERANCE), side="right") - 1
+        held = self._values[rows]
+        if self._interpolation == "hold":
+            return held
+        following = np.minimum(rows + 1, len(self._times) - 1)
+        spans = self._times[following] - self._times[rows]
+        fractions = np.maximum(times - self._times[rows], 0.0) / np.where(spans > 0, spans, 1.0)
+        return held + (fractions * (self._values[following] - held).T).T
+
+    def _extremes(self) -> Floats:
+        return self._values
+
+    def _contents(self) -> tuple[Any, ...]:
+        return self._times, self._values, self._interpolation
+
+    def _describe(self) -> str:
+        return f"{len(self._times)} {'steps' if self._interpolation == 'hold' else 'points'}"
+
+
+def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
+    """Hold each value in turn.
+
+    Args:
+        values: The demands, shaped (steps,) or (steps, references).
+        durations: Seconds for which to hold: one number for all steps, or one for each.
+
+    Example:
+        >>> steps([180, 250, 200], [2, 3, 1])([0, 2, 5]).tolist()
+        [180.0, 250.0, 200.0]
+    """
+    demands = demand_rows(values)
+    holds = finite("durations", durations)
+    if holds.shape not in ((), (len(demands),)):
+        raise ValueError(
+            f"durations has shape {holds.shape} for {len(demands)} values. Pass one number, or one for each value."
+        )
+    if (holds <= 0).any():
+        raise ValueError(f"durations holds {holds.min():g}. Give each step a positive number of seconds.")
+    edges = np.arange(len(demands) + 1) * holds if holds.ndim == 0 else _running_total(holds)
+    return Table(edges[:-1], demands, edges[-1], "hold")
+
+
+def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
+    """Go from `start` to `end` in a straight line.
+
+    Args:
+        start: The first demand, or one for each reference.
+        end: The last demand, or one for each reference.
+        duration: The length in seconds.
+
+    Example:
+        >>> ramp(150, 250, 10)(2.5)
+        175.0
+    """
+    duration = positive("duration", duration)
+    return Table(np.array([0.0, duration]), per_reference(start=start, end=end), duration, "linear")
+
+
+def from_array(
+    values: ArrayLike,
+    dt: float | None = None,
+    *,
+    times: ArrayLike | None = None,
+    interpolation: Interpolation = "hold",
+) -> Profile:
+    """Make a profile from samples, given either their spacing or their times.
+
+    Args:
+        values: The demands, shaped (rows,) or (rows, references).
+        dt: Seconds between rows. Every row, the last too, lasts `dt`.
+        times: The time of each row in seconds. The profile starts at the first and ends at the last.
+        interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with straight lines.
+
+    Example:
+        >>> from_array([150, 200, 250], dt=0.5).duration
+        1.5
+        >>> from_array([150, 250], times=[10, 14], interpolation="linear")(1)
+        175.0
+    """
+    one_of("interpolation", interpolation, INTERPOLATIONS)
+    demands = demand_rows(values)
+    if dt is not None and times is None:
+        dt = positive("dt", dt)
+        return Table(np.arange(len(demands), dtype=np.float64) * dt, demands, len(demands) * dt, interpolation)
+    if dt is not None or times is None:
+        raise ValueError("Pass exactly one of dt=, the seconds between rows, and times=, the time of each row.")
+    seconds = finite("times", times)
+    if seconds.shape != (len(demands),):
+        raise ValueError(f"times has shape {seconds.shape} for {len(demands)} values. Pass one time for each value.")
+    return timed_table(from_zero(seconds), demands, interpolation, lambda row: f"times[{row}]")
+
+
+def from_zero(times: Floats) -> Floats:
+    """Shift times to start at 0, less the rounding noise of a large offset such as a Unix time."""
+    if times[0] == 0:
+        return times
+    shifted = times - times[0]
+    noise = 2 * np.spacing(np.abs(times).max())
+    rounded = shifted.round(int(-np.log10(noise)))
+    return np.where(np.abs(rounded - shifted) <= noise, rounded, shifted)
+
+
+def timed_table(times: Floats, values: Floats, interpolation: Interpolation, locate: Callable[[int], str]) -> Table:
+    """Make a table from times that start at 0. `locate` names a row in an error."""
+    if not np.isfinite(times).all():
+        raise ValueError(f"{locate(int(np.argmin(np.isfinite(times))))}: the time is too large. Correct it.")
+    gaps = np.diff(times)
+    if (gaps < 0).any():
+        row = int(np.argmax(gaps < 0))
+        raise ValueError(
+            f"{locate(row + 1)}: time goes backwards, by {-gaps[row]:g} s. Sort the rows by time, or correct this one."
+        )
+    if times[-1] == 0:
+        raise ValueError(f"{locate(len(times) - 1)}: the rows span no time. Add a row at the time the profile ends.")
+    # Two rows at one time are the usual way to write a jump, but no demand may get lost in one.
+    changes = np.diff(values, axis=0).reshape(len(gaps), -1).any(axis=1)
+    ends_a_segment = gaps > 0 if interpolation == "linear" else (gaps > 0) & ~changes
+    lost = (gaps == 0) & changes & ~np.append(False, ends_a_segment[:-1])
+    if lost.any():
+        raise ValueError(
+            f"{locate(int(np.argmax(lost)) + 1)}: the time repeats, so the demand before it would never apply. "
+            "Give each row its own time, or drop one of the two."
+        )
+    return Table(times, values, times[-1], interpolation)
+
+
+def _running_total(holds: Floats) -> Floats:
+    """Return 0 and the cumulative sums, without the drift that would move late edges past the tolerance."""
+    totals = np.append(0.0, np.cumsum(holds))
+    return totals + np.append(0.0, np.cumsum(holds - np.diff(totals)))
