@@ -1,0 +1,29 @@
+"""Let any policy drive a nonlinear plant within its limits. Importing this registers the envs with Gymnasium."""
+
+from . import envs, plants, profiles, wrappers
+from .governor.governor import ReferenceGovernor
+from .governor.guarantee import scenarios_needed, violation_probability
+from .governor.search import Decision
+from .model.disturbances import Gaussian, Recorded, Uniform
+from .model.plant import Plant
+
+__version__ = "0.1.0"
+__all__ = [
+    "Decision",
+    "Gaussian",
+    "Plant",
+    "Recorded",
+    "ReferenceGovernor",
+    "Report",
+    "Rollout",
+    "Uniform",
+    "calibrate",
+    "envs",
+    "evaluate",
+    "plants",
+    "profiles",
+    "rollout",
+    "scenarios_needed",
+    "violation_probability",
+    "wrappers",
+]

@@ -129,7 +129,9 @@ class SteadySet:
         if self.contains(reference[None])[0]:
             return reference
         if self._edges is not None:
-            ends = np.concatenate([self._edges[::2], np.nextafter(self._edges[1::2], -np.inf)])
+            # A hair inside, so that scaling it to an action and back cannot push it out.
+            low, high = self._edges[::2], np.nextafter(self._edges[1::2], -np.inf)
+            ends = np.concatenate([low + 1e-12 * (high - low), high - 1e-12 * (high - low)])
             return ends[[np.abs(ends - reference).argmin()]]
         inside = self.references[np.square((self.references - reference) / (model.high - model.low)).sum(1).argmin()]
         for _ in range(3):

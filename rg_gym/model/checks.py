@@ -90,3 +90,8 @@ def frozen(array: Array) -> Array:
 def plain(values: Array) -> Any:
     """What users get for a reference: a float if there is one, a fresh array if there are several."""
     return values.item() if values.size == 1 else values.copy()
+
+
+def plain_rows(rows: Array) -> Array:
+    """`plain` for a reference in each row."""
+    return (rows[:, 0] if rows.shape[1] == 1 else rows).copy()

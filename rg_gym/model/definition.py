@@ -37,7 +37,9 @@ def sides(limits: Any, outputs: Sequence[str]) -> tuple[Side, ...]:
     found: list[Side] = []
     for name, limit in limits.items():
         try:
-            low, high = (sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), limit, strict=True))
+            low, high = (
+                sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), limit, strict=True)
+            )
         except (TypeError, ValueError):
             low = high = math.nan
         if not low < high or (math.isinf(low) and math.isinf(high)):

@@ -94,7 +94,9 @@ class Plant:
             program, names = trace(role, function, sizes, values, list(errors))
             if names is not None or len(program.outputs) != n:
                 got = "a dict" if names is not None else len(program.outputs)
-                raise ModelError(f"`{role}` must return a list of {n} values, as nominal_state has, but returned {got}.")
+                raise ModelError(
+                    f"`{role}` must return a list of {n} values, as nominal_state has, but returned {got}."
+                )
             return program
 
         output_program, names = trace("outputs", outputs, (n, m), values, list(errors))

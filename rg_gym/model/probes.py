@@ -21,13 +21,11 @@ def probe_steps(model: Model, count: int = 64) -> tuple[Array, Array]:
     return model.steady.solve(np.hstack([start, parameters])), np.hstack([target, parameters])
 
 
-def simulate(
-    model: Model, states: Array, held: Array, steps: int, dtype: type = np.float64
-) -> Iterator[tuple[Array, Array]]:
+def simulate(model: Model, states: Array, held: Array, steps: int) -> Iterator[tuple[Array, Array]]:
     """The undisturbed states and margins at steps 0 to `steps`."""
     for _ in range(steps + 1):
-        yield states, model.margins(states, held, dtype=dtype)
-        states = model.step(states, held, dtype=dtype)
+        yield states, model.margins(states, held)
+        states = model.step(states, held)
 
 
 def state_scale(model: Model) -> Array:
@@ -39,24 +37,3 @@ def state_scale(model: Model) -> Array:
         scale = np.maximum(scale, np.abs(x[within] - model.nominal_state).max(axis=0, initial=0.0))
     scale = np.maximum(scale, 3 * np.maximum(model.disturbance._high, -model.disturbance._low))
     return np.where(scale > 1e-12 * np.abs(model.nominal_state) + 1e-30, scale, 1.0)
-
-
-def rounding_guards(model: Model, dtype: type) -> Array:
-    """For each side, the margin that a kernel demands so that its rounding errs on the safe side.
-
-    It is four times the gap between float32 and float64 predictions near the limits, over the plant's horizon.
-    """
-    states, held = probe_steps(model)
-    nominal = model.steady.nominal_margins
-    gaps, relevant = np.zeros((len(states), len(nominal))), np.ones(len(states), bool)
-    runs = (simulate(model, states, held, model.horizon, precision) for precision in (np.float64, np.float32))
-    with np.errstate(all="ignore"):
-        for (_, exact), (_, rounded) in zip(*runs, strict=True):
-            near = relevant[:, None] & (np.abs(exact) <= 2 * nominal)
-            gaps = np.fmax(gaps, np.where(near, np.abs(rounded - exact), 0.0))
-            relevant &= (exact >= 0).all(axis=1)
-    # Not the largest gap: where a model switches, a rare probe switches a step apart in the two precisions.
-    gap = np.sort(gaps, axis=0)[-3]
-    floor = np.finfo(np.float32).eps * np.maximum(np.abs([side.bound for side in model.sides]), nominal)
-    guards = 4 * np.maximum(gap, floor)
-    return guards if dtype is np.float32 else np.minimum(guards * 2.0**-27, 1e-3 * nominal + floor * 2.0**-27)

@@ -82,12 +82,12 @@ class Program:
                     values[arg] = None
         return [values[index] for index in self.outputs]
 
-    def __call__(self, *groups: Array, dtype: type = np.float64) -> Array:
+    def __call__(self, *groups: Array) -> Array:
         """Evaluate with NumPy. Inputs and outputs lie along the last axis, and the other axes broadcast."""
-        columns = [np.array(group[..., i], dtype) for group in groups for i in range(group.shape[-1])]
-        result = np.empty((*np.broadcast_shapes(*(group.shape[:-1] for group in groups)), len(self.outputs)), dtype)
+        columns = [np.array(group[..., i], float) for group in groups for i in range(group.shape[-1])]
+        result = np.empty((*np.broadcast_shapes(*(group.shape[:-1] for group in groups)), len(self.outputs)))
         with np.errstate(all="ignore"):
-            for index, output in enumerate(self.run(columns, _evaluate, dtype)):
+            for index, output in enumerate(self.run(columns, _evaluate, np.float64)):
                 result[..., index] = output
         return result
 

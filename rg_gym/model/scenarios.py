@@ -17,7 +17,7 @@ class Scenario:
     """Lanes below `n_corners` are the corner scenarios; the sampled ones follow.
 
     Attributes:
-        number: Which sampled scenario a lane is. It does not depend on how many corners come first.
+        given_row: Which explicit scenario a lane follows. The corners go on with the first.
         state_error: What the scenario adds to the measured state.
         parameters: Its values of the uncertain parameters.
     """
@@ -27,8 +27,9 @@ class Scenario:
     ) -> None:
         self._model, self._lookup, self._lane = model, lookup, lane
         self.is_corner = lane < n_corners
-        self.number = lane - n_corners
-        self.stream = Stream.seeded(key, self.number)
+        number = lane - n_corners  # so a sampled scenario does not depend on how many corners come first
+        self.given_row = apply("word_where", self.is_corner, 0, number)
+        self.stream = Stream.seeded(key, number)
 
         n = model.n_states
         self.state_error = self._draw(model.state_error, n, self.is_corner)

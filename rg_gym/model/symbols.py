@@ -41,6 +41,7 @@ OPERATIONS = {
     "word_where": Operation("fww", WORD, lambda *args: np.where(*args).astype(np.uint32)),
     "word_scale": Operation("ww", WORD, lambda word, n: (word.astype(np.uint64) * np.uint64(n) >> 32).astype("u4")),
     "signed": Operation("w", REAL, lambda word: word.view(np.int32).astype(np.float64)),
+    "fma": Operation("rrr", REAL),
     "bits": Operation("r", WORD),
     "from_bits": Operation("w", REAL),
     "lookup": Operation("w", REAL),

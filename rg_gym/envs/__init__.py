@@ -1,0 +1,15 @@
+"""Gymnasium envs around plants."""
+
+import gymnasium as gym
+
+from .fuel_cell import FuelCellAirPathEnv
+from .plant_env import PlantEnv
+from .stirred_tank import StirredTankEnv
+from .two_tanks import TwoTanksEnv
+from .vector import PlantVectorEnv
+
+__all__ = ["FuelCellAirPathEnv", "PlantEnv", "PlantVectorEnv", "StirredTankEnv", "TwoTanksEnv"]
+
+# Stored env specs hold these entry points, so they must keep resolving.
+for _name, _module in (("FuelCellAirPath", "fuel_cell"), ("StirredTank", "stirred_tank"), ("TwoTanks", "two_tanks")):
+    gym.register(f"{_name}-v0", f"{__name__}:{_name}Env", vector_entry_point=f"{__name__}.{_module}:make_vector")

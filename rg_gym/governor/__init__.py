@@ -1,0 +1,1 @@
+"""The reference governor: settings, searches, recovery and guarantees. Nothing here knows Gymnasium."""

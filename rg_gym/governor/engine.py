@@ -1,0 +1,106 @@
+"""Runs the searches of a batch of envs against one back end. It trusts its input."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..kernels.backend import Ensemble
+from ..kernels.choose import choose_backend
+from ..model.checks import Array
+from ..model.model import Model
+from .search import Decision, Search
+from .settings import Settings
+
+# From references to the values that the plant would receive in their place.
+Rounding = Callable[[Array], Array]
+
+
+def new_key(*seeds: int | None) -> int:
+    """Where a governor's stream starts. The spawn key keeps it apart from any generator given the same seed."""
+    entropy = [int(seed) for seed in seeds if seed is not None] or None
+    return int(np.random.SeedSequence(entropy, spawn_key=(0x52475F47,)).generate_state(1, np.uint64)[0])
+
+
+class Engine:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+        self._search, self._steady = Search(model, settings), model.steady_set(settings.epsilon)
+        corners = len(model.corners)
+        # With nothing uncertain all scenarios are the same one.
+        sampled = settings.n_scenarios if corners else 1
+        self._ensemble = Ensemble(corners if settings.vertex_steps else 0, sampled, settings.vertex_steps)
+        self._choose = functools.partial(choose_backend, model, settings.backend, settings.precision, settings.threads)
+        self.plan_for(1)
+
+    def plan_for(self, n_envs: int) -> None:
+        self._n_envs = n_envs
+        self.backend_name, self._backend = self._choose(n_envs * self._ensemble.lanes * self._settings.horizon)
+
+    def __reduce__(self) -> Any:
+        return Engine, (self._model, self._settings), self._n_envs  # compiled code does not travel
+
+    __setstate__ = plan_for
+
+    def decide(
+        self,
+        states: Array,
+        previous: Array,
+        desired: Array,
+        keys: Array,
+        scenarios: Array | None = None,
+        rounding: Rounding | None = None,
+    ) -> list[Decision]:
+        """One decision for each row. Its `reference` is an array, and has yet to be rounded."""
+        ensemble = self._ensemble if scenarios is None else self._explicit(scenarios)
+        searches, winners = {}, {}
+        for env in range(len(states)):
+            by_scenario = functools.partial(self._by_scenario, ensemble, states, keys, env, rounding)
+            searches[env], winners[env] = self._search.decide(previous[env], desired[env], by_scenario), None
+        decisions: list[Any] = [None] * len(states)
+        while True:
+            plan, groups, lenient, stop = [], [], [], 0
+            for env, winner in winners.items():
+                try:
+                    references, steps, strict = searches[env].send(winner)  # type: ignore[arg-type]
+                except StopIteration as end:
+                    decisions[env] = end.value
+                    continue
+                start, stop = stop, stop + len(references)
+                plan.append((env, start, stop, steps, steps + 1 if strict else 0))
+                groups.append(references)
+                if not strict:
+                    lenient.append(slice(start, stop))
+            if not plan:
+                return decisions
+            references = groups[0] if len(groups) == 1 else np.concatenate(groups)
+            references = rounding(references) if rounding else references
+            eligible = self._steady.contains(references)
+            for rows in lenient:
+                eligible[rows] = True
+            best = self._backend.best(ensemble, states, keys, np.array(plan, np.int64), references, eligible)
+            winners = {trial[0]: winner for trial, winner in zip(plan, best, strict=True)}  # type: ignore[misc]
+
+    def feasibility(self, state: Array, previous: Array, desired: Array, keys: Array, scenarios: Array | None) -> Array:
+        ensemble = (self._ensemble if scenarios is None else self._explicit(scenarios))._replace(n_corners=0)
+        table = self._table(ensemble, state[None], keys, self._search.grid(previous, desired)[::-1])
+        columns = self._settings.n_scenarios if scenarios is None else len(scenarios)
+        return np.broadcast_to(table, (len(table), columns)).copy()
+
+    def _explicit(self, scenarios: Array) -> Ensemble:
+        return self._ensemble._replace(n_sampled=len(scenarios), given=scenarios)
+
+    def _by_scenario(
+        self, ensemble: Ensemble, states: Array, keys: Array, env: int, rounding: Rounding | None, reference: Array
+    ) -> Array:
+        references = rounding(reference[None]) if rounding else reference[None]
+        return self._table(ensemble, states[env : env + 1], keys[env : env + 1], references)[0]
+
+    def _table(self, ensemble: Ensemble, states: Array, keys: Array, references: Array) -> Array:
+        table, steady = np.zeros((len(references), ensemble.lanes), bool), self._steady.contains(references)
+        if steady.any():
+            table[steady] = self._backend.table(ensemble, states, keys, self._settings.horizon, references[steady])
+        return table

@@ -1,0 +1,111 @@
+"""`ReferenceGovernor`: the public face of the search, which checks its input."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model import checks
+from ..model.checks import Array
+from ..model.plant import Plant
+from .engine import Engine, new_key
+from .search import Decision
+from .settings import RANGES, Settings, resolve
+
+MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
+
+
+class ReferenceGovernor:
+    """Moves a plant's reference toward the desired one, as far as every scenario keeps within the limits.
+
+    Args:
+        plant: What to predict.
+        preset: "paper" for the paper's algorithm and sizes. A setting given explicitly overrides it.
+        seed: Fixes the scenarios, which are drawn afresh at each decision.
+        **settings: Any of the following. `None` stands for the default.
+
+            - `method`: "grid" (the default) or "bisection".
+            - `grid_size`, `iterations`: Points on the grid (32), and steps of the bisection (8).
+            - `n_scenarios`: Sampled scenarios (64). Or give `risk`, with `confidence` (0.99), to have it chosen.
+            - `horizon`, `epsilon`: Steps to predict, and the steady-state tightening. By default the plant's.
+            - `refinements`: How often to grid again between the winner and the next point (1).
+            - `vertex_steps`: For how many steps the added corner scenarios stay at their corner (1); 0 adds none.
+            - `recovery`: Whether to try other references when no κ passes (True).
+            - `backend`: "auto" (the default), "cpu", "cuda" or "numpy".
+            - `precision`: "float32" (the default) or "float64", for the compiled back ends.
+            - `threads`: The most to use. By default all usable cores, or one in a worker process.
+
+    Example:
+        >>> import rg_gym
+        >>> plant = rg_gym.plants.fuel_cell()
+        >>> decision = ReferenceGovernor(plant, seed=0).decide(plant.nominal_state, 200.0, 300.0)
+        >>> round(decision.reference), decision.feasible
+        (210, True)
+    """
+
+    def __init__(self, plant: Plant, *, preset: str | None = None, seed: int | None = None, **settings: Any) -> None:
+        if not isinstance(plant, Plant):
+            raise TypeError(f"plant must be an rg_gym.Plant, such as rg_gym.plants.fuel_cell(), got {plant!r:.100}.")
+        self._plant, self._settings = plant, resolve(plant._model, preset, settings)
+        self._seed = None if seed is None else checks.integer("seed", seed, 0)
+        self._keys = np.array([new_key(self._seed)], np.uint64)
+        self._engine = Engine(plant._model, self._settings)
+
+    @property
+    def plant(self) -> Plant:
+        return self._plant
+
+    @property
+    def settings(self) -> Settings:
+        """The settings in force, with the `risk` that they bound and the number of `candidates` behind it."""
+        return self._settings
+
+    @property
+    def backend(self) -> str:
+        """The back end in use. It is never "auto"."""
+        return self._engine.backend_name
+
+    def decide(
+        self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None
+    ) -> Decision:
+        """Choose the reference for this step.
+
+        Args:
+            state: The plant's state now.
+            previous: The reference applied at the last step.
+            desired: The reference asked for. Outside the plant's range, it is only approached.
+            scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
+        """
+        x, before, wanted, given = self._checked(state, previous, desired, scenarios)
+        decision = self._engine.decide(x[None], before[None], wanted[None], self._keys, given)[0]
+        self._keys = self._keys + 1
+        return Decision(checks.plain(decision.reference), *decision[1:])
+
+    def feasibility(
+        self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None
+    ) -> Array:
+        """The paper's P: whether grid point i, from κ = 0 up, passes scenario k and the steady-state check.
+
+        Its shape is `(grid_size, n_scenarios)`. The scenarios are those of the next `decide`, without the corners.
+        """
+        x, before, wanted, given = self._checked(state, previous, desired, scenarios)
+        return self._engine.feasibility(x, before, wanted, self._keys, given)
+
+    def _checked(self, state: Any, previous: Any, desired: Any, scenarios: Any) -> tuple[Array, Array, Array, Any]:
+        model = self._plant._model
+        if scenarios is not None:
+            scenarios, shape = checks.finite("scenarios", scenarios), (self._settings.horizon, model.n_states)
+            most = min(RANGES["n_scenarios"][1], MAX_EXPLICIT // (shape[0] * shape[1]))
+            if scenarios.shape[1:] != shape or not 0 < len(scenarios) <= most:
+                raise ValueError(
+                    f"scenarios must have shape (n, horizon, n_states) = (n, {shape[0]}, {shape[1]}) with n from 1 "
+                    f"to {most:,}, got {scenarios.shape}. For another length, make the governor with that horizon."
+                )
+        return (
+            checks.finite("state", state, (model.n_states,)),
+            checks.finite("previous", previous, (model.n_references,)),
+            checks.finite("desired", desired, (model.n_references,)),
+            scenarios,
+        )

@@ -1,0 +1,139 @@
+"""The searches over κ, each written once for all back ends.
+
+A search is a generator. It yields a trial and is sent the row that won it, or -1. So the searches of many envs
+can advance side by side, and their trials reach the back end as one batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..model.checks import Array
+from ..model.model import Model
+from .recovery import recovery_candidates, recovery_offsets
+from .settings import Settings, refinement_size
+
+
+class Decision(NamedTuple):
+    """What the governor decided.
+
+    Attributes:
+        reference: The reference to apply: a float, or an array if the plant has several.
+        kappa: How far it lies from the previous reference (0) toward the desired one (1). 0 if not `feasible`.
+        feasible: Some κ passed every check.
+        recovered: No κ passed, but another reference did. If neither is true, the reference is not certified.
+    """
+
+    reference: Any
+    kappa: float
+    feasible: bool
+    recovered: bool
+
+
+# References in order of preference, the steps to predict, and whether only an admissible one may win.
+Trial = tuple[Array, int, bool]
+Result = TypeVar("Result")
+Trials = Generator[Trial, int, Result]
+# A passing κ, and the failing one just above it. They are equal when κ is 1.
+Bracket = tuple[float, float]
+
+
+class Search:
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+        self._grid = np.arange(settings.grid_size)[::-1, None] / (settings.grid_size - 1)
+        size = refinement_size(settings.grid_size)
+        self._fine = np.arange(size - 1)[::-1, None] / (size - 1)  # without its top, which has failed
+        self._screen = max(settings.horizon // 8, 8)
+        self._offsets = recovery_offsets(model)
+
+    def grid(self, previous: Array, desired: Array) -> Array:
+        """The references of Algorithm 3, from κ = 1 down."""
+        references = previous + self._grid * (desired - previous)
+        references[0] = desired  # exactly, since it may be the very end of the range
+        return references
+
+    def decide(self, previous: Array, desired: Array, by_scenario: Callable[[Array], Array]) -> Trials[Decision]:
+        """`by_scenario` tells which scenarios one reference passes."""
+        settings, bracket = self._settings, None
+        if previous.tolist() == desired.tolist():
+            bracket = (1.0, 1.0) if (yield desired[None], settings.horizon, True) == 0 else None
+        elif settings.method == "grid":
+            bracket = yield from self._search_grid(previous, desired)
+        elif bracket := _bisect(previous, desired, settings.iterations, by_scenario):
+            bracket = yield from self._refine(previous, desired, bracket, settings.horizon)
+        if bracket:
+            return Decision(_between(previous, desired, bracket[0]), bracket[0], True, False)
+        if settings.recovery:
+            return (yield from self._recover(previous, desired))
+        return Decision(previous, 0.0, False, False)
+
+    def _search_grid(self, previous: Array, desired: Array) -> Trials[Bracket | None]:
+        """Algorithm 3: the largest κ that passes. Lower ones may fail, so no bisection would do."""
+        references, horizon = self.grid(previous, desired), self._settings.horizon
+        # Only the last grid's winner needs the whole horizon, so the others first get a short one.
+        for steps in (self._screen, horizon) if self._settings.refinements and self._screen < horizon else (horizon,):
+            row = yield references, steps, True
+            if row < 0:
+                return None
+            bracket = (self._grid.item(row), self._grid.item(max(row - 1, 0)))
+            if row == 0 and steps < horizon:
+                continue
+            if refined := (yield from self._refine(previous, desired, bracket, steps)):
+                return refined
+        return None
+
+    def _refine(self, previous: Array, desired: Array, bracket: Bracket, steps: int) -> Trials[Bracket | None]:
+        """Grid again within the bracket, whose low end has passed `steps` steps."""
+        (low, high), horizon = bracket, self._settings.horizon
+        for remaining in reversed(range(self._settings.refinements if low < high else 0)):
+            kappas = low + (high - low) * self._fine
+            known = steps == horizon  # then the low end needs no second trial
+            tried = kappas[:-1] if known else kappas
+            row = yield previous + tried * (desired - previous), steps if remaining else horizon, True
+            if row < 0 and not known:
+                return None
+            row %= len(kappas)
+            low, high = kappas.item(row), kappas.item(row - 1) if row else high
+        return low, high
+
+    def _recover(self, previous: Array, desired: Array) -> Trials[Decision]:
+        model, horizon = self._model, self._settings.horizon
+        references = recovery_candidates(model, self._offsets, previous, desired)
+        row = yield references, horizon, True
+        if row >= 0:
+            return Decision(references[row], 0.0, False, True)
+        # Of those that survive equally long, take the nearest to a reference that could be held for ever.
+        anchor = model.steady_set(self._settings.epsilon).nearest(previous)
+        references = np.vstack([anchor, previous.clip(model.low, model.high), references])
+        distances = np.square((references - anchor) / (model.high - model.low)).sum(axis=1)
+        references = references[distances.argsort(kind="stable")]
+        row = yield references, horizon, False
+        return Decision(references[row], 0.0, False, False)
+
+
+def _between(previous: Array, desired: Array, kappa: float) -> Array:
+    return desired if kappa == 1 else previous + kappa * (desired - previous)
+
+
+def _bisect(previous: Array, desired: Array, iterations: int, by_scenario: Callable[[Array], Array]) -> Bracket | None:
+    """Algorithm 2: the least of the κ that Algorithm 1 finds for each scenario.
+
+    Scenarios bisect alike until one fails where another passes, and the least κ is then among those that failed.
+    So one bisection serves all. Unlike the paper's, it never returns a κ that another scenario fails.
+    """
+    low, high, kappa, certified, leading = 0.0, 1.0, 1.0, 0.0, np.True_
+    for _ in range(iterations):
+        passed = by_scenario(_between(previous, desired, kappa))
+        failing = leading & ~passed
+        if failing.any():
+            high, leading = kappa, failing
+        else:
+            low, certified = kappa, kappa if passed.all() else certified
+        if low == 1:
+            break
+        kappa = (low + high) / 2
+    return (certified, certified + high - low) if certified or by_scenario(previous).all() else None

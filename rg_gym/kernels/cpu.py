@@ -1,0 +1,95 @@
+"""The CPU back end: picks a kernel and a number of threads."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import shutil
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+
+from ..model.checks import Array
+from ..model.model import Model
+from . import cache, cpu_scan, native, threads
+from .backend import STEPS, Ensemble
+from .cpu_source import rollout_source
+from .rollout import lookup_table
+
+# Operations for each thread, about 100 µs of them. Below that, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 10_000_000
+
+_COMMON = "int64[::1], float64[:, ::1], uint64[::1]"
+_SIGNATURES = {
+    "scan": f"boolean({_COMMON}, int64[:, ::1], float64[:, ::1], boolean[::1], int64[:, ::1], int64[::1])",
+    "tabulate": f"boolean({_COMMON}, int64, float64[:, ::1], int64[:, ::1], boolean[:, ::1])",
+}
+
+
+@functools.cache
+def _loop(name: str) -> Callable[..., bool]:
+    """Compile with numba, cached in our folder and never beside the source."""
+    build = functools.partial(numba.njit, _SIGNATURES[name], nogil=True, error_model="numpy")
+    folder = cache.folder() / "numba"
+    with global_compiler_lock:
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            for _ in range(2):
+                with contextlib.suppress(Exception):  # a damaged file can raise anything that unpickling can
+                    folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+                    folder.mkdir(exist_ok=True)
+                    return build(cache=True)(getattr(cpu_scan, name))
+                shutil.rmtree(folder, ignore_errors=True)
+        finally:
+            numba.config.CACHE_DIR = theirs
+        return build()(getattr(cpu_scan, name))
+
+
+def block_shape(model: Model, precision: str, lanes: int) -> tuple[int, int]:
+    """Lanes in a vector, and vectors to interleave. A plant with many states has enough independent work itself."""
+    width = native.vector_bytes() // np.dtype(precision).itemsize
+    most = 6 if model.n_states <= 6 else 2 if model.n_states <= 12 else 1
+    needed = -(-lanes // width)
+    if needed > 2 * most:
+        return width, min(most, 4)
+    return width, -(-needed // -(-needed // most))
+
+
+class CpuBackend:
+    def __init__(self, model: Model, precision: str, threads: int | None) -> None:
+        self._model, self._precision, self._threads = model, precision, threads
+        self._size = len(model.step.nodes)
+        self._prepared: tuple[Ensemble | None, Any] = (None, None)
+
+    def best(
+        self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array
+    ) -> list[int]:
+        progress, winners = np.zeros((len(references) + 1, 3), np.int64), np.empty(len(plan), np.int64)
+        steps = plan.item(STEPS) if len(plan) == 1 else int(plan[:, STEPS].sum())
+        self._run("scan", ensemble, steps, (states, keys, plan, references, eligible, progress, winners))
+        return winners.tolist()
+
+    def table(self, ensemble: Ensemble, states: Array, keys: Array, steps: int, references: Array) -> Array:
+        progress, table = np.zeros((1, 3), np.int64), np.empty((len(references), ensemble.lanes), bool)
+        self._run("tabulate", ensemble, steps * len(references), (states, keys, steps, references, progress, table))
+        return table
+
+    def _run(self, name: str, ensemble: Ensemble, steps: int, args: tuple[Any, ...]) -> None:
+        prepared = self._prepared
+        if prepared[0] is not ensemble:
+            prepared = self._prepared = (ensemble, self._setup(ensemble))
+        count = steps * ensemble.lanes * self._size // _WORTH_A_THREAD
+        count = min(count, self._threads or threads.default_threads()) if count > 1 else 1
+        threads.run(_loop(name), (prepared[1], *args), count)
+
+    def _setup(self, ensemble: Ensemble) -> Array:
+        model, given = self._model, ensemble.given
+        variant = (self._precision, given is not None, *block_shape(model, self._precision, ensemble.lanes))
+        kernel = native.load(repr((model.fingerprint, variant)), lambda: rollout_source(model, *variant))
+        sizes = (variant[2] * variant[3], ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps)
+        head = np.array([kernel, *sizes, 0 if given is None else given.shape[1]], np.int64)
+        table = lookup_table(model, given, self._precision).view(np.uint8)
+        return np.concatenate([head.view(np.uint8), table, np.zeros(-table.size % 8, np.uint8)]).view(np.int64)

@@ -1,0 +1,6 @@
+def simulating():
+    return False
+
+
+def missing_for_cuda():
+    return "no"

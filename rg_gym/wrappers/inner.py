@@ -1,0 +1,42 @@
+"""Refuse wrappers inside the governor that would change what it has certified."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import gymnasium as gym
+
+_ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+# By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
+_REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
+_CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
+_FIX = "Put it outside: {0}(GovernAction(env)), not GovernAction({0}(env))."
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers of a single or vector env, from the outside in."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+
+
+def refuse_changers(env: Any, ours: bool) -> None:
+    """In someone else's env, their own action wrapper is part of the plant, such as its controller."""
+    for layer in layers(env):
+        listed = any(kind.__name__ in _REPEATING | _CHANGING for kind in type(layer).__mro__)
+        acts = isinstance(layer, _ACTION_WRAPPERS) or layer.action_space != layer.env.action_space
+        if listed or (ours and acts):
+            name = type(layer).__name__
+            fix = "Govern an env only once." if name == "GovernAction" else _FIX.format(name)
+            raise ValueError(f"{name} is inside the governor, where it would change the certified action. {fix}")
+        if acts:
+            return
+
+
+def report_changed(env: Any, certified: Any, received: Any) -> NoReturn:
+    names = [type(layer).__name__ for layer in layers(env) if not type(layer).__module__.startswith("gymnasium.")]
+    raise RuntimeError(
+        f"The governor certified one step at {certified}, but the plant got {received}. A wrapper inside the "
+        f"governor changes or repeats actions ({', '.join(names) or 'in a sub-env'}). Put it outside GovernAction."
+    )
