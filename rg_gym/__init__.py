@@ -1,6 +1,11 @@
 """Let any policy drive a nonlinear plant within its limits. Importing this registers the envs with Gymnasium."""
 
 from . import envs, plants, profiles, wrappers
+from .evaluation.evaluate import evaluate
+from .evaluation.record import rollout
+from .evaluation.report import Report
+from .evaluation.trajectory import Rollout
+from .governor.calibration import calibrate
 from .governor.governor import ReferenceGovernor
 from .governor.guarantee import scenarios_needed, violation_probability
 from .governor.search import Decision

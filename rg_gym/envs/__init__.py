@@ -10,6 +10,9 @@ from .vector import PlantVectorEnv
 
 __all__ = ["FuelCellAirPathEnv", "PlantEnv", "PlantVectorEnv", "StirredTankEnv", "TwoTanksEnv"]
 
+_MODULES = {"FuelCellAirPath": "fuel_cell", "StirredTank": "stirred_tank", "TwoTanks": "two_tanks"}
+ENV_IDS = tuple(f"{name}-v0" for name in _MODULES)
+
 # Stored env specs hold these entry points, so they must keep resolving.
-for _name, _module in (("FuelCellAirPath", "fuel_cell"), ("StirredTank", "stirred_tank"), ("TwoTanks", "two_tanks")):
-    gym.register(f"{_name}-v0", f"{__name__}:{_name}Env", vector_entry_point=f"{__name__}.{_module}:make_vector")
+for _id, (_name, _module) in zip(ENV_IDS, _MODULES.items(), strict=True):
+    gym.register(_id, f"{__name__}:{_name}Env", vector_entry_point=f"{__name__}.{_module}:make_vector")

@@ -34,6 +34,11 @@ class Episode:
         times = np.asarray(steps)[..., None] * self._task.plant.dt + self._task.preview
         return self.profile(times).reshape(*times.shape[:-1], -1)
 
+    def demand(self) -> Array:
+        """The demand at the step about to be taken."""
+        model = self._task.plant._model
+        return self.row()[model.n_states : model.n_states + model.n_references]
+
     def row(self) -> Array:
         """This step's noise and demand, and the demands that the next observation shows."""
         if self.steps - self._tape_start == len(self._tape):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.backend import Ensemble
-from ..kernels.choose import choose_backend
+from ..kernels.backend import Backend, Ensemble
+from ..kernels.choose import check_backend, choose_backend
 from ..model.checks import Array
 from ..model.model import Model
 from .search import Decision, Search
@@ -33,17 +33,17 @@ class Engine:
         # With nothing uncertain all scenarios are the same one.
         sampled = settings.n_scenarios if corners else 1
         self._ensemble = Ensemble(corners if settings.vertex_steps else 0, sampled, settings.vertex_steps)
-        self._choose = functools.partial(choose_backend, model, settings.backend, settings.precision, settings.threads)
-        self.plan_for(1)
+        self.n_envs = 1  # in a batch; only for the choice of back end
+        check_backend(model, settings.backend, settings.precision)
 
-    def plan_for(self, n_envs: int) -> None:
-        self._n_envs = n_envs
-        self.backend_name, self._backend = self._choose(n_envs * self._ensemble.lanes * self._settings.horizon)
+    @functools.cached_property
+    def chosen(self) -> tuple[str, Backend]:
+        """The back end and its name. Not chosen before it is needed, since that may start CUDA."""
+        settings, work = self._settings, self.n_envs * self._ensemble.lanes * self._settings.horizon
+        return choose_backend(self._model, settings.backend, settings.precision, settings.threads, work)
 
-    def __reduce__(self) -> Any:
-        return Engine, (self._model, self._settings), self._n_envs  # compiled code does not travel
-
-    __setstate__ = plan_for
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "chosen"}  # compiled code does not travel
 
     def decide(
         self,
@@ -81,7 +81,7 @@ class Engine:
             eligible = self._steady.contains(references)
             for rows in lenient:
                 eligible[rows] = True
-            best = self._backend.best(ensemble, states, keys, np.array(plan, np.int64), references, eligible)
+            best = self.chosen[1].best(ensemble, states, keys, np.array(plan, np.int64), references, eligible)
             winners = {trial[0]: winner for trial, winner in zip(plan, best, strict=True)}  # type: ignore[misc]
 
     def feasibility(self, state: Array, previous: Array, desired: Array, keys: Array, scenarios: Array | None) -> Array:
@@ -102,5 +102,5 @@ class Engine:
     def _table(self, ensemble: Ensemble, states: Array, keys: Array, references: Array) -> Array:
         table, steady = np.zeros((len(references), ensemble.lanes), bool), self._steady.contains(references)
         if steady.any():
-            table[steady] = self._backend.table(ensemble, states, keys, self._settings.horizon, references[steady])
+            table[steady] = self.chosen[1].table(ensemble, states, keys, self._settings.horizon, references[steady])
         return table

@@ -64,8 +64,8 @@ class ReferenceGovernor:
 
     @property
     def backend(self) -> str:
-        """The back end in use. It is never "auto"."""
-        return self._engine.backend_name
+        """The back end in use, which for "auto" is the one that it chose."""
+        return self._engine.chosen[0]
 
     def decide(
         self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None

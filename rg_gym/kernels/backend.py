@@ -24,6 +24,10 @@ class Ensemble(NamedTuple):
     def lanes(self) -> int:
         return self.n_corners + self.n_sampled
 
+    @property
+    def given_steps(self) -> int:
+        return 0 if self.given is None else self.given.shape[1]
+
 
 class Backend(Protocol):
     """`states` has a row for each env, and `keys` the uint64 from which that env's scenarios are computed."""

@@ -85,11 +85,15 @@ class CpuBackend:
         count = min(count, self._threads or threads.default_threads()) if count > 1 else 1
         threads.run(_loop(name), (prepared[1], *args), count)
 
+    def _kernel(self, ensemble: Ensemble) -> tuple[int, int]:
+        """Its address, and the lanes in its block."""
+        model, (width, vectors) = self._model, block_shape(self._model, self._precision, ensemble.lanes)
+        variant = (self._precision, ensemble.given is not None, width, vectors)
+        return native.load(repr((model.fingerprint, variant)), lambda: rollout_source(model, *variant)), width * vectors
+
     def _setup(self, ensemble: Ensemble) -> Array:
-        model, given = self._model, ensemble.given
-        variant = (self._precision, given is not None, *block_shape(model, self._precision, ensemble.lanes))
-        kernel = native.load(repr((model.fingerprint, variant)), lambda: rollout_source(model, *variant))
-        sizes = (variant[2] * variant[3], ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps)
-        head = np.array([kernel, *sizes, 0 if given is None else given.shape[1]], np.int64)
-        table = lookup_table(model, given, self._precision).view(np.uint8)
-        return np.concatenate([head.view(np.uint8), table, np.zeros(-table.size % 8, np.uint8)]).view(np.int64)
+        """One array, so that a late helper thread keeps the look-up table alive."""
+        sizes = (ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
+        head = np.array([*self._kernel(ensemble), *sizes], np.int64).view(np.uint8)
+        table = lookup_table(self._model, ensemble.given, self._precision).view(np.uint8)
+        return np.concatenate([head, table, np.zeros(-table.size % 8, np.uint8)]).view(np.int64)

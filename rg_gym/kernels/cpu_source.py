@@ -13,13 +13,15 @@ from .rollout import WORDS, record_rollout
 _SHARED_WORDS = [name for name in WORDS if name != "lane"]
 
 
-def rollout_source(model: Model, precision: str, explicit: bool, width: int, vectors: int) -> str:
+def rollout_source(
+    model: Model, precision: str, explicit: bool, width: int, vectors: int, own_math: bool = True
+) -> str:
     """IR for `vectors` vectors of `width` lanes. They are interleaved, since one alone would wait on its own results.
 
     Each lane has its own scenario and reference. The kernel stops when the first lane fails, or the last if
     `first_only` is 0. It returns the number of steps passed until then, and writes which lanes are `alive`.
     """
-    rollout, writer = record_rollout(model, precision, explicit), Writer(precision, width)
+    rollout, writer = record_rollout(model, precision, explicit, own_math), Writer(precision, width)
     nodes, flags, lines = rollout.program.nodes, writer.types[FLAG], writer.lines
 
     state = [writer.let(f"load double, double* {writer.address('double', '%state', i)}") for i in range(model.n_states)]

@@ -21,6 +21,11 @@ _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "copysign":
 _CASTS = {"signed": "sitofp", "bits": "bitcast", "from_bits": "bitcast"}
 
 
+def c_name(op: str, precision: str) -> str:
+    """What the C library calls a function."""
+    return {"absolute": "fabs", "power": "pow"}.get(op, op.replace("arc", "a")) + "f" * (precision == "float32")
+
+
 class Writer:
     """Collects the lines of one function. Values are the names of vectors with `width` lanes."""
 
@@ -111,7 +116,7 @@ class Writer:
         return self.let(f"call {type_} @{name}({', '.join(f'{type_} {arg}' for arg in args)})")
 
     def _lane_by_lane(self, op: str, typed: list[str]) -> str:
-        """Table look-ups, and the C library's functions in float64."""
+        """Table look-ups, and the C library's functions."""
         result = "undef"
         for lane in range(self.width):
             args = [self.let(f"extractelement {arg}, i32 {lane}") for arg in typed]
@@ -119,7 +124,7 @@ class Writer:
                 place = self.address(self.real, "%table", self.let(f"zext i32 {args[0]} to i64"))
                 value = self.let(f"load {self.real}, {self.real}* {place}")
             else:
-                value = self._call("pow" if op == "power" else op.replace("arc", "a"), "double", args)
+                value = self._call(c_name(op, self._precision), self.real, args)
             result = self.let(f"insertelement {self.types[REAL]} {result}, {self.real} {value}, i32 {lane}")
         return result
 

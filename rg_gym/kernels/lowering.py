@@ -14,10 +14,13 @@ from .vector_math import FUNCTIONS
 _MOVABLE = 1e9  # moving a larger factor out of a product could overflow what is left
 
 
-def lower(program: Program, precision: str, varying: Collection[int] | None = None) -> Program:
-    """`varying` lists the inputs that change from step to step; by default all do."""
+def lower(program: Program, own_math: bool, varying: Collection[int] | None = None) -> Program:
+    """`own_math` puts our float32 functions in place of the C library's.
+
+    `varying` lists the inputs that change from step to step; by default all do.
+    """
     program = _gather_factors(program, range(program.n_inputs) if varying is None else varying)
-    if precision == "float32":
+    if own_math:
         inputs = _fresh_inputs(program)
         outputs = program.run(inputs, lambda op, *args: FUNCTIONS[op](*args) if op in FUNCTIONS else apply(op, *args))
         program = Program.record(inputs, outputs)

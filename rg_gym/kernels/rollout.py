@@ -48,7 +48,7 @@ def lookup_table(model: Model, given: Array | None, precision: str) -> Array:
         return np.concatenate([part.ravel() for part in parts], dtype=precision)
 
 
-def record_rollout(model: Model, precision: str, explicit: bool) -> Rollout:
+def record_rollout(model: Model, precision: str, explicit: bool, own_math: bool = True) -> Rollout:
     n, starts, given_start = model.n_states, {}, 0
     for data in _recorded(model):
         starts[id(data)], given_start = given_start, given_start + data.size
@@ -76,7 +76,9 @@ def record_rollout(model: Model, precision: str, explicit: bool) -> Rollout:
 
     inputs = [*measured, *reference, *words, *x, *counters]
     carried = range(len(inputs) - len(initial), len(inputs))
-    program = lower(Program.record(inputs, [*initial, passes, *following]), precision, carried)
+    program = lower(
+        Program.record(inputs, [*initial, passes, *following]), own_math and precision == "float32", carried
+    )
     outputs, count = program.outputs, len(carried)
     looping, checked = program.descendants(carried), program.ancestors([outputs[count]])
     nodes = range(program.n_inputs, len(program.nodes))

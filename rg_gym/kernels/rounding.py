@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from ..model.checks import Array
@@ -9,11 +11,13 @@ from ..model.model import Model
 from ..model.probes import probe_steps
 from ..model.program import Program
 from ..model.tracing import symbols
+from . import cache, native
 from .lowering import lower
 from .rowwise import Rowwise
 
 _PROBES = 256
 _SAFETY = 3.0
+_COARSE = 0.01  # of a nominal margin
 
 
 def rounding_guards(model: Model, precision: str) -> Array:
@@ -22,23 +26,44 @@ def rounding_guards(model: Model, precision: str) -> Array:
     It is a multiple of the gap near the limits between the kernels' arithmetic and plain float64, along step
     responses over the plant's horizon.
     """
+    key = repr(("guards", model.fingerprint, precision, native.target()))
+    return np.frombuffer(cache.fetch(key, lambda: _measure(model, precision).tobytes()))
+
+
+def warn_if_coarse(model: Model) -> bool:
+    """Whether float32 would cost a noticeable share of a margin."""
+    shares = rounding_guards(model, "float32") / model.steady.nominal_margins
+    if coarse := bool(shares.max() > _COARSE):
+        warnings.warn(
+            f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the nominal "
+            f'margin of {model.sides[shares.argmax()].name!r}. Give the governor precision="float64", or write the '
+            "states as deviations from the operating point.",
+            stacklevel=3,
+        )
+    return coarse
+
+
+def _measure(model: Model, precision: str) -> Array:
     n, nominal = model.n_states, model.steady.nominal_margins
     inputs = symbols(model.step.n_inputs)
     program = Program.record(inputs, model.step.run(inputs) + model.margins.run(inputs))
-    exact, rounded = Rowwise(program, _PROBES), Rowwise(lower(program, precision, range(n)), _PROBES, precision)
+    exact, rounded = (
+        Rowwise(program, _PROBES),
+        Rowwise(lower(program, precision == "float32", range(n)), _PROBES, precision),
+    )
     exact.inputs[:] = rounded.inputs[:] = np.hstack(probe_steps(model, _PROBES))
 
     gaps, relevant = np.zeros((_PROBES, len(nominal))), np.ones((_PROBES, 1), bool)
     with np.errstate(all="ignore"):
-        for _ in range(model.horizon + 1):
+        for _ in range(max(model.horizon, min(model.steady.settling_steps, 4096)) + 1):
             for arithmetic in (exact, rounded):
                 arithmetic.run()
                 arithmetic.inputs[:, :n] = arithmetic.outputs[:, :n]
             margins = exact.outputs[:, n:]
-            near = relevant & (np.abs(margins) <= 2 * nominal)
-            gaps = np.fmax(gaps, np.where(near, np.abs(rounded.outputs[:, n:] - margins), 0.0))
+            near = relevant & (margins >= -0.1 * nominal) & (margins <= 2 * nominal)
+            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.outputs[:, n:] - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
     # Not the very largest gap: where a model switches, a rare probe switches a step apart in the two precisions.
-    gap = np.sort(gaps, axis=0)[-4]
+    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-4]
     floor = np.finfo(precision).eps * np.maximum(np.abs([side.bound for side in model.sides]), nominal)
     return _SAFETY * np.maximum(gap, floor)

@@ -73,7 +73,7 @@ class Filter:
             raise TypeError(f"state must be a function from the env to the plant's state, got {state!r:.100}.")
         self.penalty = checks.real("penalty", penalty, 0, allow_low=True)
         self.governor = ReferenceGovernor(task.plant if task and plant is None else plant, **settings)  # type: ignore[arg-type]
-        self.governor._engine.plan_for(n_envs)
+        self.governor._engine.n_envs = n_envs
         model = self.governor.plant._model
         if task is None:
             self.scale: ActionScale = ForeignScale(self.governor.plant, space)

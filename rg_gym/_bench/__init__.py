@@ -1,0 +1,1 @@
+"""What `rg-gym bench` measures."""

@@ -1,0 +1,45 @@
+"""Repeat the paper's timing experiment, and time the env, training and start-up."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from ..governor.settings import RANGES
+from ..model import checks
+
+PARTS = ("decisions", "steps", "start", "training")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run (default: all)")
+    add("--scenarios", nargs="+", type=int, default=[1, 8, 64, 512, 1024, 8192], metavar="N", help="%(default)s")
+    add("--seconds", type=float, default=0.6, help="spent on each measurement (default: %(default)s)")
+    add("--direct-up-to", type=int, default=1024, metavar="N", help="scenarios for the slow direct method: %(default)s")
+    add("--output", "-o", type=Path, default=Path("rg-gym-bench"), metavar="FOLDER", help="default: %(default)s")
+    add("--json", action="store_true", help="print one JSON object in place of the tables")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    from .._bench import decisions, presentation, throughput
+
+    seconds, folder = checks.real("--seconds", arguments.seconds, 0), arguments.output
+    counts = sorted({checks.integer("--scenarios", count, *RANGES["n_scenarios"]) for count in arguments.scenarios})
+    folder.mkdir(parents=True, exist_ok=True)
+    parts = {
+        "decisions": lambda: decisions.sweep(counts, seconds, arguments.direct_up_to),
+        "steps": lambda: throughput.step_rates(seconds),
+        "start": throughput.start_times,
+        "training": lambda: throughput.training_times(seconds),
+    }
+    results = {"machine": presentation.machine()} | {name: parts[name]() for name in PARTS if name in arguments.only}
+    text, tables = json.dumps(results, indent=2), presentation.tables(results)
+    (folder / "bench.json").write_text(text + "\n", encoding="utf-8")
+    (folder / "bench.txt").write_text(tables + "\n", encoding="utf-8")
+    if "decisions" in results:
+        presentation.plot(results["decisions"]).savefig(folder / "bench.png")
+    print(text if arguments.json else tables)
+    print(f"Saved in {folder}.", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Rollouts, their metrics and their plots."""

@@ -1,0 +1,88 @@
+"""Propose a horizon and a tightening for a plant, by simulation."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..kernels.rounding import warn_if_coarse
+from ..kernels.rowwise import Rowwise
+from ..model import checks
+from ..model.disturbances import draw
+from ..model.model import Model
+from ..model.plant import Plant
+from ..model.probes import probe_steps
+from ..model.steady import MAX_HORIZON
+
+_PROBES = 256
+_DEVIATIONS = 6.0  # of the noise in a margin, that a steady state leaves room for
+_EPSILONS = (0.01, 0.9)
+
+
+def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
+    """Governor settings that suit a plant: `horizon`, `epsilon` and `precision`.
+
+    `epsilon` leaves room for six standard deviations of the noise in each margin. `horizon` is twice the latest
+    time at which a transient came closest to a limit. Both are evidence from a sample, not a proof.
+    It warns if float32 is too coarse for the plant, and then proposes float64.
+
+    Example:
+        >>> import rg_gym
+        >>> plant = rg_gym.plants.stirred_tank()
+        >>> governor = rg_gym.ReferenceGovernor(plant, **calibrate(plant))
+    """
+    if not isinstance(plant, Plant):
+        raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
+    model, generator = plant._model, np.random.default_rng(checks.integer("seed", seed, 0))
+    steps = min(max(2 * model.steady.settling_steps, 256), MAX_HORIZON)
+    with np.errstate(all="ignore"):
+        epsilon = _epsilon(model, steps, generator)
+        horizon = _horizon(model, steps, epsilon, generator)
+    return {"horizon": horizon, "epsilon": epsilon, "precision": "float64" if warn_if_coarse(model) else "float32"}
+
+
+def _epsilon(model: Model, steps: int, generator: np.random.Generator) -> float:
+    step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
+    references = model.steady_set(0.0).references
+    references = references[np.linspace(0, len(references) - 1, _PROBES).astype(int)]
+    held = np.hstack([references, np.tile(model.parameters, (_PROBES, 1))])
+    states = model.steady.solve(held)
+    steady, nominal = margins(states, held), model.steady.nominal_margins
+    squares = np.zeros_like(steady)
+    for _ in range(steps):
+        states = step(states, held) + draw(model.disturbance, generator, _PROBES)
+        # The error counts twice: it moves the estimate, and the governor then allows for it again.
+        squares += np.square(margins(states + 2 * draw(model.state_error, generator, _PROBES), held) - steady)
+    # Just enough to rule out every reference that the noise could push over a limit.
+    noisy = ~(steady >= _DEVIATIONS * np.sqrt(squares / steps)).all(axis=1)
+    needed = float(np.nanmax((steady / nominal).min(axis=1)[noisy], initial=0.0)) + 1e-9
+    if needed > _EPSILONS[1]:
+        warnings.warn(
+            "The noise can break a limit even near the nominal point, so no epsilon leaves room for it and the "
+            "governor will often find no admissible reference. Widen the limits, or make the controller reject the disturbance better.",
+            stacklevel=3,
+        )
+    return math.ceil(100 * min(max(needed, _EPSILONS[0]), _EPSILONS[1])) / 100
+
+
+def _horizon(model: Model, steps: int, epsilon: float, generator: np.random.Generator) -> int:
+    step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
+    states, held = probe_steps(model, _PROBES)
+    nominal, latest = model.steady.nominal_margins, 0
+    for _ in range(4):  # from rest first, then from where the last transients had come to
+        # A dip matters only if it is deep enough to use up the tightening.
+        lowest = margins(model.steady.solve(held), held) - 0.5 * epsilon * nominal
+        x, within = states, np.ones(_PROBES, bool)
+        turning = np.rint(steps ** generator.uniform(0, 0.8, _PROBES))
+        for j in range(steps):
+            now = margins(x, held)
+            if (within[:, None] & (now < lowest)).any():
+                latest = max(latest, j)
+            lowest, within = np.fmin(lowest, now), within & (now >= 0).all(axis=1)
+            states = np.where((within & (j == turning))[:, None], x, states)
+            x = step(x, held)
+        held = held + generator.uniform(size=(_PROBES, 1)) ** 2 * (generator.permutation(held) - held)
+    return min(8 * math.ceil(max(2 * latest, 16) / 8), MAX_HORIZON)
