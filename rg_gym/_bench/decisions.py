@@ -50,9 +50,7 @@ def sweep(counts: Sequence[int], seconds: float, direct_up_to: int) -> list[dict
         methods = _methods(count, count <= direct_up_to)
         kappas: dict[str, list[float]] = {name: [] for name in methods}
         for governor in methods.values():  # compile first, on a call that leaves the scenarios' stream where it is
-            governor._engine.decide(
-                *(np.array([np.atleast_1d(part)]) for part in (BENCHMARK_POINT[0], 160.0, 160.0)), governor._keys
-            )
+            governor._engine.decide(np.array(BENCHMARK_POINT[:1]), [160.0], [160.0], governor._keys)
         times = time_in_turns(
             {name: functools.partial(_decide, methods[name], kappas[name]) for name in methods}, seconds
         )

@@ -30,5 +30,5 @@ class DirectBackend(CpuBackend):
         return [int(passing[0]) if passing.size else -1]
 
     def _kernel(self, ensemble: Ensemble) -> tuple[int, int]:
-        source = functools.partial(rollout_source, self._model, "float32", False, 1, 1, own_math=False)
+        source = functools.partial(rollout_source, self._model, "float32", False, (1,), own_math=False)
         return native.load(repr((self._model.fingerprint, "direct")), source), 1

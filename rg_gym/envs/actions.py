@@ -26,10 +26,12 @@ def middle_and_half(low: Array, high: Array) -> tuple[Array, Array]:
 class ActionScale:
     """Actions are in [-1, 1] if `normalize`, and otherwise in the references' own units."""
 
+    dtype: Any = np.float64  # of the actions that a governor passes on
+
     def __init__(self, plant: Plant, normalize: bool) -> None:
         model = plant._model
         self._plant, self._normalize, self._warned = plant, normalize, False
-        self._middle, self._half = middle_and_half(model.low, model.high)
+        self._middle, self._half = map(checks.plain, middle_and_half(model.low, model.high))
         ones = np.ones(model.n_references)
         self._low, self._high = (-ones, ones) if normalize else (model.low, model.high)
 
@@ -38,17 +40,21 @@ class ActionScale:
 
     def checked(self, action: Any, shape: tuple[int, ...]) -> Array:
         """A fresh float64 copy of the action, clipped to its range."""
+        if type(action) is np.ndarray and action.shape == shape == (1,) and action.dtype.kind == "f":  # noqa: SIM102
+            if self._low.item() <= action.item() <= self._high.item():  # the usual case, at a third of the cost
+                return action.astype(np.float64)
         given = checks.finite("action", action, shape)
         clipped = np.minimum(np.maximum(given, self._low), self._high)
         if self._normalize and not self._warned and clipped.tobytes() != given.tobytes():
             self._warn_if_physical(given)
         return clipped
 
-    def references(self, actions: Array) -> Array:
+    def references(self, actions: Any) -> Any:
+        """Like `actions`, it takes a float too."""
         return self._middle + self._half * actions if self._normalize else actions
 
-    def actions(self, references: Array) -> Array:
-        return (references - self._middle) / self._half if self._normalize else references.copy()
+    def actions(self, references: Any) -> Any:
+        return (references - self._middle) / self._half if self._normalize else references
 
     def _warn_if_physical(self, given: Array) -> None:
         physical = (np.abs(given) > _FAR_OUTSIDE) & (np.abs(given - self._middle) <= 2 * self._half)

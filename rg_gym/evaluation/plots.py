@@ -64,4 +64,4 @@ def _keep_in_view(axes: Any, values: Array, bounds: list[float]) -> None:
     low, high = min(low, *bounds), max(high, *bounds)
     bottom, top = axes.get_ylim()
     if high > low:
-        axes.set_ylim(max(bottom, low - 3 * (high - low)), min(top, high + 3 * (high - low)))
+        axes.set_ylim(max(bottom, low - 5 * (high - low)), min(top, high + 5 * (high - low)))

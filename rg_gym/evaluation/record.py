@@ -30,8 +30,8 @@ class _Recorder(gym.Wrapper):
         self.states: list[Any] = []
         self.rows: list[dict[str, Any]] = []
 
-    def reset(self, **options: Any) -> Any:  # type: ignore[override]
-        result = self.env.reset(**options)
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        result = self.env.reset(seed=seed, options=options)
         self.states, self.rows = [self._state()], []
         if self.governor:  # compile now, so that the first decision's time is that of a decision
             self.governor.action(np.clip(0.0, self.action_space.low, self.action_space.high))  # type: ignore[attr-defined]
@@ -42,7 +42,7 @@ class _Recorder(gym.Wrapper):
         if self.base:
             row = self.base._simulation.info(0)
         else:
-            row = {"reference": checks.plain(self.governor._previous[0]), "demand": info["desired"]}  # type: ignore[union-attr, index]
+            row = {"reference": self.governor._previous, "demand": info["desired"]}  # type: ignore[union-attr, index]
         if self.governor:
             row |= {key: info[key] for key in ("desired", *_UNGOVERNED)} | {
                 "decision_time": self.governor._filter.seconds

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..kernels.backend import Backend, Ensemble
 from ..kernels.choose import check_backend, choose_backend
 from ..model.checks import Array
 from ..model.model import Model
-from .search import Decision, Search
+from .search import Decision, Reference, Search
 from .settings import Settings
 
 # From references to the values that the plant would receive in their place.
@@ -48,13 +48,13 @@ class Engine:
     def decide(
         self,
         states: Array,
-        previous: Array,
-        desired: Array,
+        previous: Sequence[Reference],
+        desired: Sequence[Reference],
         keys: Array,
         scenarios: Array | None = None,
         rounding: Rounding | None = None,
     ) -> list[Decision]:
-        """One decision for each row. Its `reference` is an array, and has yet to be rounded."""
+        """One decision for each row. Its `reference` has yet to be rounded."""
         ensemble = self._ensemble if scenarios is None else self._explicit(scenarios)
         searches, winners = {}, {}
         for env in range(len(states)):
@@ -94,9 +94,10 @@ class Engine:
         return self._ensemble._replace(n_sampled=len(scenarios), given=scenarios)
 
     def _by_scenario(
-        self, ensemble: Ensemble, states: Array, keys: Array, env: int, rounding: Rounding | None, reference: Array
+        self, ensemble: Ensemble, states: Array, keys: Array, env: int, rounding: Rounding | None, reference: Reference
     ) -> Array:
-        references = rounding(reference[None]) if rounding else reference[None]
+        references = np.array(reference, ndmin=2)
+        references = rounding(references) if rounding else references
         return self._table(ensemble, states[env : env + 1], keys[env : env + 1], references)[0]
 
     def _table(self, ensemble: Ensemble, states: Array, keys: Array, references: Array) -> Array:

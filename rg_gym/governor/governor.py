@@ -79,9 +79,9 @@ class ReferenceGovernor:
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
         """
         x, before, wanted, given = self._checked(state, previous, desired, scenarios)
-        decision = self._engine.decide(x[None], before[None], wanted[None], self._keys, given)[0]
+        decision = self._engine.decide(x[None], [checks.plain(before)], [checks.plain(wanted)], self._keys, given)[0]
         self._keys = self._keys + 1
-        return Decision(checks.plain(decision.reference), *decision[1:])
+        return decision
 
     def feasibility(
         self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None

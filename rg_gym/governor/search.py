@@ -33,12 +33,13 @@ class Decision(NamedTuple):
     recovered: bool
 
 
+Reference = Any  # a float, or an array if the plant has several
 # References in order of preference, the steps to predict, and whether only an admissible one may win.
 Trial = tuple[Array, int, bool]
 Result = TypeVar("Result")
 Trials = Generator[Trial, int, Result]
-# A passing κ, and the failing one just above it. They are equal when κ is 1.
-Bracket = tuple[float, float]
+# A passing κ and its reference, and how far above it the next κ has failed: 0 when κ is 1.
+Bracket = tuple[float, Reference, float]
 
 
 class Search:
@@ -47,79 +48,85 @@ class Search:
         self._grid = np.arange(settings.grid_size)[::-1, None] / (settings.grid_size - 1)
         size = refinement_size(settings.grid_size)
         self._fine = np.arange(size - 1)[::-1, None] / (size - 1)  # without its top, which has failed
-        self._screen = max(settings.horizon // 8, 8)
         self._offsets = recovery_offsets(model)
+        self._pick = np.ndarray.item if model.n_references == 1 else np.ndarray.__getitem__
+        # Only the last grid's winner needs the whole horizon, so the grids before it first get a short one.
+        screen = max(settings.horizon // 8, 8)
+        self._horizons = (screen,) * (settings.refinements > 0 and screen < settings.horizon) + (settings.horizon,)
 
-    def grid(self, previous: Array, desired: Array) -> Array:
+    def grid(self, previous: Reference, desired: Reference) -> Array:
         """The references of Algorithm 3, from κ = 1 down."""
         references = previous + self._grid * (desired - previous)
         references[0] = desired  # exactly, since it may be the very end of the range
         return references
 
-    def decide(self, previous: Array, desired: Array, by_scenario: Callable[[Array], Array]) -> Trials[Decision]:
+    def decide(self, previous: Reference, desired: Reference, by_scenario: Callable[..., Array]) -> Trials[Decision]:
         """`by_scenario` tells which scenarios one reference passes."""
         settings, bracket = self._settings, None
-        if previous.tolist() == desired.tolist():
-            bracket = (1.0, 1.0) if (yield desired[None], settings.horizon, True) == 0 else None
+        if previous == desired if isinstance(desired, float) else (previous == desired).all():
+            bracket = (1.0, desired, 0.0) if (yield np.array(desired, ndmin=2), settings.horizon, True) == 0 else None
         elif settings.method == "grid":
             bracket = yield from self._search_grid(previous, desired)
         elif bracket := _bisect(previous, desired, settings.iterations, by_scenario):
-            bracket = yield from self._refine(previous, desired, bracket, settings.horizon)
+            bracket = yield from self._refine(bracket, desired - previous, settings.horizon)
         if bracket:
-            return Decision(_between(previous, desired, bracket[0]), bracket[0], True, False)
+            return Decision(bracket[1], bracket[0], True, False)
         if settings.recovery:
-            return (yield from self._recover(previous, desired))
+            return (yield from self._recover(np.atleast_1d(previous), np.atleast_1d(desired)))
         return Decision(previous, 0.0, False, False)
 
-    def _search_grid(self, previous: Array, desired: Array) -> Trials[Bracket | None]:
+    def _search_grid(self, previous: Reference, desired: Reference) -> Trials[Bracket | None]:
         """Algorithm 3: the largest κ that passes. Lower ones may fail, so no bisection would do."""
-        references, horizon = self.grid(previous, desired), self._settings.horizon
-        # Only the last grid's winner needs the whole horizon, so the others first get a short one.
-        for steps in (self._screen, horizon) if self._settings.refinements and self._screen < horizon else (horizon,):
+        references = self.grid(previous, desired)
+        for steps in self._horizons:
             row = yield references, steps, True
             if row < 0:
-                return None
-            bracket = (self._grid.item(row), self._grid.item(max(row - 1, 0)))
-            if row == 0 and steps < horizon:
-                continue
-            if refined := (yield from self._refine(previous, desired, bracket, steps)):
+                break
+            bracket = (self._grid.item(row), self._pick(references, row), self._grid.item(-2) if row else 0.0)
+            if refined := (yield from self._refine(bracket, desired - previous, steps)):
                 return refined
         return None
 
-    def _refine(self, previous: Array, desired: Array, bracket: Bracket, steps: int) -> Trials[Bracket | None]:
-        """Grid again within the bracket, whose low end has passed `steps` steps."""
-        (low, high), horizon = bracket, self._settings.horizon
-        for remaining in reversed(range(self._settings.refinements if low < high else 0)):
-            kappas = low + (high - low) * self._fine
+    def _refine(self, bracket: Bracket, span: Reference, steps: int) -> Trials[Bracket | None]:
+        """Grid again within a bracket whose low end has passed `steps` steps. None if that proves too few."""
+        (kappa, reference, gap), horizon = bracket, self._settings.horizon
+        if not gap:
+            return bracket if steps == horizon else None
+        for remaining in reversed(range(self._settings.refinements)):
+            references = reference + self._fine * (gap * span)
             known = steps == horizon  # then the low end needs no second trial
-            tried = kappas[:-1] if known else kappas
-            row = yield previous + tried * (desired - previous), steps if remaining else horizon, True
+            row = yield references[:-1] if known else references, steps if remaining else horizon, True
             if row < 0 and not known:
                 return None
-            row %= len(kappas)
-            low, high = kappas.item(row), kappas.item(row - 1) if row else high
-        return low, high
+            kappa, reference, gap = (
+                kappa + gap * self._fine.item(row),
+                self._pick(references, row),
+                gap / len(references),
+            )
+        return kappa, reference, gap
 
     def _recover(self, previous: Array, desired: Array) -> Trials[Decision]:
         model, horizon = self._model, self._settings.horizon
         references = recovery_candidates(model, self._offsets, previous, desired)
         row = yield references, horizon, True
         if row >= 0:
-            return Decision(references[row], 0.0, False, True)
+            return Decision(self._pick(references, row), 0.0, False, True)
         # Of those that survive equally long, take the nearest to a reference that could be held for ever.
         anchor = model.steady_set(self._settings.epsilon).nearest(previous)
         references = np.vstack([anchor, previous.clip(model.low, model.high), references])
         distances = np.square((references - anchor) / (model.high - model.low)).sum(axis=1)
         references = references[distances.argsort(kind="stable")]
         row = yield references, horizon, False
-        return Decision(references[row], 0.0, False, False)
+        return Decision(self._pick(references, row), 0.0, False, False)
 
 
-def _between(previous: Array, desired: Array, kappa: float) -> Array:
+def _between(previous: Reference, desired: Reference, kappa: float) -> Reference:
     return desired if kappa == 1 else previous + kappa * (desired - previous)
 
 
-def _bisect(previous: Array, desired: Array, iterations: int, by_scenario: Callable[[Array], Array]) -> Bracket | None:
+def _bisect(
+    previous: Reference, desired: Reference, iterations: int, by_scenario: Callable[[Array], Array]
+) -> Bracket | None:
     """Algorithm 2: the least of the κ that Algorithm 1 finds for each scenario.
 
     Scenarios bisect alike until one fails where another passes, and the least κ is then among those that failed.
@@ -136,4 +143,6 @@ def _bisect(previous: Array, desired: Array, iterations: int, by_scenario: Calla
         if low == 1:
             break
         kappa = (low + high) / 2
-    return (certified, certified + high - low) if certified or by_scenario(previous).all() else None
+    if not certified and not by_scenario(previous).all():
+        return None
+    return certified, _between(previous, desired, certified), high - low

@@ -48,14 +48,16 @@ def _loop(name: str) -> Callable[..., bool]:
         return build()(getattr(cpu_scan, name))
 
 
-def block_shape(model: Model, precision: str, lanes: int) -> tuple[int, int]:
-    """Lanes in a vector, and vectors to interleave. A plant with many states has enough independent work itself."""
+def block_widths(model: Model, precision: str, lanes: int) -> tuple[int, ...]:
+    """The lanes in each vector of a block. A plant with many states has enough independent work in a single one."""
     width = native.vector_bytes() // np.dtype(precision).itemsize
-    most = 6 if model.n_states <= 6 else 2 if model.n_states <= 12 else 1
-    needed = -(-lanes // width)
-    if needed > 2 * most:
-        return width, min(most, 4)
-    return width, -(-needed // -(-needed // most))
+    most = 5 if model.n_states <= 6 else 2 if model.n_states <= 12 else 1
+    if lanes > 4 * most * width:
+        return (width,) * min(most, 4)
+    blocks = -(-lanes // (most * width))
+    whole, half = divmod(-(-2 * lanes // (blocks * width)), 2)
+    # Never fewer than two where they are free: the scan tries many references at once in them.
+    return (width,) * min(most, 2) if whole < min(most, 2) else (width,) * whole + (width // 2,) * half
 
 
 class CpuBackend:
@@ -87,9 +89,9 @@ class CpuBackend:
 
     def _kernel(self, ensemble: Ensemble) -> tuple[int, int]:
         """Its address, and the lanes in its block."""
-        model, (width, vectors) = self._model, block_shape(self._model, self._precision, ensemble.lanes)
-        variant = (self._precision, ensemble.given is not None, width, vectors)
-        return native.load(repr((model.fingerprint, variant)), lambda: rollout_source(model, *variant)), width * vectors
+        model, widths = self._model, block_widths(self._model, self._precision, ensemble.lanes)
+        variant = (self._precision, ensemble.given is not None, widths)
+        return native.load(repr((model.fingerprint, variant)), lambda: rollout_source(model, *variant)), sum(widths)
 
     def _setup(self, ensemble: Ensemble) -> Array:
         """One array, so that a late helper thread keeps the look-up table alive."""

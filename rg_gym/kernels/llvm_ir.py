@@ -36,6 +36,12 @@ class Writer:
         self.lines: list[str] = []
         self._declarations: set[str] = set()
 
+    def with_width(self, width: int) -> Writer:
+        """Another writer of the same function."""
+        other = Writer(self._precision, width)
+        other.lines, other._declarations = self.lines, self._declarations
+        return other
+
     def vector(self, scalar: str) -> str:
         return f"<{self.width} x {scalar}>"
 

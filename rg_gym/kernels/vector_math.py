@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from ..model.symbols import Expression, apply
 
 _ROUNDER = 1.5 * 2**23  # adding it rounds to a whole number, which then stands in the low bits
-_TINY = float(np.finfo(np.float32).tiny)
+_TINY_BITS, _INFINITY_BITS = 0x00800000, 0x7F800000
 _SQRT_HALF_BITS, _EXPONENT_BITS = 0x3F3504F3, 0xFF800000
 _REST = (math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 _LARGEST_ANGLE = 2.0**16
@@ -34,25 +35,25 @@ def _polynomial(function: Callable[..., Any], low: float, high: float, degree: i
     return lambda x: functools.reduce(lambda total, c: _fma(total, x, c), coefficients())
 
 
-_exp2_tail = _polynomial(lambda r: 2 * np.expm1(r * math.log(2)) / r, -0.5, 0.5, 5)
+_exp2_tail = _polynomial(lambda r: 2 * np.expm1(r * math.log(2)) / r, -0.5, 0.5001, 4)  # no node at r = 0
 _expm1_tail = _polynomial(lambda x: (np.expm1(x) - x) / x**2, -0.5, 0.5, 5)
 _log2_tail = _polynomial(lambda f: np.log1p(f) / f / math.log(2), *_REST, 8)
 _sin_tail = _polynomial(lambda z: (np.sin(np.sqrt(z)) / np.sqrt(z) - 1) / z, 0, 2.5, 4)
 _arctan_tail = _polynomial(lambda z: (np.arctan(np.sqrt(z)) / np.sqrt(z) - 1) / z, 0, 1, 8)
 
 
-def _two_to_the(x: Any, scale: float) -> Any:
-    """2 ** (scale * x), for exponents from -126 to 129."""
+def _split_power(x: Any, scale: float) -> tuple[Any, Any]:
+    """2 ** (scale * x), for exponents from -126 to 129, as a number near 2 and a power of two."""
     bias = _ROUNDER + 126  # one short of float32's own, so that the largest finite results do not overflow early
     rounded = _fma(x, scale, bias)
     rest = _fma(x, scale, bias - rounded)
-    return _fma(_exp2_tail(rest), rest, 2.0) * apply("from_bits", apply("bits", rounded) << 23)
+    return _fma(_exp2_tail(rest), rest, 2.0), apply("from_bits", apply("bits", rounded) << 23)
 
 
 def _exp2(x: Any, scale: float = 1.0) -> Any:
     low, high = sorted((-126.0 / scale, 129.0 / scale))
     x = _where(x < low, low, x)  # in this order NaN passes through
-    return _two_to_the(_where(x > high, high, x), scale)
+    return operator.mul(*_split_power(_where(x > high, high, x), scale))
 
 
 def _exponent_and_rest(x: Any) -> tuple[Any, Any]:
@@ -62,21 +63,22 @@ def _exponent_and_rest(x: Any) -> tuple[Any, Any]:
     return apply("signed", exponent), apply("from_bits", bits - exponent) - 1.0
 
 
-def _with_edges(x: Any, result: Any, at_zero: float) -> Any:
-    """For a function of positive numbers that grows without bound."""
-    return _where((x >= _TINY) & (x < math.inf), result, _where(x < _TINY, _where(x < 0, math.nan, at_zero), x))
+def _is_positive_normal(x: Any) -> Any:
+    return apply("bits", x) - _TINY_BITS < _INFINITY_BITS - _TINY_BITS
 
 
 def _log2(x: Any) -> Any:
     exponent, f = _exponent_and_rest(x)
-    return _with_edges(x, _fma(_log2_tail(f), f, exponent * 2.0**-23), -math.inf)
+    edge = _where(x < 0, math.nan, _where(x < 1, -math.inf, x))
+    return _where(_is_positive_normal(x), _fma(_log2_tail(f), f, exponent * 2.0**-23), edge)
 
 
 def _root(x: Any, degree: float) -> Any:
-    """x ** degree, for a degree between 0 and 1. Its two factors are independent, and neither can overflow."""
+    """x ** degree, for a degree between 0 and 0.95. Nothing can overflow, and its edge cases are those of sqrt."""
     exponent, f = _exponent_and_rest(x)
     tail = _polynomial(lambda f: np.expm1(degree * np.log1p(f)) / f, *_REST, 6)
-    return _with_edges(x, _fma(tail(f), f, 1.0) * _two_to_the(exponent, degree * 2.0**-23), 0.0)
+    near_two, scale = _split_power(exponent, degree * 2.0**-23)
+    return _where(_is_positive_normal(x), _fma(tail(f), f, 1.0) * near_two * scale, np.sqrt(x))
 
 
 def log(x: Any) -> Any:
@@ -93,7 +95,7 @@ def power(base: Any, exponent: Any) -> Any:
             return _exp2(exponent, math.log2(base))
         base = _where(exponent < 0, base, base)  # a symbol, for the general case below
     if not isinstance(exponent, Expression) and math.isfinite(exponent) and not exponent.is_integer():
-        return _root(base, exponent) if 0 < exponent < 1 else _exp2(_log2(base), exponent)
+        return _root(base, exponent) if 0 < exponent < 0.95 else _exp2(_log2(base), exponent)
     size = _where((exponent == 0) | (abs(base) == 1), 1.0, _exp2(exponent * _log2(abs(base))))
     whole, even = np.floor(exponent) == exponent, 2 * np.floor(0.5 * exponent) == exponent
     odd = _where(whole, np.copysign(size, base), _where((base < 0) & (base > -math.inf), math.nan, size))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # Nodes along each axis of the table, by the number of references. With more, every candidate is solved for.
 _NODES = {1: 513, 2: 33, 3: 11, 4: 7}
 _PARAMETER_CORNERS = 16
+_ODD = np.arange(_NODES[1] + 3) % 2 == 1
 
 
 class SteadySet:
@@ -97,7 +98,7 @@ class SteadySet:
     def contains(self, references: Array) -> Array:
         """Truth values for references that lie along the last axis."""
         if self._edges is not None:
-            return (self._edges.searchsorted(references[..., 0], "right") & 1).astype(bool)
+            return _ODD.take(self._edges.searchsorted(references[..., 0], "right"))
         model = self._model
         flat = references.reshape(-1, model.n_references)
         inside = ((flat >= model.low) & (flat <= model.high)).all(axis=1)

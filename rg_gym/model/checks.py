@@ -95,3 +95,8 @@ def plain(values: Array) -> Any:
 def plain_rows(rows: Array) -> Array:
     """`plain` for a reference in each row."""
     return (rows[:, 0] if rows.shape[1] == 1 else rows).copy()
+
+
+def plain_list(rows: Array) -> list[Any]:
+    """Floats, or else views of the rows. The searches work on these, since floats are far quicker than arrays."""
+    return rows.ravel().tolist() if rows.shape[1] == 1 else list(rows)

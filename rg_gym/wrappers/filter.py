@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from ..envs.actions import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor
-from ..governor.search import Decision
+from ..governor.search import Decision, Reference
 from ..model import checks
 from ..model.checks import Array
 from ..model.plant import Plant
@@ -31,31 +32,36 @@ class ForeignScale(ActionScale):
                 f"{space}. Wrap the env in your controller first, so that its action is the setpoint."
             )
         super().__init__(plant, normalize=False)
-        self._type = space.dtype
+        self.dtype = space.dtype
         low, high = np.maximum(model.low, space.low.ravel()), np.minimum(model.high, space.high.ravel())
         if not (low < high).all():
             raise ValueError(f"The action space {space} misses the plant's range {plant.reference_range}. Align them.")
         self._low, self._high = self._round_inward(low, high), self._round_inward(high, low)
 
     def _round_inward(self, end: Array, other: Array) -> Array:
-        rounded = end.astype(self._type)
+        rounded = end.astype(self.dtype)
         outside = (rounded - end) * (other - end) < 0
-        return np.where(outside, np.nextafter(rounded, other.astype(self._type)), rounded).astype(np.float64)
+        return np.where(outside, np.nextafter(rounded, other.astype(self.dtype)), rounded).astype(np.float64)
 
-    def references(self, actions: Array) -> Array:
-        return self.actions(actions).astype(np.float64)
+    def actions(self, references: Any) -> Any:
+        return self.references(references)
 
-    def actions(self, references: Array) -> Array:
-        return np.minimum(np.maximum(references, self._low), self._high).astype(self._type)
+    def references(self, actions: Any) -> Any:
+        rounded = np.minimum(np.maximum(actions, self._low), self._high).astype(self.dtype).astype(np.float64)
+        return rounded.item() if isinstance(actions, float) else rounded
+
+
+def _length(vector: Array) -> float:
+    return math.hypot(*vector.tolist())
 
 
 class Verdict(NamedTuple):
-    """The outcome for every env. An env that was left out has no decision, and keeps its action."""
+    """The outcome for one env."""
 
-    actions: Array
-    references: Array
-    desired: Array
-    decisions: list[Decision | None]
+    action: Reference
+    reference: Reference  # what the plant makes of the action
+    desired: Reference
+    decision: Decision
 
 
 class Filter:
@@ -85,55 +91,56 @@ class Filter:
             if state is None and model.n_states != real.n_states:
                 raise ValueError(f"plant= has {model.n_states} states and the env {real.n_states}. Give state= too.")
             self.scale, self._rounding = ActionScale(task.plant, task.normalize), None
-        self._half = ((model.high - model.low) / 2).tolist()
+        self._half = checks.plain((model.high - model.low) / 2)
+        self.size: Any = abs if model.n_references == 1 else _length
         seed = self.governor._seed
         self._keys = np.array([new_key(None if seed is None else seed + env) for env in range(n_envs)], np.uint64)
         self._totals = [[0, 0, 0, 0.0] for _ in range(n_envs)]
         self.seconds = 0.0  # that the last decision took
 
-    def restart(self, env: int, reference: Array, seed: int | None = None) -> dict[str, Any]:
+    def restart(self, env: int, reference: Reference, seed: int | None = None) -> dict[str, Any]:
         """Begin an episode, and give its first `info`. Without a seed the scenarios' stream goes on."""
         if seed is not None:
             self._keys[env] = new_key(self.governor._seed, seed)
         self._totals[env] = [0, 0, 0, 0.0]
         return self.idle(env, reference)
 
-    def idle(self, env: int, reference: Array) -> dict[str, Any]:
+    def idle(self, env: int, reference: Reference) -> dict[str, Any]:
         return self._info(env, reference, Decision(reference, 1.0, True, False), False)
 
-    def govern(self, actions: Array, states: Array, previous: Array, envs: Sequence[int] | None = None) -> Verdict:
-        """Decide for some envs, or all, from checked actions. Nothing changes until `record`."""
-        started, desired = time.perf_counter(), self.scale.references(actions)
-        batch = (states, previous, desired, self._keys)
-        made = self.governor._engine.decide(
-            *(batch if envs is None else (rows[envs] for rows in batch)), None, self._rounding
-        )
-        references, decisions = desired.copy(), [None] * len(actions)
-        for env, decision in zip(range(len(made)) if envs is None else envs, made, strict=True):
-            references[env], decisions[env] = decision.reference, decision  # type: ignore[call-overload]
-        governed = self.scale.actions(references)
-        if self._rounding is None:  # an action that passes goes through as it is, not scaled there and back
-            np.copyto(governed, actions, where=references == desired)
+    def govern(
+        self, actions: Sequence[Reference], states: Array, previous: Sequence[Reference], envs: list[int] | None = None
+    ) -> list[Verdict]:
+        """Decide from checked actions, for all envs or for those listed. Nothing changes until `record`."""
+        started, scale, keys, verdicts = time.perf_counter(), self.scale, self._keys, []
+        if envs is not None:
+            states, keys = states[envs], keys[envs]
+            actions, previous = [actions[env] for env in envs], [previous[env] for env in envs]
+        desired = list(map(scale.references, actions))
+        decisions = self.governor._engine.decide(states, previous, desired, keys, None, self._rounding)
+        for action, wanted, decision in zip(actions, desired, decisions, strict=True):
+            # An action that passes goes through as it is, not scaled there and back.
+            action = action if decision.kappa == 1 else scale.actions(decision.reference)
+            verdicts.append(Verdict(action, scale.references(action), wanted, decision))
         self.seconds = time.perf_counter() - started
-        return Verdict(governed, self.scale.references(governed), desired, decisions)  # type: ignore[arg-type]
+        return verdicts
 
-    def record(self, verdict: Verdict, env: int) -> tuple[float, dict[str, Any]]:
+    def record(self, env: int, verdict: Verdict) -> tuple[float, dict[str, Any]]:
         """Count a step that was taken, and give its penalty and `info`."""
-        decision, desired, totals = verdict.decisions[env], verdict.desired[env], self._totals[env]
-        assert decision is not None
-        changes = [a - b for a, b in zip(verdict.references[env].tolist(), desired.tolist(), strict=True)]
+        _, reference, desired, decision = verdict
+        change, totals = reference - desired, self._totals[env]
+        size = self.size(change)
         self._keys[env] = (self._keys.item(env) + 1) % 2**64
         totals[0] += 1
-        totals[1] += any(changes)
+        totals[1] += size > 0
         totals[2] += not decision.feasible
-        totals[3] += math.hypot(*changes)
-        squared = sum((change / half) ** 2 for change, half in zip(changes, self._half, strict=True))
-        return self.penalty * squared, self._info(env, desired, decision, any(changes))
+        totals[3] += size
+        return self.penalty * self.size(change / self._half) ** 2, self._info(env, desired, decision, size > 0)
 
-    def _info(self, env: int, desired: Array, decision: Decision, intervened: bool) -> dict[str, Any]:
+    def _info(self, env: int, desired: Reference, decision: Decision, intervened: bool) -> dict[str, Any]:
         decisions, interventions, infeasible, correction = self._totals[env]
         return {
-            "desired": checks.plain(desired),
+            "desired": copy.copy(desired),
             "kappa": decision.kappa,
             "intervened": intervened,
             "feasible": decision.feasible,

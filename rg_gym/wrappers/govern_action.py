@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..envs.plant_env import PlantEnv
 from ..governor.governor import ReferenceGovernor
+from ..governor.search import Reference
 from ..model import checks
 from ..model.checks import Array
 from ..model.plant import Plant
@@ -59,7 +61,8 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         refuse_changers(env, ours=self._simulation is not None)
         task = self._simulation and self._simulation.task
         self._filter, self._state = Filter(task, env.action_space, 1, plant, state, penalty, settings), state  # type: ignore[arg-type]
-        self._previous: Array | None = None  # only for an env that is not ours
+        self._shape: Any = env.action_space.shape
+        self._previous: Reference = None  # only used in an env that is not ours
 
     @property
     def governor(self) -> ReferenceGovernor:
@@ -67,43 +70,41 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._previous = self._filter.scale.references(self.governor.plant._model.nominal_reference[None])
-        return observation, {**info, **self._filter.restart(0, self._previous_reference()[0], seed)}
+        self._previous = self._filter.scale.references(self.governor.plant.nominal_reference)
+        return observation, {**info, **self._filter.restart(0, self._previous_reference(), seed)}
 
     def action(self, action: Any) -> Array:
         """The action that `step` would apply now. Asking changes nothing."""
-        return self._govern(action).actions.reshape(self.env.action_space.shape)  # type: ignore[arg-type]
+        return self._govern(action)[0]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        verdict, simulation = self._govern(action), self._simulation
+        (governed, verdict), simulation = self._govern(action), self._simulation
         steps = simulation.episodes[0].steps if simulation else 0
-        observation, reward, terminated, truncated, info = self.env.step(
-            verdict.actions.reshape(self.env.action_space.shape)
-        )  # type: ignore[arg-type]
+        observation, reward, terminated, truncated, info = self.env.step(governed)
         if simulation:
-            taken = simulation.episodes[0].steps - steps
-            if taken > 1 or (taken == 1 and simulation.references.tobytes() != verdict.references.tobytes()):
-                report_changed(self.env, verdict.references[0], f"{taken} at {simulation.references[0]}")
-        self._previous = verdict.references
-        penalty, ours = self._filter.record(verdict, 0)
+            taken, received = simulation.episodes[0].steps - steps, checks.plain(simulation.references[0])
+            if taken > 1 or (taken == 1 and self._filter.size(received - verdict.reference)):
+                report_changed(self.env, verdict.reference, f"{taken} at {received}")
+        self._previous = verdict.reference
+        penalty, ours = self._filter.record(0, verdict)
         return observation, float(reward) - penalty, terminated, truncated, {**info, **ours}
 
-    def _govern(self, action: Any) -> Verdict:
-        previous = self._previous_reference()
-        actions = self._filter.scale.checked(action, self.env.action_space.shape).reshape(1, -1)  # type: ignore[arg-type]
-        return self._filter.govern(actions, self._states(), previous)
+    def _govern(self, action: Any) -> tuple[Array, Verdict]:
+        previous, scale = self._previous_reference(), self._filter.scale
+        checked = checks.plain(scale.checked(action, self._shape).ravel())
+        (verdict,) = self._filter.govern([checked], self._states(), [previous])
+        return np.array(verdict.action, scale.dtype).reshape(self._shape), verdict
 
     def _states(self) -> Array:
         if self._state is None:
             return self._simulation.states  # type: ignore[union-attr]
-        return checks.finite("The result of state=", self._state(self.env), (self.governor.plant._model.n_states,))[
-            None
-        ]
+        shape = (self.governor.plant._model.n_states,)
+        return checks.finite("The result of state=", self._state(self.env), shape)[None]
 
-    def _previous_reference(self) -> Array:
+    def _previous_reference(self) -> Reference:
         if self._simulation:
             self._simulation.require_reset()
-            return self._simulation.references
+            return checks.plain(self._simulation.references[0])
         if self._previous is None:
             raise gym.error.ResetNeeded("Call reset() before the first step().")
         return self._previous

@@ -74,41 +74,39 @@ class GovernAction(VectorActionWrapper):
 
     def actions(self, actions: Any) -> Array:
         """The actions that `step` would apply now. Asking changes nothing."""
-        return self._govern(actions).actions.reshape(self.env.action_space.shape)  # type: ignore[arg-type]
+        return self._govern(actions)[0]
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        verdict, waiting = self._govern(actions), self._ended
-        observations, rewards, terminated, truncated, info = self.env.step(
-            verdict.actions.reshape(self.env.action_space.shape)
-        )  # type: ignore[arg-type]
+        (governed, verdicts), waiting = self._govern(actions), self._ended
+        observations, rewards, terminated, truncated, info = self.env.step(governed)
         ended, rewards, info = np.logical_or(terminated, truncated), np.array(rewards, float), dict(info)
         same_step = self._mode is AutoresetMode.SAME_STEP and ended.any()
+        certified = np.reshape([verdict.reference for verdict in verdicts.values()], (-1, self._previous.shape[1]))
         if self._task:
             received = self._references(info)
             if same_step:
                 received[ended] = self._references(info["final_info"])[ended]
-            if (received != verdict.references)[~waiting].any():
-                report_changed(self.env, verdict.references[~waiting].ravel(), received[~waiting].ravel())
+            if (received[~waiting] != certified).any():
+                report_changed(self.env, certified.ravel(), received[~waiting].ravel())
 
-        ours = {}
-        self._previous[~waiting] = verdict.references[~waiting]
-        for env in np.flatnonzero(~waiting).tolist():
-            penalty, ours[env] = self._filter.record(verdict, env)
+        ours, self._previous[~waiting] = {}, certified
+        for env, verdict in verdicts.items():
+            penalty, ours[env] = self._filter.record(env, verdict)
             rewards[env] -= penalty
         if same_step:
-            info["final_info"] = {
-                **info["final_info"],
-                **self._batched({env: ours[env] for env in np.flatnonzero(ended)}),
-            }
+            last = self._batched({env: ours[env] for env in np.flatnonzero(ended).tolist()})
+            info["final_info"] = {**info["final_info"], **last}
             ours |= self._restart(ended, info)
         elif self._mode is AutoresetMode.NEXT_STEP:
             ours |= self._restart(waiting, info)
         else:
-            ours |= {env: self._filter.idle(env, self._previous[env]) for env in np.flatnonzero(waiting)}
+            idle = np.flatnonzero(waiting).tolist()
+            ours |= {env: self._filter.idle(env, checks.plain(self._previous[env])) for env in idle}
         self._ended = np.zeros_like(ended) if same_step else ended
         return observations, rewards, terminated, truncated, info | self._batched(ours)
 
-    def _govern(self, actions: Any) -> Verdict:
+    def _govern(self, actions: Any) -> tuple[Array, dict[int, Verdict]]:
+        """All the actions to pass on, and the verdicts of the envs whose episodes have not ended."""
         if not self._started.all():
             raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
         checked = self._filter.scale.checked(actions, self.env.action_space.shape).reshape(self.num_envs, -1)  # type: ignore[arg-type]
@@ -120,8 +118,11 @@ class GovernAction(VectorActionWrapper):
         if self._state:
             shape = (self.num_envs, self.governor.plant._model.n_states)
             states = checks.finite("The result of state=", self._state(self.env), shape)
-        running = np.flatnonzero(~self._ended).tolist() if self._ended.any() else None
-        return self._filter.govern(checked, states, previous, running)  # type: ignore[arg-type]
+        running, wanted = np.flatnonzero(~self._ended).tolist(), checks.plain_list(checked)
+        verdicts = self._filter.govern(wanted, states, checks.plain_list(previous), running)  # type: ignore[arg-type]
+        governed = checked.astype(self._filter.scale.dtype)
+        governed[running] = np.reshape([verdict.action for verdict in verdicts], (-1, checked.shape[1]))
+        return governed.reshape(self.env.action_space.shape), dict(zip(running, verdicts, strict=True))  # type: ignore[arg-type]
 
     def _references(self, info: Mapping[str, Any]) -> Array:
         return np.array(info["reference"], float).reshape(self.num_envs, -1)
@@ -130,7 +131,7 @@ class GovernAction(VectorActionWrapper):
         envs = np.flatnonzero(mask).tolist()
         if envs:
             self._previous[mask] = self._references(info)[mask] if self._task else self._initial
-        return {env: self._filter.restart(env, self._previous[env], seeds and seeds[env]) for env in envs}
+        return {env: self._filter.restart(env, checks.plain(self._previous[env]), seeds and seeds[env]) for env in envs}
 
     def _batched(self, infos: Mapping[int, Mapping[str, Any]]) -> dict[str, Any]:
         envs, mask, batched = list(infos), np.zeros(self.num_envs, bool), {}
