@@ -29,7 +29,7 @@ env.step([0.5])
 
 
 def _stepper(env: Any, steps: int) -> Callable[[], None]:
-    """Takes `steps` steps of a uniform random policy. Its actions are drawn beforehand, as they are not the env's cost."""
+    """Takes `steps` steps of a uniform random policy, drawn beforehand since that is not the env's cost."""
     space, single = env.action_space, isinstance(env, gym.Env)
     actions = np.random.default_rng(0).uniform(space.low, space.high, (50, steps, *space.shape)).astype(space.dtype)
     turns = itertools.cycle(actions)

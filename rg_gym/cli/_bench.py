@@ -6,6 +6,7 @@ import argparse
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 from ..governor.settings import RANGES
 from ..model import checks
@@ -35,7 +36,9 @@ def main(arguments: argparse.Namespace) -> None:
         "start": throughput.start_times,
         "training": lambda: throughput.training_times(seconds),
     }
-    results = {"machine": presentation.machine()} | {name: parts[name]() for name in PARTS if name in arguments.only}
+    results: dict[str, Any] = {"machine": presentation.machine()} | {
+        name: parts[name]() for name in PARTS if name in arguments.only
+    }
     text, tables = json.dumps(results, indent=2), presentation.tables(results)
     (folder / "bench.json").write_text(text + "\n", encoding="utf-8")
     (folder / "bench.txt").write_text(tables + "\n", encoding="utf-8")

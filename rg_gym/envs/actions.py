@@ -33,7 +33,8 @@ class ActionScale:
         self._plant, self._normalize, self._warned = plant, normalize, False
         self._middle, self._half = map(checks.plain, middle_and_half(model.low, model.high))
         ones = np.ones(model.n_references)
-        self._low, self._high = (-ones, ones) if normalize else (model.low, model.high)
+        self._low: Array = -ones if normalize else model.low
+        self._high: Array = ones if normalize else model.high
 
     def space(self) -> gym.spaces.Box:
         return gym.spaces.Box(self._low.astype(np.float32), self._high.astype(np.float32))

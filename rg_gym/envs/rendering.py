@@ -16,7 +16,7 @@ from ..plants.fuel_cell import CHOKE_LINE, LIMITS, PARAMETERS, SURGE_LINE, coeff
 from .simulation import Simulation
 
 APPLIED, DEMAND, LIMIT, UNGOVERNED = "#0072B2", "#555555", "#D55E00", "#E69F00"
-_SIZE = {"figsize": (8.0, 4.8), "dpi": 100, "layout": "constrained"}
+_SIZE: dict[str, Any] = {"figsize": (8.0, 4.8), "dpi": 100, "layout": "constrained"}
 _WINDOW_PERIOD = 1 / 30  # seconds between redraws of a window
 
 

@@ -61,7 +61,8 @@ class Task:
         return (self.plant._model.fingerprint, self.normalize) == (other.plant._model.fingerprint, other.normalize)
 
     def observation_space(self) -> gym.spaces.Box:
-        return gym.spaces.Box(*(self.observe(np.full(len(self._scale), end)) for end in (-np.inf, np.inf)))
+        low, high = (self.observe(np.full(len(self._scale), end)) for end in (-np.inf, np.inf))
+        return gym.spaces.Box(low, high)
 
     def observe(self, signals: Array) -> Array:
         """The observation of a state, a reference and the demands, laid end to end."""
@@ -92,7 +93,7 @@ class Task:
             met = met & (margin >= 0) & (margin < math.inf)
 
         # A model that diverges stays at its last sound state.
-        kept = [
+        kept: list[Any] = [
             np.where(sound, *pair)
             for pair in zip(moved + outputs, state + model.outputs.run(state + held), strict=True)
         ]

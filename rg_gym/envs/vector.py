@@ -20,11 +20,11 @@ from .simulation import Simulation
 Seeds = int | Sequence[int | None] | None
 
 
-def seed_list(seed: Seeds, n_envs: int) -> list[int | None]:
+def seed_list(seed: Any, n_envs: int) -> list[int | None]:
     """A seed for each env, counted up from a single one as Gymnasium does."""
     if seed is None or np.ndim(seed) == 0:
         return [None if seed is None else checks.integer("seed", seed, 0) + env for env in range(n_envs)]
-    seeds = [None if each is None else checks.integer("seed", each, 0) for each in seed]  # type: ignore[union-attr]
+    seeds = [None if each is None else checks.integer("seed", each, 0) for each in seed]
     if len(seeds) != n_envs:
         raise ValueError(f"seed must be one number or a list of {n_envs}, one for each env, got {len(seeds)}.")
     return seeds
@@ -133,7 +133,7 @@ class PlantVectorEnv(VectorEnv):
 
     def _restart(self, mask: Array, start: tuple[Array | None, Array | None] = (None, None)) -> None:
         envs = np.flatnonzero(mask)
-        for env in envs:
+        for env in envs.tolist():
             self._simulation.reset(env, self._generators[env], *start)
         self._ended[envs] = False
         self._show(envs)

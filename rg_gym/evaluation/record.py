@@ -65,7 +65,7 @@ class _Recorder(gym.Wrapper):
         if self.base:
             cost = np.array([row["cost"] for row in self.rows])
         else:
-            cost = 1.0 - within_limits(ends, model.margins(ends, held, model.parameters)).all(axis=0)
+            cost = np.where(within_limits(ends, model.margins(ends, held, model.parameters)).all(axis=0), 0.0, 1.0)
         return Rollout(
             state=states,
             **columns,
@@ -89,7 +89,7 @@ def _recording(env: gym.Env) -> Iterator[tuple[gym.Env, _Recorder]]:
     """The env to step, with a recorder spliced into its wrappers for the time being."""
     if not isinstance(env, gym.Env):
         raise TypeError(f"Expected a single Gymnasium env, such as GovernAction(gym.make(...)), got {env!r:.100}.")
-    chain = [*layers(env), env.unwrapped]
+    chain: list[Any] = [*layers(env), env.unwrapped]
     depth = next((depth for depth, layer in enumerate(chain) if isinstance(layer, GovernAction | PlantEnv)), None)
     if depth is None:
         raise ValueError("This env has no plant to record. Wrap it in GovernAction(env, plant=..., state=...).")

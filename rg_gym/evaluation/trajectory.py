@@ -137,12 +137,13 @@ class Rollout:
     def load(cls, path: Path) -> Rollout:
         try:
             with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-                fields = dict(archive)
+                fields: dict[str, Any] = dict(archive)
             version = int(fields.pop("format_version"))
             if version == FORMAT_VERSION:
                 fields |= json.loads(str(fields.pop("description")))
                 fields |= {name: dict(zip(fields["output_units"], fields[name].T, strict=True)) for name in _BY_OUTPUT}
-                return cls(**fields | {"limits": {name: tuple(limit) for name, limit in fields["limits"].items()}})
+                fields["limits"] = {name: tuple(limit) for name, limit in fields["limits"].items()}
+                return cls(**fields)
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged, or not a file that Rollout.save wrote. Save it again.") from error
         raise ValueError(

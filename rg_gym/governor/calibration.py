@@ -62,7 +62,8 @@ def _epsilon(model: Model, steps: int, generator: np.random.Generator) -> float:
     if needed > _EPSILONS[1]:
         warnings.warn(
             "The noise can break a limit even near the nominal point, so no epsilon leaves room for it and the "
-            "governor will often find no admissible reference. Widen the limits, or make the controller reject the disturbance better.",
+            "governor will often find no admissible reference. Widen the limits, or make the controller "
+            "reject the disturbance better.",
             stacklevel=3,
         )
     return math.ceil(100 * min(max(needed, _EPSILONS[0]), _EPSILONS[1])) / 100
@@ -85,4 +86,5 @@ def _horizon(model: Model, steps: int, epsilon: float, generator: np.random.Gene
             states = np.where((within & (j == turning))[:, None], x, states)
             x = step(x, held)
         held = held + generator.uniform(size=(_PROBES, 1)) ** 2 * (generator.permutation(held) - held)
-    return min(8 * math.ceil(max(2 * latest, 16) / 8), MAX_HORIZON)
+    least = min(max(model.steady.settling_steps / 4, 16), 64)  # for noise to build up
+    return min(8 * math.ceil(max(2 * latest, least) / 8), MAX_HORIZON)

@@ -56,7 +56,7 @@ class Engine:
     ) -> list[Decision]:
         """One decision for each row. Its `reference` has yet to be rounded."""
         ensemble = self._ensemble if scenarios is None else self._explicit(scenarios)
-        searches, winners = {}, {}
+        searches, winners = {}, dict[int, Any]()
         for env in range(len(states)):
             by_scenario = functools.partial(self._by_scenario, ensemble, states, keys, env, rounding)
             searches[env], winners[env] = self._search.decide(previous[env], desired[env], by_scenario), None
@@ -65,7 +65,7 @@ class Engine:
             plan, groups, lenient, stop = [], [], [], 0
             for env, winner in winners.items():
                 try:
-                    references, steps, strict = searches[env].send(winner)  # type: ignore[arg-type]
+                    references, steps, strict = searches[env].send(winner)
                 except StopIteration as end:
                     decisions[env] = end.value
                     continue
@@ -82,7 +82,7 @@ class Engine:
             for rows in lenient:
                 eligible[rows] = True
             best = self.chosen[1].best(ensemble, states, keys, np.array(plan, np.int64), references, eligible)
-            winners = {trial[0]: winner for trial, winner in zip(plan, best, strict=True)}  # type: ignore[misc]
+            winners = {trial[0]: winner for trial, winner in zip(plan, best, strict=True)}
 
     def feasibility(self, state: Array, previous: Array, desired: Array, keys: Array, scenarios: Array | None) -> Array:
         ensemble = (self._ensemble if scenarios is None else self._explicit(scenarios))._replace(n_corners=0)

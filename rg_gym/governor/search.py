@@ -49,9 +49,9 @@ class Search:
         size = refinement_size(settings.grid_size)
         self._fine = np.arange(size - 1)[::-1, None] / (size - 1)  # without its top, which has failed
         self._offsets = recovery_offsets(model)
-        self._pick = np.ndarray.item if model.n_references == 1 else np.ndarray.__getitem__
+        self._pick: Any = np.ndarray.item if model.n_references == 1 else np.ndarray.__getitem__
         # Only the last grid's winner needs the whole horizon, so the grids before it first get a short one.
-        screen = max(settings.horizon // 8, 8)
+        screen = max(settings.horizon // 8, 12)
         self._horizons = (screen,) * (settings.refinements > 0 and screen < settings.horizon) + (settings.horizon,)
 
     def grid(self, previous: Reference, desired: Reference) -> Array:
@@ -132,7 +132,8 @@ def _bisect(
     Scenarios bisect alike until one fails where another passes, and the least κ is then among those that failed.
     So one bisection serves all. Unlike the paper's, it never returns a κ that another scenario fails.
     """
-    low, high, kappa, certified, leading = 0.0, 1.0, 1.0, 0.0, np.True_
+    low, high, kappa, certified = 0.0, 1.0, 1.0, 0.0
+    leading: Any = True
     for _ in range(iterations):
         passed = by_scenario(_between(previous, desired, kappa))
         failing = leading & ~passed

@@ -135,5 +135,6 @@ class Writer:
         return result
 
     def function(self, returns: str, parameters: str) -> str:
-        head = f'define {returns} @{ENTRY}({parameters}) nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="512" {{'
+        attributes = 'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="512"'
+        head = f"define {returns} @{ENTRY}({parameters}) {attributes} {{"
         return "\n".join([*sorted(self._declarations), head, "entry:", *self.lines, "}"])

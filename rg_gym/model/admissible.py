@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -101,7 +101,7 @@ class SteadySet:
             return _ODD.take(self._edges.searchsorted(references[..., 0], "right"))
         model = self._model
         flat = references.reshape(-1, model.n_references)
-        inside = ((flat >= model.low) & (flat <= model.high)).all(axis=1)
+        inside: Any = ((flat >= model.low) & (flat <= model.high)).all(axis=1)
         doubtful, guess = inside.copy(), None
         if self._shape:
             from scipy import ndimage

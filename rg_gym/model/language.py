@@ -70,7 +70,8 @@ def _sign(x: Any) -> Any:
     return apply("where", x > 0, 1.0, apply("where", x < 0, -1.0, x))
 
 
-def _interpolate(x: Any, knots: Any, values: Any, left: Any = None, right: Any = None) -> Any:
+def _interpolate(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    knots, values = xp, fp  # NumPy's names, since they may be given as keywords
     if np.asarray(knots).dtype == object or np.ndim(knots) != 1 or not np.all(np.diff(knots) > 0):
         raise UnsupportedError("np.interp needs constant, strictly increasing x-coordinates")
     if not 1 < len(knots) == len(values) <= MAX_KNOTS:
@@ -151,21 +152,28 @@ def _polyval(coefficients: Any, x: Any) -> Any:
     return functools.reduce(lambda total, c: total * x + c, rest, first if rest else first + 0.0 * x)
 
 
+def _norm(x: Any, *, axis: int | None = None) -> Any:
+    return np.sqrt(np.sum(x * x, axis=axis))
+
+
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, *args, **options: function(wrap(_objects(x)), *args, **options)
+
+
+def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda x, axis=None: call_ufunc(ufunc, "reduce", (x,), {"axis": axis})
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: _where,
     np.clip: _each(_clip),
     np.polyval: _polyval,
-    np.interp: _each(lambda x, xp, fp, left=None, right=None: _interpolate(x, xp, fp, left, right)),
+    np.interp: _each(_interpolate),
     np.dot: lambda a, b: _matmul(a, b) if _objects(a).ndim and _objects(b).ndim else a * b,
-    np.linalg.norm: _each(lambda x, axis=None: np.sqrt(np.sum(x * x, axis=axis))),
-    np.max: lambda x, axis=None: call_ufunc(np.maximum, "reduce", (x,), {"axis": axis}),
-    np.min: lambda x, axis=None: call_ufunc(np.minimum, "reduce", (x,), {"axis": axis}),
+    np.linalg.norm: _each(_norm),
+    **dict.fromkeys((np.max, np.amax), _reduction(np.maximum)),
+    **dict.fromkeys((np.min, np.amin), _reduction(np.minimum)),
 }
-_FUNCTIONS.update({np.amax: _FUNCTIONS[np.max], np.amin: _FUNCTIONS[np.min]})
 
 # These only move or add and multiply elements, which NumPy does for any object.
 _STRUCTURAL = {

@@ -130,6 +130,6 @@ def _runge_kutta(rate: Program, state: Sequence[Any], held: Sequence[Any], dt: f
     return moved(state, moved(moved(moved(k1, k2, 2.0), k3, 2.0), k4, 1.0), dt / 6)
 
 
-def within_limits(states: Array, margins: Array) -> Array:
+def within_limits(states: Array, margins: Array) -> Any:
     """Whether every margin is met. Anything that is not finite is a violation."""
     return ((margins >= 0) & (margins < np.inf)).all(axis=-1) & np.isfinite(states).all(axis=-1)

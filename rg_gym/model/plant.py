@@ -229,7 +229,7 @@ class Plant:
         held = np.concatenate([checks.finite("reference", reference, (model.n_references,)), model.parameters])
         state = model.steady.solve(held[None])[0]
         if np.isnan(state).any():
-            raise ValueError(f"The plant has no stable steady state at {reference}. Stay within plant.steady_range.")
+            raise ValueError(f"The plant has no stable steady state at {reference!s}. Stay within plant.steady_range.")
         return state
 
     def _inputs(self, state: ArrayLike, reference: ArrayLike) -> tuple[Array, Array, Array]:

@@ -119,6 +119,8 @@ def fuel_cell(
 
 @functools.lru_cache(maxsize=16)  # plants are immutable, so the envs of a vector env can share one
 def _build(constraints: tuple[str, ...], disturbance: Any, uncertainty: Any, state_error: Any, values: Any) -> Plant:
+    # With all three limits, 24 steps saw every violation that 1024 did; with `oer` alone it took 128.
+    is_stock = set(constraints) == set(LIMITS) and not (values or uncertainty or state_error)
     return Plant(
         dynamics=dynamics,
         outputs=outputs,
@@ -128,7 +130,7 @@ def _build(constraints: tuple[str, ...], disturbance: Any, uncertainty: Any, sta
         nominal_reference=200.0,
         reference_range=(100.0, 300.0),
         disturbance=disturbance,
-        horizon=128,
+        horizon=64 if is_stock else 128,
         epsilon=0.3,
         parameters={**PARAMETERS, **dict(values)},
         uncertainty=dict(uncertainty),

@@ -157,7 +157,7 @@ def _common_task(base: Any) -> Task | None:
     ours = all(isinstance(sample.unwrapped, PlantEnv) for sample in samples)
     for sample in samples:
         refuse_changers(sample, ours)
-    tasks = base.get_attr("_task") if ours else [None]
+    tasks: Any = base.get_attr("_task") if ours else [None]
     if ours and not all(task.same_as(tasks[0]) for task in tasks):
         raise ValueError("The envs differ in plant or in normalize, so one governor cannot serve all. Wrap each alone.")
     return tasks[0]

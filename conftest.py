@@ -1,0 +1,7 @@
+"""Tests share one cache of compiled code, apart from the user's, and never open a window."""
+
+import os
+from pathlib import Path
+
+os.environ.setdefault("RG_GYM_CACHE_DIR", str(Path(__file__).parent / ".kernel_cache"))
+os.environ["MPLBACKEND"] = "Agg"
