@@ -5,3 +5,4 @@ from pathlib import Path
 
 os.environ.setdefault("RG_GYM_CACHE_DIR", str(Path(__file__).parent / ".kernel_cache"))
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # torch's threads spin, which starves the other test workers

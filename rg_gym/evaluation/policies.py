@@ -13,6 +13,12 @@ class NormalizedPolicy:
     def __init__(self, policy: Any, normalizer: Any) -> None:
         self._policy, self._normalizer = policy, normalizer
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A VecNormalize that was loaded from a file lacks the attributes that its own pickling deletes.
+        for name in ("class_attributes", "returns"):
+            vars(self._normalizer).setdefault(name, {})
+        return vars(self)
+
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> Any:

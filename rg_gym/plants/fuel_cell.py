@@ -82,11 +82,13 @@ def dynamics(x: Any, v: Any, parameters: Mapping[str, Any]) -> list[Any]:
 def outputs(x: Any, v: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
     (p_ca, omega, p_sm, _), (current,), p = x, v, coefficients(parameters)
     _, W = compressor(omega, p_sm, p)
-    return {
+    values = {
         "oer": 2 * p.k_in * (p_sm - p_ca) / (p.k_air * current),
         "surge": np.polyval(SURGE_LINE, W) - p_sm / p.p_atm,
         "choke": p_sm / p.p_atm - np.polyval(CHOKE_LINE, W),
     }
+    # The equations stay finite for an empty cathode, but mean nothing there. NaN counts as a violation.
+    return {name: np.where(p_ca > 0, value, np.nan) for name, value in values.items()}
 
 
 def fuel_cell(

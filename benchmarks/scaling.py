@@ -1,0 +1,107 @@
+"""How the time for a decision scales with threads, scenarios and states."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import resource
+import shlex
+import subprocess
+import tempfile
+import time
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import rg_gym
+from rg_gym._bench.decisions import BENCHMARK_POINT, paper_governor
+from rg_gym._bench.timing import time_in_turns
+from rg_gym.evaluation.report import table
+
+
+def decider(governor: rg_gym.ReferenceGovernor, point: Any = BENCHMARK_POINT) -> Any:
+    governor.decide(*point)
+    return functools.partial(governor.decide, *point)
+
+
+def against_yardstick(command: str, seconds: float) -> str:
+    ours, rows = decider(paper_governor(1024, threads=2)), [["round", "yardstick (s)", "ours (ms)", "ratio"]]
+    for turn in range(5):
+        theirs = float(subprocess.run(shlex.split(command), capture_output=True, check=True).stdout.split()[-1])
+        median = np.median(time_in_turns({"": ours}, seconds)[""])
+        rows.append([str(turn + 1), f"{theirs:.2f}", f"{1e3 * median:.2f}", f"{theirs / median:.0f}"])
+    return table(rows)
+
+
+def by_scenarios(counts: list[int], seconds: float) -> str:
+    rows = [["scenarios", "1 thread (ms)", "2 threads (ms)", "ratio", "ns a scenario step", "peak memory (MiB)"]]
+    for count in counts:
+        calls = {str(threads): decider(paper_governor(count, threads=threads)) for threads in (1, 2)}
+        one, two = map(np.median, time_in_turns(calls, seconds * max(1, count / 20_000)).values())
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in KiB
+        cells = [f"{1e3 * one:.2f}", f"{1e3 * two:.2f}", f"{one / two:.2f}", f"{1e9 * one / count / 1024:.2f}"]
+        rows.append([f"{count:,}", *cells, f"{peak:.0f}"])
+    return table(rows)
+
+
+def in_the_sample_time(seconds: float) -> str:
+    """The default algorithm on 8192 scenarios, in closed loop under a uniform random policy."""
+    rows, plant = [["8192 scenarios at horizon", "median (ms)", "99th percentile (ms)"]], rg_gym.plants.fuel_cell()
+    for horizon in sorted({plant.horizon, rg_gym.calibrate(plant)["horizon"], 128}):
+        env = gym.make("FuelCellAirPath-v0", max_episode_steps=max(round(1000 * seconds), 1))
+        env = rg_gym.wrappers.GovernAction(env, n_scenarios=8192, horizon=horizon, threads=2, backend="cpu")
+        env.action_space.seed(0)
+        times = rg_gym.rollout(env, lambda _, env=env: env.action_space.sample(), seed=0).decision_time
+        rows.append([str(horizon), *(f"{1e3 * each:.2f}" for each in np.percentile(times, (50, 99)))])
+    return table(rows)
+
+
+def chain(masses: int) -> rg_gym.Plant:
+    """Masses between hardening springs. The reference moves one end, and the other is fixed."""
+
+    def dynamics(x: Any, v: Any) -> Any:
+        positions, speeds = x[:masses], x[masses:]
+        stretch = np.diff(np.concatenate([v, positions, [0.0]]))
+        return np.concatenate([speeds, np.diff(stretch + 0.2 * stretch**3) - 0.5 * speeds])
+
+    return rg_gym.Plant(
+        dynamics=dynamics,
+        outputs=lambda x, v: {"first": x[0]},
+        limits={"first": (-1.0, 1.0)},
+        dt=0.1,
+        nominal_state=np.zeros(2 * masses),
+        nominal_reference=0.0,
+        reference_range=(-1.0, 1.0),
+        disturbance=rg_gym.Uniform(np.repeat([0.0, 0.001], masses)),
+        horizon=256,
+    )
+
+
+def by_states(sizes: list[int], seconds: float) -> str:
+    calls, compile_times = {}, {}
+    with tempfile.TemporaryDirectory() as os.environ["RG_GYM_CACHE_DIR"]:
+        for size in sizes:
+            started = time.perf_counter()
+            governor = rg_gym.ReferenceGovernor(chain(size // 2), n_scenarios=1024, vertex_steps=0, threads=1)
+            calls[str(size)] = decider(governor, (np.zeros(size), 0.1, 0.1))
+            compile_times[str(size)] = time.perf_counter() - started
+    rows = [["states", "ns a scenario step", "seconds from the equations to a decision"]]
+    for size, times in time_in_turns(calls, seconds).items():
+        rows.append([size, f"{1e9 * np.median(times) / 1024 / 256:.2f}", f"{compile_times[size]:.2f}"])
+    return table(rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=2.0, help="for each measurement")
+    parser.add_argument("--scenarios", type=int, nargs="*", default=[512, 1024, 8192, 81_920])
+    parser.add_argument("--states", type=int, nargs="*", default=[4, 10, 20, 40])
+    parser.add_argument("--yardstick", metavar="COMMAND", help="decides on 1024 scenarios, and prints its seconds last")
+    arguments = parser.parse_args()
+    if arguments.yardstick:
+        print(against_yardstick(arguments.yardstick, arguments.seconds), end="\n\n")
+    print(by_scenarios(arguments.scenarios, arguments.seconds), end="\n\n")
+    print(in_the_sample_time(arguments.seconds), end="\n\n")
+    print(by_states(arguments.states, arguments.seconds))

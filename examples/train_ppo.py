@@ -1,0 +1,34 @@
+"""Train PPO behind the governor, save it, load it, and compare it with following the demand. Needs the extra sb3."""
+
+import argparse
+import time
+
+import gymnasium as gym
+from stable_baselines3 import PPO
+
+import rg_gym
+from rg_gym.sb3 import GovernorCallback, load_policy, make_vec_env
+from rg_gym.wrappers import GovernAction, HoldAction
+
+ENV, HOLD = "FuelCellAirPath-v0", 10  # the agent decides at 10 Hz, and the governor at 100 Hz
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--decisions", type=int, default=100_000)
+parser.add_argument("--episodes", type=int, default=20, help="to evaluate on")
+parser.add_argument("--seed", type=int, default=0)
+arguments = parser.parse_args()
+
+envs, callback = make_vec_env(ENV, n_envs=16, seed=arguments.seed, hold=HOLD), GovernorCallback()
+model = PPO("MlpPolicy", envs, n_steps=64, gamma=0.95, policy_kwargs={"log_std_init": -1}, seed=arguments.seed)
+started = time.perf_counter()
+model.learn(arguments.decisions, callback)
+print(f"{time.perf_counter() - started:.0f} s. Violations in training: {callback.violations}")
+model.save("rg-gym-ppo/model")
+
+unseen = {"episodes": arguments.episodes, "seed": 1000}
+agent = rg_gym.evaluate(
+    lambda: HoldAction(GovernAction(gym.make(ENV)), HOLD), load_policy("rg-gym-ppo/model"), **unseen
+)
+follower = rg_gym.evaluate(lambda: GovernAction(gym.make(ENV)), **unseen)
+print(agent)
+print(f"Squared tracking error against following the demand: {agent.mean_return / follower.mean_return - 1:+.0%}")

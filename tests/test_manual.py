@@ -1,0 +1,82 @@
+"""The examples, the benchmarks and the code in the docs all run."""
+
+import ast
+import importlib.util
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Arguments for a short run, and what it must print.
+SCRIPTS = {
+    "examples/load_profile.py": ("", r"violations +0\n"),
+    "examples/own_plant.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations"),
+    "examples/foreign_env.py": ("", r"ungoverned: .*broken.*\ngoverned: .*kept"),
+    "examples/train_ppo.py": ("--decisions 1024 --episodes 1", r"training: 0\n"),
+    "examples/train_sac.py": ("--decisions 200 --episodes 1", r"training: 0\n"),
+    "examples/penalty.py": ("--decisions 1024 --episodes 1", r"intervention rate"),
+    "benchmarks/stress.py": ("--steps 200 --jobs 1", r"default +[\d,]+ +0 "),
+    "benchmarks/defaults.py": ("--steps 20", r"horizon"),
+    "benchmarks/envs.py": ("--steps 200", r"TwoTanks-v0"),
+    "benchmarks/scaling.py": ("--seconds 0.001 --scenarios 64 --states 4", r"states"),
+}
+
+
+def skip_without_sb3(code):
+    if "sb3" in code and importlib.util.find_spec("stable_baselines3") is None:
+        pytest.skip("needs the extra sb3")
+
+
+def test_every_script_is_listed():
+    found = {
+        path.relative_to(ROOT).as_posix() for name in ("examples", "benchmarks") for path in ROOT.glob(f"{name}/*.py")
+    }
+    assert found == set(SCRIPTS)
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_script(tmp_path, script):
+    skip_without_sb3((ROOT / script).read_text("utf-8"))
+    arguments, expected = SCRIPTS[script]
+    result = subprocess.run(
+        [sys.executable, ROOT / script, *arguments.split()], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr[-4000:]
+    assert re.search(expected, result.stdout), result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(tmp_path, page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
+        skip_without_sb3(code)
+        (tmp_path / "page.py").write_text(code + "\nprint('ran to the end')", "utf-8")
+        assert python(tmp_path / "page.py", cwd=tmp_path).endswith("ran to the end")
+
+
+def test_imports_point_one_way():
+    layers = [
+        "model",
+        "kernels",
+        "governor",
+        "plants",
+        "profiles",
+        "envs",
+        "wrappers",
+        "evaluation",
+        "sb3",
+        "_bench",
+        "cli",
+    ]
+    for rank, layer in enumerate(layers):
+        for path in [*ROOT.glob(f"rg_gym/{layer}/**/*.py"), *ROOT.glob(f"rg_gym/{layer}.py")]:
+            depth = len(path.relative_to(ROOT / "rg_gym").parts)
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    names = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
+                    assert not names & set(layers[rank + 1 :]), path
