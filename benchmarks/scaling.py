@@ -47,14 +47,15 @@ def by_scenarios(counts: list[int], seconds: float) -> str:
 
 
 def in_the_sample_time(seconds: float) -> str:
-    """The default algorithm on 8192 scenarios, in closed loop under a uniform random policy."""
-    rows, plant = [["8192 scenarios at horizon", "median (ms)", "99th percentile (ms)"]], rg_gym.plants.fuel_cell()
-    for horizon in sorted({plant.horizon, rg_gym.calibrate(plant)["horizon"], 128}):
+    """The default algorithm at the calibrated horizon, in closed loop under a uniform random policy."""
+    horizon = rg_gym.calibrate(rg_gym.plants.fuel_cell())["horizon"]
+    rows = [[f"scenarios at horizon {horizon}", "median (ms)", "99th percentile (ms)"]]
+    for count in (2048, 4096, 8192):
         env = gym.make("FuelCellAirPath-v0", max_episode_steps=max(round(1000 * seconds), 1))
-        env = rg_gym.wrappers.GovernAction(env, n_scenarios=8192, horizon=horizon, threads=2, backend="cpu")
+        env = rg_gym.wrappers.GovernAction(env, n_scenarios=count, horizon=horizon, threads=2, backend="cpu")
         env.action_space.seed(0)
         times = rg_gym.rollout(env, lambda _, env=env: env.action_space.sample(), seed=0).decision_time
-        rows.append([str(horizon), *(f"{1e3 * each:.2f}" for each in np.percentile(times, (50, 99)))])
+        rows.append([f"{count:,}", *(f"{1e3 * each:.2f}" for each in np.percentile(times, (50, 99)))])
     return table(rows)
 
 

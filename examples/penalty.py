@@ -3,6 +3,7 @@
 import argparse
 
 import gymnasium as gym
+import torch
 from stable_baselines3 import PPO
 
 import rg_gym
@@ -12,9 +13,10 @@ from rg_gym.wrappers import GovernAction, HoldAction
 ENV, HOLD = "FuelCellAirPath-v0", 10
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--decisions", type=int, default=100_000)
+parser.add_argument("--decisions", type=int, default=80_000)
 parser.add_argument("--episodes", type=int, default=20, help="to evaluate on")
 arguments = parser.parse_args()
+torch.set_num_threads(1)  # a small network gains nothing from more, and idle ones spin on the governor's cores
 
 print("penalty  intervention rate  mean correction  tracking error  violations with no governor")
 for penalty in (0.0, 1.0, 10.0):

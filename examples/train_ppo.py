@@ -4,6 +4,7 @@ import argparse
 import time
 
 import gymnasium as gym
+import torch
 from stable_baselines3 import PPO
 
 import rg_gym
@@ -13,10 +14,11 @@ from rg_gym.wrappers import GovernAction, HoldAction
 ENV, HOLD = "FuelCellAirPath-v0", 10  # the agent decides at 10 Hz, and the governor at 100 Hz
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--decisions", type=int, default=100_000)
+parser.add_argument("--decisions", type=int, default=80_000)
 parser.add_argument("--episodes", type=int, default=20, help="to evaluate on")
 parser.add_argument("--seed", type=int, default=0)
 arguments = parser.parse_args()
+torch.set_num_threads(1)  # a small network gains nothing from more, and idle ones spin on the governor's cores
 
 envs, callback = make_vec_env(ENV, n_envs=16, seed=arguments.seed, hold=HOLD), GovernorCallback()
 model = PPO("MlpPolicy", envs, n_steps=64, gamma=0.95, policy_kwargs={"log_std_init": -1}, seed=arguments.seed)

@@ -3,6 +3,7 @@
 import argparse
 
 import gymnasium as gym
+import torch
 from stable_baselines3 import SAC
 
 import rg_gym
@@ -18,6 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--decisions", type=int, default=12_000)
 parser.add_argument("--episodes", type=int, default=20, help="to evaluate on")
 arguments = parser.parse_args()
+torch.set_num_threads(1)  # a small network gains nothing from more, and idle ones spin on the governor's cores
 
 model, callback = (
     SAC("MlpPolicy", make_env(), gamma=0.95, policy_kwargs={"net_arch": [64, 64]}, learning_rate=1e-3, seed=0),
