@@ -121,7 +121,7 @@ def fuel_cell(
 
 @functools.lru_cache(maxsize=16)  # plants are immutable, so the envs of a vector env can share one
 def _build(constraints: tuple[str, ...], disturbance: Any, uncertainty: Any, state_error: Any, values: Any) -> Plant:
-    # With all three limits, 24 steps saw every violation that 1024 did; with `oer` alone it took 128.
+    # With all three limits, violations show within 32 steps. With `oer` alone they come later (docs/governor.md).
     is_stock = set(constraints) == set(LIMITS) and not (values or uncertainty or state_error)
     return Plant(
         dynamics=dynamics,
