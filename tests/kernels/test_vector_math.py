@@ -28,7 +28,8 @@ def compare(function, columns, rtol, atol=2 * F32.tiny):
         exact = function(*columns)
         borderline = np.abs(np.abs(exact) / F32.max - 1) < 1e-4  # may round either way, to the largest float or past it
         exact = np.where(np.abs(exact) > F32.max, exact * np.inf, exact)
-        close = np.isclose(ours, exact, rtol, atol, equal_nan=True) | (borderline & (np.abs(ours) > F32.max / 2))
+        close = np.isfinite(exact) & (np.abs(ours - exact) <= atol + rtol * np.abs(exact))
+        close |= (ours == exact) | (np.isnan(ours) & np.isnan(exact)) | (borderline & (np.abs(ours) > F32.max / 2))
     assert close.all(), np.column_stack([*columns, ours, exact])[~close][:5]
 
 
