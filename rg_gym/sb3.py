@@ -17,7 +17,7 @@ from gymnasium.vector import AutoresetMode
 try:
     import stable_baselines3
     from stable_baselines3.common.callbacks import BaseCallback
-    from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+    from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'rg_gym.sb3 needs Stable-Baselines3. Run pip install ".[sb3]" in a clone of rg_gym.', name=error.name
@@ -195,4 +195,10 @@ def load_policy(path: str | os.PathLike[str], vec_normalize: str | os.PathLike[s
     if vec_normalize is None:
         return policy
     with open(vec_normalize, "rb") as file:
-        return NormalizedPolicy(policy, pickle.load(file))
+        try:
+            normalizer = pickle.load(file)
+        except Exception:  # unpickling can raise anything
+            normalizer = None
+    if not isinstance(normalizer, VecNormalize):
+        raise ValueError(f"{vec_normalize} is not a saved VecNormalize. Give the file that its save() wrote.")
+    return NormalizedPolicy(policy, normalizer)

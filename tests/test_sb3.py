@@ -83,6 +83,8 @@ def test_a_policy_trained_under_vec_normalize_evaluates_as_it_acted(tmp_path, ca
     assert live == loaded != raw
     assert live.rollouts[0].desired[0] == pytest.approx(200 + 100 * action.item())
 
+    with pytest.raises(ValueError, match="not a saved VecNormalize"):
+        load_policy(tmp_path / "model.zip", tmp_path / "model.zip")
     files = ["--policy", str(tmp_path / "model.zip"), "--vec-normalize", str(tmp_path / "statistics.pkl")]
     assert main(["run", *files, "--hold", "10", "--json", "-o", str(tmp_path / "run")]) == 0
     assert json.loads(capsys.readouterr().out)["violations"] == 0

@@ -19,6 +19,7 @@ from ..envs import ENV_IDS
 from ..evaluation.evaluate import evaluate
 from ..evaluation.report import side_by_side
 from ..governor.settings import CHOICES, DEFAULTS
+from ..model import checks
 from ..wrappers import GovernAction, HoldAction
 
 _GOVERNOR_NUMBERS = {
@@ -119,7 +120,7 @@ def main(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--constraints applies to {ENV_IDS[0]} only. Leave it out.")
         options["constraints"] = arguments.constraints
     settings = {name: getattr(arguments, name) for name in ("preset", *DEFAULTS)}
-    env = _make_env(arguments.env, options, settings, arguments.hold)
+    env = _make_env(arguments.env, options, settings, checks.integer("--hold", arguments.hold, 1))
     governor, policy, folder = env.get_wrapper_attr("governor"), _policy(arguments, env), arguments.output
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
         raise ValueError(f"{folder} cannot be a folder, since a file is in its way. Give another --output.")

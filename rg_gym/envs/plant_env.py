@@ -35,7 +35,7 @@ class PlantEnv(gym.Env[Array, Array]):
 
     Args:
         plant: The plant to simulate, in float64 and with its nominal parameters.
-        profile: A profile, a built-in name or the path of a CSV file, timed in the units of `plant.dt`.
+        profile: A profile, a built-in name or the path of a CSV file. Files count in seconds, so `plant.dt` should.
             By default, random steps over the admissible steady range for 16 horizons.
         disturbance: Whether the plant's disturbance acts. If not, a governor expects none either.
         normalize: Whether actions and observations are scaled to about [-1, 1].
@@ -69,7 +69,7 @@ class PlantEnv(gym.Env[Array, Array]):
             raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
         model, horizon = plant._model, plant.horizon * plant.dt
         self.render_mode = checks.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
-        self.metadata = {**self.metadata, "render_fps": self._frames_a_second(plant.dt)}
+        self.metadata = {**self.metadata, "render_fps": round(1 / plant.dt, 9)}
         if profile is None:
             profile = profiles.random_steps(*plant.steady_range, (1.5 * horizon, 4 * horizon), 16 * horizon)
         ahead = checks.finite("preview", horizon * np.array([0.2, 0.4, 0.8, 1.6]) if preview is None else preview)
@@ -143,9 +143,6 @@ class PlantEnv(gym.Env[Array, Array]):
     def _operating_point(self) -> tuple[Array, Array]:
         """For a vector wrapper, in one message between processes."""
         return self._simulation.states[0], self._simulation.references[0]
-
-    def _frames_a_second(self, dt: float) -> float:
-        return round(1 / dt, 9)
 
     def _new_view(self) -> Any:
         from .rendering import View

@@ -10,7 +10,7 @@ from .vector import vector_entry_point
 class StirredTankEnv(PlantEnv):
     """Set a reactor's coolant temperature as demanded, while the reactor stays between 321 and 327 K.
 
-    Time is in minutes. The arguments are those of `PlantEnv`.
+    The arguments are those of `PlantEnv`.
     """
 
     def __init__(
@@ -20,12 +20,9 @@ class StirredTankEnv(PlantEnv):
         normalize: bool = True,
         render_mode: str | None = None,
     ) -> None:
-        profile = profiles.random_steps(298.4, 300.8, (3, 8), 40) if profile is None else profile
-        plant, preview, scale = plants.stirred_tank(), (0.5, 1.0, 2.0, 4.0), (0.025, 3.0)
+        profile = profiles.random_steps(298.4, 300.8, (180, 480), 2400) if profile is None else profile
+        plant, preview, scale = plants.stirred_tank(), (30, 60, 120, 240), (0.025, 3.0)
         super().__init__(plant, profile, disturbance, normalize, render_mode, preview=preview, scale=scale)
-
-    def _frames_a_second(self, dt: float) -> float:
-        return 1 / (60 * dt)
 
 
 make_vector = vector_entry_point(StirredTankEnv)

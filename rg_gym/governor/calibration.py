@@ -37,7 +37,7 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
     model, generator = plant._model, np.random.default_rng(checks.integer("seed", seed, 0))
-    steps = min(max(2 * model.steady.settling_steps, 256), MAX_HORIZON)
+    steps = min(max(2 * model.transient_steps, 256), MAX_HORIZON)
     with np.errstate(all="ignore"):
         epsilon = _epsilon(model, steps, generator)
         horizon = _horizon(model, steps, epsilon, generator)
@@ -51,13 +51,15 @@ def _epsilon(model: Model, steps: int, generator: np.random.Generator) -> float:
     held = np.hstack([references, np.tile(model.parameters, (_PROBES, 1))])
     states = model.steady.solve(held)
     steady, nominal = margins(states, held), model.steady.nominal_margins
-    squares = np.zeros_like(steady)
+    sums, squares = np.zeros((2, *steady.shape))
     for _ in range(steps):
         states = step(states, held) + draw(model.disturbance, generator, _PROBES)
         # The error counts twice: it moves the estimate, and the governor then allows for it again.
-        squares += np.square(margins(states + 2 * draw(model.state_error, generator, _PROBES), held) - steady)
+        change = margins(states + 2 * draw(model.state_error, generator, _PROBES), held) - steady
+        sums, squares = sums + change, squares + change**2
     # Just enough to rule out every reference that the noise could push over a limit.
-    noisy = ~(steady >= _DEVIATIONS * np.sqrt(squares / steps)).all(axis=1)
+    bias = sums / steps
+    noisy = ~(steady + bias >= _DEVIATIONS * np.sqrt(np.maximum(squares / steps - bias**2, 0))).all(axis=1)
     needed = float(np.nanmax((steady / nominal).min(axis=1)[noisy], initial=0.0)) + 1e-9
     if needed > _EPSILONS[1]:
         warnings.warn(

@@ -31,7 +31,8 @@ class ReferenceGovernor:
             - `n_scenarios`: Sampled scenarios (64). Or give `risk`, with `confidence` (0.99), to have it chosen.
             - `horizon`, `epsilon`: Steps to predict, and the steady-state tightening. By default the plant's.
             - `refinements`: How often to grid again between the winner and the next point (1).
-            - `vertex_steps`: For how many steps the added corner scenarios stay at their corner (1); 0 adds none.
+            - `vertex_steps`: For how many steps the added corner scenarios stay at their corner; 0 adds none.
+              By default as many as the reference needs to act on every limit, which is 1 without a delay.
             - `recovery`: Whether to try other references when no κ passes (True).
             - `backend`: "auto" (the default), "cpu", "cuda" or "numpy".
             - `precision`: "float32" (the default) or "float64", for the compiled back ends.
@@ -75,7 +76,7 @@ class ReferenceGovernor:
         Args:
             state: The plant's state now.
             previous: The reference applied at the last step.
-            desired: The reference asked for. Outside the plant's range, it is only approached.
+            desired: The reference asked for. The result stays within the plant's range.
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
         """
         x, before, wanted, given = self._checked(state, previous, desired, scenarios)

@@ -28,3 +28,9 @@ def recovery_candidates(model: Model, offsets: Array, previous: Array, desired: 
     toward = (desired - previous) / (model.high - model.low) ** 2
     signs = np.where(offsets[::2] @ toward < 0, -1.0, 1.0).repeat(2)
     return (previous + signs[:, None] * offsets).clip(model.low, model.high)
+
+
+def retreat(model: Model, previous: Array) -> Array:
+    """The finest step toward the nominal point. Without it, a reference that nothing certifies could stay for ever."""
+    step = _DISTANCES[0] * (model.high - model.low)
+    return previous + (model.nominal_reference - previous).clip(-step, step)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..model.checks import Array
 from ..model.model import Model
-from .recovery import recovery_candidates, recovery_offsets
-from .settings import Settings, refinement_size
+from .recovery import recovery_candidates, recovery_offsets, retreat
+from .settings import CREEP, Settings, refinement_size
 
 
 class Decision(NamedTuple):
@@ -48,6 +48,8 @@ class Search:
         self._grid = np.arange(settings.grid_size)[::-1, None] / (settings.grid_size - 1)
         size = refinement_size(settings.grid_size)
         self._fine = np.arange(size - 1)[::-1, None] / (size - 1)  # without its top, which has failed
+        halves = self._fine[-2] * 0.5 ** np.arange(1, CREEP + 1)[:, None]
+        self._creeping = np.vstack([self._fine[:-1], halves, self._fine[-1:]])
         self._offsets = recovery_offsets(model)
         self._pick: Any = np.ndarray.item if model.n_references == 1 else np.ndarray.__getitem__
         # Only the last grid's winner needs the whole horizon, so the grids before it first get a short one.
@@ -72,7 +74,7 @@ class Search:
         if bracket:
             return Decision(bracket[1], bracket[0], True, False)
         if settings.recovery:
-            return (yield from self._recover(np.atleast_1d(previous), np.atleast_1d(desired)))
+            return (yield from self._recover(np.atleast_1d(previous), np.atleast_1d(desired), by_scenario))
         return Decision(previous, 0.0, False, False)
 
     def _search_grid(self, previous: Reference, desired: Reference) -> Trials[Bracket | None]:
@@ -93,26 +95,28 @@ class Search:
         if not gap:
             return bracket if steps == horizon else None
         for remaining in reversed(range(self._settings.refinements)):
-            references = reference + self._fine * (gap * span)
+            # Any grid can be too coarse to leave κ = 0, so the last one gets ever smaller steps there.
+            shares = self._fine if remaining or kappa else self._creeping
+            references = reference + shares * (gap * span)
             known = steps == horizon  # then the low end needs no second trial
             row = yield references[:-1] if known else references, steps if remaining else horizon, True
             if row < 0 and not known:
                 return None
-            kappa, reference, gap = (
-                kappa + gap * self._fine.item(row),
-                self._pick(references, row),
-                gap / len(references),
-            )
+            kappa, reference, gap = kappa + gap * shares.item(row), self._pick(references, row), gap / len(shares)
         return kappa, reference, gap
 
-    def _recover(self, previous: Array, desired: Array) -> Trials[Decision]:
+    def _recover(self, previous: Array, desired: Array, by_scenario: Callable[[Array], Array]) -> Trials[Decision]:
         model, horizon = self._model, self._settings.horizon
         references = recovery_candidates(model, self._offsets, previous, desired)
         row = yield references, horizon, True
         if row >= 0:
             return Decision(self._pick(references, row), 0.0, False, True)
+        anchor = model.steady_set(self._settings.epsilon).nearest(retreat(model, previous))
+        # If only a few scenarios fail, and not at once, wait for the next draw. Putting their violation off
+        # instead would drive a plant that first responds the wrong way ever further out.
+        if by_scenario(anchor).mean() > 0.5 and (yield anchor[None], 1, True) == 0:
+            return Decision(self._pick(anchor[None], 0), 0.0, False, False)
         # Of those that survive equally long, take the nearest to a reference that could be held for ever.
-        anchor = model.steady_set(self._settings.epsilon).nearest(previous)
         references = np.vstack([anchor, previous.clip(model.low, model.high), references])
         distances = np.square((references - anchor) / (model.high - model.low)).sum(axis=1)
         references = references[distances.argsort(kind="stable")]

@@ -14,7 +14,7 @@ from .recovery import recovery_offsets
 
 DEFAULTS: dict[str, Any] = {
     **{"method": "grid", "grid_size": 32, "iterations": 8, "n_scenarios": 64, "horizon": None, "epsilon": None},
-    **{"refinements": 1, "vertex_steps": 1, "recovery": True, "risk": None, "confidence": 0.99},
+    **{"refinements": 1, "vertex_steps": None, "recovery": True, "risk": None, "confidence": 0.99},
     **{"backend": "auto", "precision": "float32", "threads": None},
 }
 PRESETS: dict[str | None, dict[str, Any]] = {
@@ -31,6 +31,7 @@ RANGES = {
     **{"refinements": (0, 8), "vertex_steps": (0, MAX_HORIZON)},
 }
 MAX_THREADS = 256
+CREEP = 16  # halvings below the finest grid's first point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ def resolve(model: Model, preset: str | None, given: Mapping[str, Any]) -> Setti
     """Check the settings. One that is missing or None comes from the preset, the defaults or the plant."""
     checks.known("setting", given, [*DEFAULTS, "preset", "seed"], TypeError)
     given = {name: value for name, value in given.items() if value is not None}
-    values = {**DEFAULTS, "horizon": model.horizon, "epsilon": model.epsilon}
+    values = {**DEFAULTS, "horizon": model.horizon, "epsilon": model.epsilon, "vertex_steps": model.reaction_steps}
     values |= PRESETS[checks.choice("preset", preset, PRESETS)] | given
 
     values |= {name: checks.choice(name, values[name], options) for name, options in CHOICES.items()}
@@ -81,7 +82,8 @@ def resolve(model: Model, preset: str | None, given: Mapping[str, Any]) -> Setti
 
     intervals = values["grid_size"] - 1 if values["method"] == "grid" else 2 ** (values["iterations"] - 1)
     intervals *= (refinement_size(values["grid_size"]) - 1) ** values["refinements"]
-    candidates = intervals + 1 + (len(recovery_offsets(model)) if values["recovery"] else 0)
+    candidates = intervals + 1 + (CREEP if values["refinements"] else 0)
+    candidates += len(recovery_offsets(model)) if values["recovery"] else 0
     bound = {"candidates": candidates, "confidence": values["confidence"]}
     if "risk" in given:
         if "n_scenarios" in given:

@@ -62,8 +62,9 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _add(a: Any, b: Any) -> Any:
-    both_flags = all(isinstance(value, Expression) and value.kind == FLAG for value in (a, b))
-    return apply("logical_or" if both_flags else "add", a, b)
+    if all(isinstance(value, Expression) and value.kind == FLAG for value in (a, b)):
+        raise UnsupportedError("adding two comparisons is an `or` in NumPy. Write `a | b`, or `1.0 * a + b` to count")
+    return apply("add", a, b)
 
 
 def _sign(x: Any) -> Any:
@@ -120,6 +121,11 @@ def _objects(value: Any) -> np.ndarray:
     return np.asarray(value, dtype=object)
 
 
+def _numbers(value: Any) -> Any:
+    """Truth values as 0 and 1, as NumPy's sums count them."""
+    return wrap(np.frompyfunc(lambda item: coerce(item, REAL), 1, 1)(_objects(value)))
+
+
 def _where(*args: Any) -> Any:
     if len(args) != 3:
         raise UnsupportedError("np.where needs three arguments here: np.where(condition, a, b)")
@@ -141,6 +147,10 @@ def _matmul(a: Any, b: Any) -> Any:
     return wrap(_objects(product).reshape(a.shape[:-1] + b.shape[1:]))
 
 
+def _dot(a: Any, b: Any) -> Any:
+    return _matmul(a, b) if _objects(a).ndim and _objects(b).ndim else a * b
+
+
 def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = (a_min if min is None else min), (a_max if max is None else max)
     x = x if low is None else np.maximum(x, low)
@@ -152,8 +162,28 @@ def _polyval(coefficients: Any, x: Any) -> Any:
     return functools.reduce(lambda total, c: total * x + c, rest, first if rest else first + 0.0 * x)
 
 
-def _norm(x: Any, *, axis: int | None = None) -> Any:
-    return np.sqrt(np.sum(x * x, axis=axis))
+def _norm(x: Any, ord: Any = None, axis: int | None = None) -> Any:
+    if ord is not None and (ord not in (1, 2, np.inf) or (np.ndim(x) > 1 and axis is None)):
+        raise UnsupportedError("np.linalg.norm supports the 1, 2 and np.inf norms of vectors")
+    if ord in (None, 2):
+        return np.sqrt(np.sum(x * x, axis=axis))
+    return np.sum(abs(x), axis=axis) if ord == 1 else np.max(abs(x), axis=axis)
+
+
+def _solve(a: Any, b: Any) -> Any:
+    """Gauss-Jordan elimination. Each pivot is chosen by selects, since the matrix may depend on the state."""
+    if _objects(a).shape != (len(b), len(b)):
+        raise UnsupportedError(f"np.linalg.solve needs a square matrix of {len(b)} rows, got {_objects(a).shape}")
+    if not any(isinstance(value, Expression) for value in _objects(a).flat):
+        return _matmul(np.linalg.inv(_objects(a).astype(float)), b)
+    rows = list(wrap(np.column_stack([_objects(a), _objects(b)])))
+    for i in range(len(rows)):
+        for j in range(i + 1, len(rows)):
+            swap = abs(rows[j][i]) > abs(rows[i][i])
+            rows[i], rows[j] = _where(swap, rows[j], rows[i]), _where(swap, rows[i], rows[j])
+        pivot = rows[i] / rows[i][i]
+        rows = [pivot if j == i else row - row[i] * pivot for j, row in enumerate(rows)]
+    return wrap(np.array([row[len(rows) :] for row in rows]).reshape(_objects(b).shape))
 
 
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -169,8 +199,9 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _each(_clip),
     np.polyval: _polyval,
     np.interp: _each(_interpolate),
-    np.dot: lambda a, b: _matmul(a, b) if _objects(a).ndim and _objects(b).ndim else a * b,
+    np.dot: _dot,
     np.linalg.norm: _each(_norm),
+    np.linalg.solve: _solve,
     **dict.fromkeys((np.max, np.amax), _reduction(np.maximum)),
     **dict.fromkeys((np.min, np.amin), _reduction(np.minimum)),
 }
@@ -195,11 +226,13 @@ def call_function(function: Any, args: tuple[Any, ...], options: dict[str, Any])
     if function in _FUNCTIONS:
         return _FUNCTIONS[function](*args, **options)
     structural = function.__name__ in _STRUCTURAL
+    if function.__name__ in ("sum", "mean", "cumsum"):
+        args = (_numbers(args[0]), *args[1:])
     try:
         # Anything else is fine on an array that turned out to hold constants only.
         args, values = _plain((args, list(options.values())), object if structural else float)
     except (TypeError, ValueError):
-        raise UnsupportedError(f"np.{function.__name__} is not supported. {_SUPPORTED}") from None
+        raise UnsupportedError(f"the function np.{function.__name__} is not supported. {_SUPPORTED}") from None
     options = {key: value for key, value in zip(options, values, strict=True) if not (structural and key == "dtype")}
     return wrap(function(*args, **options))
 
@@ -216,6 +249,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, args: tuple[Any, ...], options: dic
     elif method == "__call__" and all(isinstance(arg, Expression | float | int) for arg in args):
         result = _SCALAR[name](*args)
     else:
+        args = tuple(map(_numbers, args)) if name == "add" and method != "__call__" else args
         shaping = {key: options[key] for key in ("axis", "keepdims") if key in options}
         result = wrap(getattr(np.frompyfunc(_SCALAR[name], ufunc.nin, 1), method)(*map(_objects, args), **shaping))
     for target in options.get("out", ()):

@@ -14,6 +14,7 @@ from .admissible import SteadySet
 from .checks import Array
 from .corners import choose_corners
 from .disturbances import Distribution
+from .probes import transient_steps
 from .program import Program
 from .steady import SteadyStates
 from .tracing import symbols
@@ -67,7 +68,7 @@ class Model:
 
     @property
     def horizon(self) -> int:
-        return self.given_horizon or self.steady.settling_steps
+        return self.given_horizon or self.transient_steps
 
     @functools.cached_property
     def step(self) -> Program:
@@ -91,6 +92,24 @@ class Model:
     @functools.cached_property
     def steady(self) -> SteadyStates:
         return SteadyStates(self)
+
+    @functools.cached_property
+    def transient_steps(self) -> int:
+        return transient_steps(self)
+
+    @functools.cached_property
+    def reaction_steps(self) -> int:
+        """Steps until the reference has reached every limit that it can. Until then, nothing can counter the noise."""
+        reached, latest = set(range(self.n_states, self.n_states + self.n_references)), 1
+        margins = [self.margins.ancestors([output]) for output in self.margins.outputs]
+        for steps in range(self.n_states + 1):
+            waiting = [inputs for inputs in margins if reached.isdisjoint(inputs)]
+            latest, margins = max(steps, 1) if len(waiting) < len(margins) else latest, waiting
+            if not margins:
+                break
+            moved = self.step.descendants(reached)
+            reached |= {state for state, output in enumerate(self.step.outputs) if output in moved}
+        return latest
 
     @functools.cached_property
     def corners(self) -> Array:

@@ -36,11 +36,11 @@ class Plant:
         nominal_reference: An operating point well inside the limits: a number, or a list for several references.
         reference_range: `(low, high)`, each a number or a list.
         disturbance: What is added to the state after each step.
-        horizon: Steps to predict. By default, long enough for the slowest mode at the nominal point to die out.
+        horizon: Steps to predict. By default, long enough for step responses across the range to settle.
         epsilon: The share of each nominal margin that a steady state must keep.
         substeps: RK4 steps in one sample time.
         steady_state: A formula for the steady state, as a function of `v`. By default it is solved for.
-        parameters: Named values, passed to the functions as `p`.
+        parameters: Named numbers, passed to the functions as `p`.
         uncertainty: For some parameters, the distribution of their error. Each scenario draws its own.
         state_error: The distribution of the true state less the state that the governor is given.
         states: The states' names, or a dict from each name to its unit.
@@ -88,10 +88,12 @@ class Plant:
         nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
         low, high = definition.reference_range(reference_range, nominal)
         values, errors = definition.parameters(parameters, uncertainty)
+        passed = None if parameters is None else values
         n, m = guess.size, nominal.size
+        around = (np.concatenate([guess, nominal]), np.concatenate([0.1 * np.abs(guess) + (guess == 0), high - low]))
 
         def state_program(role: str, function: Any, sizes: Sequence[int]) -> Any:
-            program, names = trace(role, function, sizes, values, list(errors))
+            program, names = trace(role, function, sizes, passed, list(errors), around)
             if names is not None or len(program.outputs) != n:
                 got = "a dict" if names is not None else len(program.outputs)
                 raise ModelError(
@@ -99,7 +101,7 @@ class Plant:
                 )
             return program
 
-        output_program, names = trace("outputs", outputs, (n, m), values, list(errors))
+        output_program, names = trace("outputs", outputs, (n, m), passed, list(errors), around)
         if not names:
             raise ModelError('`outputs` must return a dict of named values, such as {"angle": x[0]}.')
         self._model = Model(

@@ -17,6 +17,7 @@ MAX_HORIZON = 65_536
 _SLOWEST_DECAY = 1e-9  # a step; anything slower counts as not decaying
 # The first stage is tiny, so that the next guess is extrapolated before a saturation can hide the slope.
 _STAGES = (1e-4, *np.linspace(0.125, 1.0, 8).tolist())
+_CAUTIOUS_STAGES = tuple(np.geomspace(1e-10, 1.0, 41).tolist())
 _RELAXATION_STEPS = 500
 
 
@@ -49,23 +50,22 @@ class SteadyStates:
         """The stable steady state of each row, or NaN where there is none."""
         if self._model.steady_formula is not None:
             states = self._model.steady_formula(held)
-        elif guess is not None:
-            states = self._newton(guess, held)
         else:
-            states = self._follow(held)
+            states = self._follow(held, _STAGES) if guess is None else self._newton(guess, held)
+            if (lost := np.isnan(states).any(axis=1)).any():
+                states[lost] = self._follow(held[lost], _CAUTIOUS_STAGES)
+            if (lost := np.isnan(states).any(axis=1)).any():
+                states[lost] = self._newton(self._relax(self.nominal_state[None], held[lost]), held[lost])
         states[~(self._growth(states, held) < 1 - _SLOWEST_DECAY)] = np.nan
         return states
 
-    def _follow(self, held: Array) -> Array:
+    def _follow(self, held: Array, stages: tuple[float, ...]) -> Array:
         states = np.tile(self.nominal_state, (len(held), 1))
         slope, reached = np.zeros_like(states), 0.0
-        for stage in _STAGES:
+        for stage in stages:
             partway = held if stage == 1 else self._nominal_held + stage * (held - self._nominal_held)
             found = self._newton(states + slope * (stage - reached), partway)
             states, slope, reached = found, (found - states) / (stage - reached), stage
-        lost = np.isnan(states).any(axis=1)
-        if lost.any():
-            states[lost] = self._newton(self._relax(self.nominal_state[None], held[lost]), held[lost])
         return states
 
     def _relax(self, states: Array, held: Array) -> Array:
@@ -87,6 +87,7 @@ class SteadyStates:
                 if not rows.size:
                     break
                 residual, jacobian = self._residual(states[rows], held[rows])
+                jacobian = np.where(np.isinf(jacobian), np.nan, jacobian)  # or a step of zero would look like the end
                 change = np.where((residual == 0).all(axis=1)[:, None], 0.0, _solve(jacobian, residual))
                 moved = states[rows] - change
                 noise = 1e-13 * np.maximum(np.abs(moved), np.abs(guess[rows])).max(axis=1, keepdims=True)
@@ -121,6 +122,12 @@ class SteadyStates:
                 "governor needs a stable loop: add a stabilising controller, or give a closer nominal_state."
             )
         growth = self._growth(state, held, integrated=False)[0]
+        if abs(growth - 1) <= _SLOWEST_DECAY:
+            raise ValueError(
+                f"The closed loop is unstable at the nominal point {state[0]}, if only marginally: a small deviation "
+                "never dies out. Drop any state that nothing feeds back, such as the position in a speed loop; move "
+                "nominal_reference out of a dead zone; or add a stabilising controller."
+            )
         if not growth < 1 - _SLOWEST_DECAY:
             raise ValueError(
                 f"The closed loop is unstable at the nominal point {state[0]}: each step multiplies a small "

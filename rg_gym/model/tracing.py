@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import traceback
-import types
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .language import SymbolArray, wrap
+from .checks import Array
+from .language import wrap
 from .program import Program
+from .recording import recording_numpy
 from .symbols import REAL, Symbol, UnsupportedError, coerce
 
 _NOT_THE_USERS = (Path(__file__).parent, Path(np.__file__).parent)
@@ -26,42 +28,12 @@ def symbols(count: int) -> list[Symbol]:
     return [Symbol() for _ in range(count)]
 
 
-class _RecordingNumpy:
-    """Stands in for `np` in model code, so that `np.zeros(n)` and `np.array([...])` can hold symbols."""
-
-    def __getattr__(self, name: str) -> Any:
-        real = getattr(np, name)
-        if name in ("array", "asarray"):
-            return lambda value, *args, **options: _array(real, value, args, options)
-        if name in ("zeros", "ones", "empty"):
-            return lambda *args, **options: _fillable((np.zeros if name == "empty" else real)(*args, **options))
-        return real
-
-
-def _array(make: Callable[..., Any], value: Any, args: Any, options: Any) -> Any:
-    if isinstance(value, SymbolArray) and make is np.asarray:
-        return value
-    probe = np.array(value)
-    return wrap(probe) if probe.dtype == object else make(value, *args, **options)
-
-
-def _fillable(array: np.ndarray) -> Any:
-    return wrap(array.astype(object)) if array.dtype.kind == "f" else array
-
-
-def _with_recording_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy of a plain function with its own globals. NumPy itself is never patched."""
-    if not isinstance(function, types.FunctionType):
-        return function
-    scope = {name: _RecordingNumpy() if value is np else value for name, value in function.__globals__.items()}
-    copy = types.FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
-    copy.__kwdefaults__ = function.__kwdefaults__
-    return copy
-
-
-def _call(role: str, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+def _call(role: str, function: Callable[..., Any], arguments: Callable[[], Sequence[Any]]) -> Any:
+    with contextlib.suppress(Exception):  # as it stands first, which suits helpers that compute constants
+        return function(*arguments())
     try:
-        return _with_recording_numpy(function)(*arguments)
+        with recording_numpy(function):
+            return function(*arguments())
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         ours = [frame for frame in frames if not any(Path(frame.filename).is_relative_to(p) for p in _NOT_THE_USERS)]
@@ -82,28 +54,37 @@ def _flatten(role: str, value: Any) -> list[Any]:
 
 
 def trace(
-    role: str, function: Any, sizes: Sequence[int], parameters: Mapping[str, float], uncertain: Sequence[str]
+    role: str,
+    function: Any,
+    sizes: Sequence[int],
+    parameters: Mapping[str, float] | None,
+    uncertain: Sequence[str],
+    around: tuple[Array, Array] | None = None,
 ) -> tuple[Program, tuple[str, ...] | None]:
-    """Record `function` on arrays of the given sizes, followed by the parameters if there are any.
+    """Record `function` on arrays of the given sizes, followed by the parameters unless they are None.
 
     The program's inputs are those arrays and the uncertain parameters; the other parameters become constants.
-    Also returns the names of the results, if the function gave a dict.
+    Also returns the names of the results, if the function gave a dict. `around` has the middle and the width of
+    a box of states and references, in which the program is compared with the function.
     """
     if not callable(function):
         raise ModelError(f"`{role}` must be a function, got {function!r:.100}.")
 
+    def arguments(inputs: Any, dtype: Any) -> list[Any]:
+        values: Array = np.array(inputs, dtype)
+        *groups, unknown = np.split(values, np.cumsum(sizes))
+        extra = [] if parameters is None else [{**parameters, **dict(zip(uncertain, unknown, strict=True))}]
+        return [*map(wrap, groups), *extra]
+
     def once() -> tuple[Program, tuple[str, ...] | None]:
-        groups, unknown = [symbols(size) for size in sizes], symbols(len(uncertain))
-        arguments = [wrap(np.array(group, dtype=object)) for group in groups]
-        if parameters:
-            arguments.append({**parameters, **dict(zip(uncertain, unknown, strict=True))})
-        result, names = _call(role, function, arguments), None
+        inputs = symbols(sum(sizes) + len(uncertain))
+        result, names = _call(role, function, lambda: arguments(inputs, object)), None
         if isinstance(result, Mapping):
             names, result = tuple(result), [_flatten(role, value) for value in result.values()]
             for name, values in zip(names, result, strict=True):
                 if not isinstance(name, str) or len(values) != 1:
                     raise ModelError(f"`{role}` must map each name (a string) to one number, but {name!r} does not.")
-        return Program.record([s for group in (*groups, unknown) for s in group], _flatten(role, result)), names
+        return Program.record(inputs, _flatten(role, result)), names
 
     traced = once()
     if repr(traced) != repr(once()):
@@ -111,4 +92,27 @@ def trace(
             f"`{role}` gives different results on the same input. Keep it free of memory and of np.random: "
             "put memory into the state, and noise into `disturbance=`."
         )
+    if around is not None:
+        middle, width = (values[-sum(sizes) :] for values in around)
+        points = middle + width * np.random.default_rng(0).uniform(-0.5, 0.5, (8, len(middle)))
+        points = np.hstack([points, np.tile([(parameters or {})[name] for name in uncertain], (8, 1))])
+        _compare(role, traced[0], lambda point: function(*arguments(point, float)), points)
     return traced
+
+
+def _compare(role: str, program: Program, function: Callable[[Array], Any], points: Array) -> None:
+    """Code can tell a symbol from a number, and what it then does differently must not be certified."""
+    recorded = program(points)
+    direct = recorded.copy()
+    for point, row in zip(points, direct, strict=True):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a point may be outside its domain
+            result = function(point)
+            row[:] = _flatten(role, list(result.values()) if isinstance(result, Mapping) else result)
+    defined = np.isfinite(recorded) & np.isfinite(direct)
+    recorded, direct = np.where(defined, recorded, 0.0), np.where(defined, direct, 0.0)
+    wrong = np.abs(recorded - direct) > 1e-5 * np.abs(direct).max(axis=0) + 1e-12 * max(np.abs(points).max(), 1)
+    if wrong.any():
+        raise ModelError(
+            f"`{role}` gives {direct[wrong][0]:g} on numbers where its compiled form gives {recorded[wrong][0]:g}. "
+            "Remove what depends on the type of a state, such as isinstance, np.isscalar or try and except."
+        )

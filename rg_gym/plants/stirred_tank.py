@@ -1,4 +1,4 @@
-"""The textbook exothermic stirred-tank reactor, with the parameters and limits of pc-gym. Time is in minutes."""
+"""The textbook exothermic stirred-tank reactor, with the parameters and limits of pc-gym."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from ..model.plant import Plant
 def dynamics(x: Any, v: Any) -> list[Any]:
     (C_a, T), (T_c,) = x, v
     r = 7.2e10 * np.exp(-8750 / T) * C_a
-    return [(1 - C_a) - r, (350 - T) + (5e4 / 239) * r + (5e4 / 23900) * (T_c - T)]
+    per_minute = [(1 - C_a) - r, (350 - T) + (5e4 / 239) * r + (5e4 / 23900) * (T_c - T)]
+    return [rate / 60 for rate in per_minute]  # profiles are timed in seconds
 
 
 @functools.cache
@@ -24,7 +25,7 @@ def stirred_tank() -> Plant:
         dynamics=dynamics,
         outputs=lambda x, v: {"temperature": x[1]},
         limits={"temperature": (321.0, 327.0)},
-        dt=0.02,
+        dt=1.2,
         nominal_state=[0.88, 324.0],
         nominal_reference=299.8,
         reference_range=(290.0, 310.0),

@@ -88,6 +88,8 @@ class Filter:
             real = task.plant._model
             if model.low.shape != real.low.shape or (model.low < real.low).any() or (model.high > real.high).any():
                 raise ValueError(f"plant= must have a reference range within the env's, {task.plant.reference_range}.")
+            if not math.isclose(model.dt, real.dt):
+                raise ValueError(f"plant= has dt={model.dt:g} and the env {real.dt:g}. Give both the same sample time.")
             if state is None and model.n_states != real.n_states:
                 raise ValueError(f"plant= has {model.n_states} states and the env {real.n_states}. Give state= too.")
             self.scale, self._rounding = ActionScale(task.plant, task.normalize), None

@@ -11,6 +11,7 @@ _ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 # By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
 _REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
 _CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
+_HIDING = {"Autoreset", "DictInfoToList"}  # the start of an episode, or the reference applied
 _FIX = "Put it outside: {0}(GovernAction(env)), not GovernAction({0}(env))."
 
 
@@ -26,8 +27,11 @@ def refuse_changers(env: Any, ours: bool) -> None:
     for layer in layers(env):
         listed = any(kind.__name__ in _REPEATING | _CHANGING for kind in type(layer).__mro__)
         acts = isinstance(layer, _ACTION_WRAPPERS) or layer.action_space != layer.env.action_space
+        if (name := type(layer).__name__) in _HIDING:
+            raise ValueError(
+                f"{name} is inside the governor, from which it hides what the env does. {_FIX.format(name)}"
+            )
         if listed or (ours and acts):
-            name = type(layer).__name__
             fix = "Govern an env only once." if name == "GovernAction" else _FIX.format(name)
             raise ValueError(f"{name} is inside the governor, where it would change the certified action. {fix}")
         if acts:

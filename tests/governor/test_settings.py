@@ -52,8 +52,8 @@ def test_the_guarantee_both_ways(risk, candidates):
 
 def test_risk_as_a_setting_counts_every_candidate():
     settings = ReferenceGovernor(fuel_cell(), risk=0.01).settings
-    assert settings.candidates == 31 * 31 + 1 + 58
-    assert settings.n_scenarios == scenarios_needed(0.01, candidates=1020)
+    assert settings.candidates == 31 * 31 + 1 + 16 + 58
+    assert settings.n_scenarios == scenarios_needed(0.01, candidates=1036)
     assert settings.risk <= 0.01
 
 

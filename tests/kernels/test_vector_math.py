@@ -22,7 +22,7 @@ def whole_range():
 
 
 def compare(function, columns, rtol, atol=2 * F32.tiny):
-    program, _ = trace("f", lambda x: function(*x), (len(columns),), {}, [])
+    program, _ = trace("f", lambda x: function(*x), (len(columns),), None, [])
     ours = Rowwise(lower(program, True), len(columns[0]), "float32")(np.column_stack(columns))[:, 0]
     with np.errstate(all="ignore"):
         exact = function(*columns)

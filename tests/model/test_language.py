@@ -1,5 +1,7 @@
 """Traced and compiled models must compute what NumPy does."""
 
+import functools
+import inspect
 import math
 
 import numpy as np
@@ -25,7 +27,26 @@ def unpacked(x, v):
     return np.array([first * v[1], sum(rest)])
 
 
+class Machine:
+    def rates(self, x, v):
+        return np.clip(np.array([*filled(x, v), 0.0], dtype=float), -1, 1.2)
+
+    def __call__(self, x, v):
+        return self.rates(x, v)
+
+
+def mass_matrix(x, v):
+    mass = np.array([[x[0], 3, 0], [4, np.cos(x[1]), 1], [0, v[0], 5]])
+    return [np.linalg.solve(mass, x), np.linalg.solve([[1, 2], [3, 4]], v)]
+
+
 MODELS = {
+    "a method": Machine().rates,
+    "an object": Machine(),
+    "a partial": functools.partial(Machine.rates, None),
+    "a mass matrix": mass_matrix,
+    "counts": lambda x, v: [np.sum(x > 0), (x > 0).sum(), np.mean(x > 0), np.cumsum(x > 0), sum(v < 0)],
+    "norms": lambda x, v: [np.linalg.norm(x, order) for order in (1, 2, np.inf)],
     "arithmetic": lambda x, v: [-x[0] + 2 * x[1] / (3 + x[2]), 1 - v[0], +v[1], 7],
     "powers": lambda x, v: [x[0] ** 3, (2 + x[1]) ** -2, (2 + x[2]) ** 0.3, 2 ** v[0], (2 + x[0]) ** v[1], x[0] ** 0],
     "matrices": lambda x, v: [MATRIX @ x + np.eye(2) @ v, v @ MATRIX, np.dot(x, x), x.dot(x), np.linalg.norm(x)],
@@ -44,7 +65,7 @@ MODELS = {
 def assert_agrees_with_numpy(function, seed=0):
     rows = np.random.default_rng(seed).uniform(-1, 1, (64, 5)).astype(np.float32).astype(float)
     expected = np.array([np.hstack(function(row[:3], row[3:])) for row in rows])
-    program, _ = trace("model", function, (3, 2), {}, [])
+    program, _ = trace("model", function, (3, 2), None, [])
     np.testing.assert_allclose(program(rows), expected, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(Rowwise(lower(program, False), 64)(rows), expected, rtol=1e-10, atol=1e-12)
     np.testing.assert_allclose(Rowwise(lower(program, True), 64, "float32")(rows), expected, rtol=1e-4, atol=1e-4)
@@ -92,6 +113,7 @@ def branches(x, v):
         (lambda x, v: [max(x[0], 0), x[1]], "max(x[0], 0)", "np.maximum"),
         (lambda x, v: [float(x[0]), x[1]], "float(x[0])", "NumPy's functions"),
         (lambda x, v: np.sort(x), "np.sort(x)", "np.sort is not supported"),
+        (lambda x, v: [(x[0] > 0) + (x[1] > 0), x[1]], "(x[0] > 0) + (x[1] > 0)", "to count"),
         (lambda x, v: [x[2], x[1]], "x[2]", "IndexError"),
     ],
 )
@@ -100,3 +122,13 @@ def test_an_error_points_at_the_users_line_and_names_what_to_use(dynamics, line,
         pendulum(dynamics=dynamics)
     assert line in str(error.value)
     assert advice in str(error.value)
+
+
+def test_code_that_tells_symbols_from_numbers_is_refused():
+    with pytest.raises(ValueError, match="on numbers where its compiled form"):
+        pendulum(outputs=lambda x, v: {"angle": 2 * x[0] if np.isscalar(x[0]) else x[0]})
+
+
+def test_tracing_leaves_the_users_module_as_it_was():
+    trace("model", filled, (3, 2), None, [])
+    assert inspect.ismodule(np)

@@ -72,6 +72,7 @@ def test_an_action_wrapper_outside_works():
         (gym.wrappers.ClipAction, "ClipAction"),
         (lambda env: gym.wrappers.TransformAction(env, np.negative, None), "TransformAction"),
         (lambda env: gym.Wrapper(HoldAction(env, 2)), "HoldAction"),
+        (gym.wrappers.Autoreset, "Autoreset"),
         (GovernAction, "only once"),
     ],
 )
@@ -129,6 +130,11 @@ def test_someone_elses_env_gets_exactly_the_certified_value():
         ("Pendulum-v1", {}, "plant=.*state="),
         ("Pendulum-v1", {"plant": pendulum(), "state": [0, 0]}, "state must be a function"),
         ("CartPole-v1", {"plant": pendulum(), "state": print}, "Box of 1"),
+        (
+            FUEL_CELL,
+            {"plant": lag(nominal_reference=200, reference_range=(100, 300), limits={"level": (0, 400)})},
+            "dt",
+        ),
         (FUEL_CELL, {"penalty": -1}, "penalty must be"),
         (FUEL_CELL, {"plant": pendulum()}, "reference range"),
     ],
