@@ -10,6 +10,7 @@ import shlex
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import gymnasium as gym
@@ -35,14 +36,23 @@ def against_yardstick(command: str, seconds: float) -> str:
     return table(rows)
 
 
+def side_by_side(calls: list[Any], pool: ThreadPoolExecutor) -> None:
+    other = pool.submit(calls[0])
+    calls[1]()
+    other.result()
+
+
 def by_scenarios(counts: list[int], seconds: float) -> str:
-    rows = [["scenarios", "1 thread (ms)", "2 threads (ms)", "ratio", "ns a scenario step", "peak memory (MiB)"]]
+    """The ceiling is what the machine gives two decisions that share nothing. Shared cores keep it below 2."""
+    rows = [["scenarios", "1 thread (ms)", "2 threads (ms)", "ratio", "ceiling", "ns a scenario step", "peak MiB"]]
     for count in counts:
-        calls = {str(threads): decider(paper_governor(count, threads=threads)) for threads in (1, 2)}
-        one, two = map(np.median, time_in_turns(calls, seconds * max(1, count / 20_000)).values())
+        first, second, team = (decider(paper_governor(count, threads=threads)) for threads in (1, 1, 2))
+        with ThreadPoolExecutor(1) as pool:
+            calls = {"one": first, "two": team, "pair": functools.partial(side_by_side, [first, second], pool)}
+            one, two, pair = map(np.median, time_in_turns(calls, seconds * max(1, count / 20_000)).values())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in KiB
-        cells = [f"{1e3 * one:.2f}", f"{1e3 * two:.2f}", f"{one / two:.2f}", f"{1e9 * one / count / 1024:.2f}"]
-        rows.append([f"{count:,}", *cells, f"{peak:.0f}"])
+        figures = (1e3 * one, 1e3 * two, one / two, 2 * one / pair, 1e9 * one / count / 1024)
+        rows.append([f"{count:,}", *(f"{figure:.2f}" for figure in figures), f"{peak:.0f}"])
     return table(rows)
 
 
