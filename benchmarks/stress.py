@@ -51,7 +51,7 @@ class Hostile:
 
     def __init__(self, plant: rg_gym.Plant, seed: int) -> None:
         self._generator, self._edge = np.random.default_rng(seed), plant.steady_range[0]
-        self._nominal = plant.margins(plant.nominal_state, plant.nominal_reference)
+        self._limits, self._nominal = plant.limits, plant.margins(plant.nominal_state, plant.nominal_reference)
 
     def __call__(self, step: int, info: dict[str, Any]) -> Any:
         switching = [HIGH if step // hold % 2 else LOW for hold in HOLDS]
@@ -61,8 +61,8 @@ class Hostile:
 
     def _lean(self, info: dict[str, Any]) -> float:
         """Push toward the nearest limit, and turn round where the range ends."""
-        env, bounds = POLICIES.index("leaning"), {"oer": 1.9, "surge": 0.0, "choke": 0.0}
-        nearest = min(self._nominal, key=lambda name: (info[name][env] - bounds[name]) / self._nominal[name])
+        env = POLICIES.index("leaning")
+        nearest = min(self._limits, key=lambda name: (info[name][env] - self._limits[name][0]) / self._nominal[name])
         reference = info["reference"][env]
         return LOW if reference > HIGH - 1 or (nearest == "surge" and reference > self._edge + 1) else HIGH
 

@@ -101,11 +101,12 @@ class Model:
     def reaction_steps(self) -> int:
         """Steps until the reference has reached every limit that it can. Until then, nothing can counter the noise."""
         reached, latest = set(range(self.n_states, self.n_states + self.n_references)), 1
-        margins = [self.margins.ancestors([output]) for output in self.margins.outputs]
+        waiting = [self.margins.ancestors([output]) for output in self.margins.outputs]
         for steps in range(self.n_states + 1):
-            waiting = [inputs for inputs in margins if reached.isdisjoint(inputs)]
-            latest, margins = max(steps, 1) if len(waiting) < len(margins) else latest, waiting
-            if not margins:
+            if any(reached & inputs for inputs in waiting):
+                latest = max(steps, 1)
+            waiting = [inputs for inputs in waiting if reached.isdisjoint(inputs)]
+            if not waiting:
                 break
             moved = self.step.descendants(reached)
             reached |= {state for state, output in enumerate(self.step.outputs) if output in moved}

@@ -42,9 +42,9 @@ def test_it_runs_with_nowhere_to_write(tmp_path):
 
 def test_editing_our_own_helpers_changes_the_prediction(tmp_path):
     shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    before, helper = python(DECIDE), tmp_path / "rg_gym" / "kernels" / "vector_math.py"
+    cache, helper = tmp_path / "cache", tmp_path / "rg_gym" / "kernels" / "vector_math.py"
+    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache)
     helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.99 * _wave(x, 0.0),"), "utf-8")
-    cache = shutil.copytree(rg_gym.kernels.cache.folder().parent, tmp_path / "cache", ignore_dangling_symlinks=True)
     assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache) != before
 
 
