@@ -8,4 +8,4 @@ os.environ.setdefault("RG_GYM_CACHE_DIR", str(Path(__file__).parent / ".kernel_c
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # torch's threads spin, which starves the other test workers
 
-collect_ignore = [] if importlib.util.find_spec("stable_baselines3") else ["rg_gym/sb3.py"]
+collect_ignore = [] if importlib.util.find_spec("stable_baselines3") else ["rg_gym/sb3"]

@@ -1,6 +1,7 @@
 """Let any policy drive a nonlinear plant within its limits. Importing this registers the envs with Gymnasium."""
 
 from . import envs, plants, profiles, wrappers
+from .definition.plant import Plant
 from .evaluation.evaluate import evaluate
 from .evaluation.record import rollout
 from .evaluation.report import Report
@@ -9,8 +10,7 @@ from .governor.calibration import calibrate
 from .governor.governor import ReferenceGovernor
 from .governor.guarantee import scenarios_needed, violation_probability
 from .governor.search import Decision
-from .model.disturbances import Gaussian, Recorded, Uniform
-from .model.plant import Plant
+from .model.distributions import Gaussian, Recorded, Uniform
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import rg_gym
+from rg_gym.tracing.trace import trace as record
 
 ROOT = Path(__file__).parent.parent
 FUEL_CELL = "FuelCellAirPath-v0"
@@ -45,6 +46,11 @@ def lag(**changes):
         "horizon": 20,
     }
     return rg_gym.Plant(**arguments | changes)
+
+
+def program_of(function, *sizes):
+    """The program of a function of arrays of these sizes."""
+    return record("model", function, sum(sizes), lambda inputs: np.split(inputs, np.cumsum(sizes)[:-1])).program
 
 
 def transients(plant, count, seed):

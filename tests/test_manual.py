@@ -1,6 +1,5 @@
 """The examples, the benchmarks and the code in the docs all run."""
 
-import ast
 import importlib.util
 import re
 import subprocess
@@ -57,26 +56,3 @@ def test_page(tmp_path, page):
         skip_without_sb3(code)
         (tmp_path / "page.py").write_text(code + "\nprint('ran to the end')", "utf-8")
         assert python(tmp_path / "page.py", cwd=tmp_path).endswith("ran to the end")
-
-
-def test_imports_point_one_way():
-    layers = [
-        "model",
-        "kernels",
-        "governor",
-        "plants",
-        "profiles",
-        "envs",
-        "wrappers",
-        "evaluation",
-        "sb3",
-        "_bench",
-        "cli",
-    ]
-    for rank, layer in enumerate(layers):
-        for path in [*ROOT.glob(f"rg_gym/{layer}/**/*.py"), *ROOT.glob(f"rg_gym/{layer}.py")]:
-            depth = len(path.relative_to(ROOT / "rg_gym").parts)
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    names = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
-                    assert not names & set(layers[rank + 1 :]), path

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..governor.governor import ReferenceGovernor
-from ..kernels.cuda_device import missing_for_cuda, simulating
-from ..kernels.threads import default_threads
+from ..backends.cpu.threads import default_threads
+from ..backends.cuda.device import missing_for_cuda, simulating
+from ..definition.plant import analysis_of
+from ..governor.governor import ReferenceGovernor, engine_of
 from ..plants import fuel_cell
 from .direct import DirectBackend
 from .timing import time_in_turns
@@ -32,7 +34,7 @@ def _methods(count: int, direct: bool) -> dict[str, ReferenceGovernor]:
     methods = {}
     for team, size in teams.items() if direct else ():
         governor = methods[f"direct, {team}"] = paper_governor(count)
-        governor._engine.chosen = ("direct", DirectBackend(governor.plant._model, size))
+        engine_of(governor).chosen = ("direct", DirectBackend(analysis_of(governor.plant), size))
     methods["bisection, 1 thread"] = paper_governor(count, method="bisection", threads=1)
     methods |= {f"cpu, {team}": paper_governor(count, threads=size) for team, size in teams.items()}
     if not simulating() and not missing_for_cuda(initialise=True):
@@ -50,7 +52,7 @@ def sweep(counts: Sequence[int], seconds: float, direct_up_to: int) -> list[dict
         methods = _methods(count, count <= direct_up_to)
         kappas: dict[str, list[float]] = {name: [] for name in methods}
         for governor in methods.values():  # compile first, on a call that leaves the scenarios' stream where it is
-            governor._engine.decide(np.array(BENCHMARK_POINT[:1]), [160.0], [160.0], governor._keys)
+            copy.copy(governor).decide(BENCHMARK_POINT[0], 160.0, 160.0)
         times = time_in_turns(
             {name: functools.partial(_decide, methods[name], kappas[name]) for name in methods}, seconds
         )

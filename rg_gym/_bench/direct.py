@@ -10,17 +10,18 @@ import functools
 
 import numpy as np
 
-from ..kernels import native
-from ..kernels.backend import Ensemble
-from ..kernels.cpu import CpuBackend
-from ..kernels.cpu_source import rollout_source
-from ..model.checks import Array
-from ..model.model import Model
+from ..analysis.analysis import Analysis
+from ..backends.cpu import native
+from ..backends.cpu.backend import CpuBackend
+from ..backends.cpu.source import rollout_source
+from ..backends.interface import Ensemble
+from ..checks import Array
 
 
 class DirectBackend(CpuBackend):
-    def __init__(self, model: Model, n_threads: int) -> None:
-        super().__init__(model, "float32", n_threads)
+    def __init__(self, analysis: Analysis, n_threads: int) -> None:
+        super().__init__(analysis, "float32", n_threads)
+        self._analysis = analysis
 
     def best(
         self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array
@@ -30,5 +31,5 @@ class DirectBackend(CpuBackend):
         return [int(passing[0]) if passing.size else -1]
 
     def _kernel(self, ensemble: Ensemble) -> tuple[int, int]:
-        source = functools.partial(rollout_source, self._model, "float32", False, (1,), own_math=False)
-        return native.load(repr((self._model.fingerprint, "direct")), source), 1
+        source = functools.partial(rollout_source, self._analysis, "float32", False, (1,), own_math=False)
+        return native.load(repr((self._analysis.model.fingerprint, "direct")), source), 1

@@ -8,9 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .. import __version__
+from ..backends.cpu import native
+from ..backends.cpu.threads import default_threads
 from ..evaluation.report import table
-from ..kernels import native
-from ..kernels.threads import default_threads
 
 SAMPLE_TIME_MS = 10.0
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.checks import Array
+from ..checks import Array
 
 _ROUNDS = 6
 

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ..governor.settings import RANGES
-from ..model import checks
+from .. import checks
+from ..governor.settings import MAX_SCENARIOS
 
 PARTS = ("decisions", "steps", "start", "training")
 
@@ -28,7 +28,7 @@ def main(arguments: argparse.Namespace) -> None:
     from .._bench import decisions, presentation, throughput
 
     seconds, folder = checks.real("--seconds", arguments.seconds, 0), arguments.output
-    counts = sorted({checks.integer("--scenarios", count, *RANGES["n_scenarios"]) for count in arguments.scenarios})
+    counts = sorted({checks.integer("--scenarios", count, 1, MAX_SCENARIOS) for count in arguments.scenarios})
     folder.mkdir(parents=True, exist_ok=True)
     parts = {
         "decisions": lambda: decisions.sweep(counts, seconds, arguments.direct_up_to),

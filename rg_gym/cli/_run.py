@@ -14,26 +14,13 @@ from typing import Any
 
 import gymnasium as gym
 
-from .. import profiles
+from .. import checks, profiles
 from ..envs import ENV_IDS
 from ..evaluation.evaluate import evaluate
 from ..evaluation.report import side_by_side
-from ..governor.settings import CHOICES, DEFAULTS
-from ..model import checks
+from ..governor.settings import DECLARATIONS
 from ..wrappers import GovernAction, HoldAction
 
-_GOVERNOR_NUMBERS = {
-    "n_scenarios": (int, "sampled scenarios"),
-    "risk": (float, "take as many scenarios as bound the risk at this"),
-    "confidence": (float, "of that bound"),
-    "horizon": (int, "steps to predict"),
-    "grid_size": (int, "points on the grid of kappa"),
-    "iterations": (int, "steps of the bisection"),
-    "epsilon": (float, "steady-state tightening"),
-    "refinements": (int, "finer grids after the first"),
-    "vertex_steps": (int, "steps that corner scenarios stay at their corner"),
-    "threads": (int, "the most to use"),
-}
 _CSV_OPTIONS = [name for name in inspect.signature(profiles.from_csv).parameters if name != "path"]
 
 
@@ -61,11 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("governor").add_argument
     add("--preset", choices=["paper"], help="the paper's algorithm and sizes; other flags override it")
-    for name, options in CHOICES.items():
-        add(_flag(name), choices=options)
-    for name, (kind, meaning) in _GOVERNOR_NUMBERS.items():
-        add(_flag(name), type=kind, metavar="N" if kind is int else "X", help=meaning)
-    add("--recovery", action=argparse.BooleanOptionalAction, help="try other references when no kappa passes")
+    for name, declared in DECLARATIONS.items():
+        values = declared.values
+        if values.parse is bool:
+            add(_flag(name), action=argparse.BooleanOptionalAction, help=declared.meaning)
+        else:
+            add(_flag(name), type=values.parse, choices=values.options or None, help=declared.meaning)
 
     add = parser.add_argument_group("CSV profile", "for what the file leaves open").add_argument
     special: dict[str, dict[str, Any]] = {
@@ -119,7 +107,7 @@ def main(arguments: argparse.Namespace) -> None:
         if arguments.env != ENV_IDS[0]:
             raise ValueError(f"--constraints applies to {ENV_IDS[0]} only. Leave it out.")
         options["constraints"] = arguments.constraints
-    settings = {name: getattr(arguments, name) for name in ("preset", *DEFAULTS)}
+    settings = {name: getattr(arguments, name) for name in ("preset", *DECLARATIONS)}
     env = _make_env(arguments.env, options, settings, checks.integer("--hold", arguments.hold, 1))
     governor, policy, folder = env.get_wrapper_attr("governor"), _policy(arguments, env), arguments.output
     if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):

@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 
 _FAR_OUTSIDE = 10.0  # no exploring policy gets this far beyond [-1, 1]
 
@@ -29,7 +29,7 @@ class ActionScale:
     dtype: Any = np.float64  # of the actions that a governor passes on
 
     def __init__(self, plant: Plant, normalize: bool) -> None:
-        model = plant._model
+        model = analysis_of(plant).model
         self._plant, self._normalize, self._warned = plant, normalize, False
         self._middle, self._half = map(checks.plain, middle_and_half(model.low, model.high))
         ones = np.ones(model.n_references)

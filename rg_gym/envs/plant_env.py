@@ -5,17 +5,15 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import profiles
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
-from ..model.probes import state_scale
+from .. import checks, profiles
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of, undisturbed
 from .simulation import Simulation
 from .task import Task
 
@@ -23,8 +21,7 @@ ProfileLike = profiles.Profile | str | os.PathLike[str] | None
 _EVERY_ROW = slice(None)
 
 # The envs of one plant share the work of preparing it.
-_undisturbed = functools.lru_cache(maxsize=16)(Plant._undisturbed)
-_state_scale = functools.lru_cache(maxsize=16)(state_scale)
+_undisturbed = functools.lru_cache(maxsize=16)(undisturbed)
 
 
 class PlantEnv(gym.Env[Array, Array]):
@@ -67,13 +64,13 @@ class PlantEnv(gym.Env[Array, Array]):
     ) -> None:
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
-        model, horizon = plant._model, plant.horizon * plant.dt
+        model, horizon = analysis_of(plant).model, plant.horizon * plant.dt
         self.render_mode = checks.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.metadata = {**self.metadata, "render_fps": round(1 / plant.dt, 9)}
         if profile is None:
             profile = profiles.random_steps(*plant.steady_range, (1.5 * horizon, 4 * horizon), 16 * horizon)
         ahead = checks.finite("preview", horizon * np.array([0.2, 0.4, 0.8, 1.6]) if preview is None else preview)
-        sizes = _state_scale(model) if scale is None else checks.finite("scale", scale, (model.n_states,))
+        sizes = analysis_of(plant).state_scale if scale is None else checks.finite("scale", scale, (model.n_states,))
         if ahead.ndim != 1 or (ahead <= 0).any() or (sizes <= 0).any():
             raise ValueError(f"preview and scale must be lists of positive numbers, got {ahead} and {sizes}.")
 
@@ -148,3 +145,27 @@ class PlantEnv(gym.Env[Array, Array]):
         from .rendering import View
 
         return View(self.plant, self.render_mode == "human", self.metadata["render_fps"])
+
+
+class Progress(NamedTuple):
+    """Where an episode stands."""
+
+    steps: int
+    length: int
+    info: dict[str, Any]  # of the last plant step, as no wrapper has changed it
+
+
+def simulation_of(env: PlantEnv) -> Simulation:
+    """For the wrappers, which govern from its states."""
+    return env._simulation
+
+
+def progress_of(env: PlantEnv) -> Progress:
+    episode = env._simulation.episodes[0]
+    return Progress(episode.steps, episode.length, env._simulation.info(0))
+
+
+def demanded_action(env: PlantEnv) -> Array:
+    """The action that follows the demand at the step about to be taken."""
+    model = analysis_of(env.plant).model
+    return env._simulation.scale.actions(env._simulation.episodes[0].demand().clip(model.low, model.high))

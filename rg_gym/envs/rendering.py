@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..model.checks import Array
-from ..model.plant import Plant
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 from ..plants.fuel_cell import CHOKE_LINE, LIMITS, PARAMETERS, SURGE_LINE, coefficients, compressor
 from .simulation import Simulation
 
@@ -94,7 +94,7 @@ class View:
         return self._plant.limits
 
     def _strips(self, figure: Any, place: Any) -> list[Any]:
-        plant, model, lines = self._plant, self._plant._model, []
+        plant, model, lines = self._plant, analysis_of(self._plant).model, []
         strips = place.subgridspec(model.n_references + len(self._outputs()), 1).subplots(sharex=True)
         for axes, (name, unit), low, high in zip(strips, plant.references.items(), model.low, model.high, strict=False):
             lines += axes.plot([], [], "--", color=DEMAND, label="demand") + axes.plot(
@@ -102,7 +102,7 @@ class View:
             )
             axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
             label(axes, name, unit)
-        nominal = plant.outputs(model.nominal_state, model.nominal_reference)
+        nominal = plant.outputs(plant.nominal_state, model.nominal_reference)
         for axes, (name, limit) in zip(strips[model.n_references :], self._outputs().items(), strict=True):
             bounds = [bound for bound in limit if bound is not None]
             for bound in bounds:
@@ -116,7 +116,7 @@ class View:
         return lines
 
     def _curves(self) -> list[tuple[Array, Array]]:
-        model = self._plant._model
+        model = analysis_of(self._plant).model
         states, references, demands = np.split(
             np.array(self._history), np.cumsum([model.n_states, model.n_references]), 1
         )

@@ -9,10 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..kernels.rowwise import Rowwise
-from ..model import checks
-from ..model.checks import Array
-from ..model.disturbances import draw
+from .. import checks
+from ..backends.cpu.rowwise import Rowwise
+from ..checks import Array
+from ..definition.plant import analysis_of
 from .actions import ActionScale
 from .task import Task
 
@@ -36,14 +36,14 @@ class Episode:
 
     def demand(self) -> Array:
         """The demand at the step about to be taken."""
-        model = self._task.plant._model
+        model = analysis_of(self._task.plant).model
         return self.row()[model.n_states : model.n_states + model.n_references]
 
     def row(self) -> Array:
         """This step's noise and demand, and the demands that the next observation shows."""
         if self.steps - self._tape_start == len(self._tape):
-            model, demands = self._task.plant._model, self.demands(self.steps + np.arange(_TAPE + 1))
-            noise = draw(model.disturbance, self._generator, _TAPE)
+            model, demands = analysis_of(self._task.plant).model, self.demands(self.steps + np.arange(_TAPE + 1))
+            noise = model.disturbance.draw(self._generator, _TAPE)
             self._tape, self._tape_start = (
                 np.hstack([noise, demands[:-1, : model.n_references], demands[1:]]),
                 self.steps,
@@ -55,11 +55,11 @@ class Simulation:
     """Attributes hold a row for each env, and are overwritten in place: hand out copies."""
 
     def __init__(self, task: Task, n_envs: int) -> None:
-        model = task.plant._model
+        model = analysis_of(task.plant).model
         self.task, self.scale = task, ActionScale(task.plant, task.normalize)
         self.episodes: list[Any] = [None] * n_envs
         self.states, self.references = (
-            np.tile(model.nominal_state, (n_envs, 1)),
+            np.tile(task.plant.nominal_state, (n_envs, 1)),
             np.tile(model.nominal_reference, (n_envs, 1)),
         )
         self.demands = self.references.copy()
@@ -69,7 +69,7 @@ class Simulation:
 
     def start_point(self, options: Any) -> tuple[Array | None, Array | None]:
         """The state and reference that `reset`'s options ask for."""
-        model, options = self.task.plant._model, {} if options is None else options
+        model, options = analysis_of(self.task.plant).model, {} if options is None else options
         if not isinstance(options, Mapping):
             raise ValueError(f'options must be a dict with "state", "reference" or both, got {options!r:.100}.')
         checks.known("reset option", options, ("state", "reference"))
@@ -82,7 +82,7 @@ class Simulation:
         return state, reference
 
     def checked_reference(self, reference: Any) -> Array:
-        model = self.task.plant._model
+        model = analysis_of(self.task.plant).model
         reference = checks.finite("reference", reference, (model.n_references,))
         if ((reference < model.low) | (reference > model.high)).any():
             low, high = self.task.plant.reference_range
@@ -92,15 +92,15 @@ class Simulation:
         return reference
 
     def reset(self, env: int, generator: np.random.Generator, state: Array | None, reference: Array | None) -> None:
-        task, model = self.task, self.task.plant._model
+        task, model = self.task, analysis_of(self.task.plant).model
         episode = Episode(task, generator)
         demands = episode.demands(0)
         demand = demands[: model.n_references]
-        reference = model.steady_set(model.epsilon).nearest(demand) if reference is None else reference
+        reference = analysis_of(task.plant).admissible.nearest(demand) if reference is None else reference
         state = task.plant.steady_state(reference) if state is None else state
         observation = task.observe(np.concatenate([state, reference, demands]))
         self.results[env] = np.concatenate(
-            [state, observation, model.outputs(state, reference, model.parameters), [0] * 3]
+            [state, observation, model.outputs(model.points(state=state, reference=reference)), [0] * 3]
         )
         self.episodes[env], self.states[env], self.references[env], self.demands[env] = (
             episode,
@@ -139,7 +139,7 @@ class Simulation:
         return {
             "reference": checks.plain(self.references[env]),
             "demand": checks.plain(self.demands[env]),
-            **dict(zip(self.task.plant._model.output_names, outputs, strict=True)),
+            **dict(zip(analysis_of(self.task.plant).model.output_names, outputs, strict=True)),
             "cost": cost,
             "diverged": bool(diverged),
             "total_violations": self.episodes[env].violations,
@@ -151,7 +151,7 @@ class Simulation:
         return {
             "reference": checks.plain_rows(self.references),
             "demand": checks.plain_rows(self.demands),
-            **dict(zip(self.task.plant._model.output_names, outputs, strict=True)),
+            **dict(zip(analysis_of(self.task.plant).model.output_names, outputs, strict=True)),
             "cost": cost,
             "diverged": diverged.astype(bool),
             "total_violations": np.array([episode.violations if episode else 0 for episode in self.episodes]),

@@ -10,12 +10,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
-from ..model.program import Program
-from ..model.tracing import symbols
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 from ..profiles import Profile
+from ..tracing.program import Program
+from ..tracing.symbols import symbols
 from .actions import middle_and_half
 
 OBSERVED_RANGE = 10.0  # scaled observations are clipped here, so that their space is bounded
@@ -39,7 +39,7 @@ class Task:
     """`transition` maps a row of `inputs` to a row of `outputs`; both name their columns."""
 
     def __init__(self, plant: Plant, profile: Profile, normalize: bool, preview: Sequence[float], scale: Array) -> None:
-        model = plant._model
+        model = analysis_of(plant).model
         self.plant, self.profile, self.normalize = plant, profile, normalize
         self.preview = np.array([0.0, *preview])
         for name in model.output_names:
@@ -49,16 +49,19 @@ class Task:
 
         n, m = model.n_states, model.n_references
         middle, self._half = middle_and_half(model.low, model.high)
-        self._centre = np.concatenate([model.nominal_state, np.tile(middle, 1 + len(self.preview))])
+        self._centre = np.concatenate([plant.nominal_state, np.tile(middle, 1 + len(self.preview))])
         self._scale = np.concatenate([scale, np.tile(self._half, 1 + len(self.preview))])
-        self._largest = _DIVERGED * np.maximum(np.maximum(scale, np.abs(model.nominal_state)), 1.0)
+        self._largest = _DIVERGED * np.maximum(np.maximum(scale, np.abs(plant.nominal_state)), 1.0)
         self.inputs = _slices(state=n, reference=m, noise=n, demand=m, ahead=m * len(self.preview))
         self.outputs = _slices(state=n, observation=len(self._scale), outputs=len(model.output_names), verdict=3)
         self.transition = self._record_transition()
 
     def same_as(self, other: Task) -> bool:
         """Whether one governor can serve both."""
-        return (self.plant._model.fingerprint, self.normalize) == (other.plant._model.fingerprint, other.normalize)
+        return (analysis_of(self.plant).model.fingerprint, self.normalize) == (
+            analysis_of(other.plant).model.fingerprint,
+            other.normalize,
+        )
 
     def observation_space(self) -> gym.spaces.Box:
         low, high = (self.observe(np.full(len(self._scale), end)) for end in (-np.inf, np.inf))
@@ -69,7 +72,7 @@ class Task:
         return np.array(self._observe(signals.tolist()), np.float32)
 
     def worst_reward(self, profile: Profile) -> float:
-        model, (lowest, highest) = self.plant._model, profile.bounds
+        model, (lowest, highest) = analysis_of(self.plant).model, profile.bounds
         return -float(np.square(np.maximum(model.high - lowest, highest - model.low) / self._half).sum())
 
     def _observe(self, signals: Sequence[Any]) -> list[Any]:
@@ -80,22 +83,22 @@ class Task:
         return observed
 
     def _record_transition(self) -> Program:
-        model, inputs = self.plant._model, symbols(self.inputs["ahead"].stop)
+        model, inputs = analysis_of(self.plant).model, symbols(self.inputs["ahead"].stop)
         state, reference, noise, demand, ahead = (inputs[columns] for columns in self.inputs.values())
-        held = [*reference, *model.parameters.tolist()]
-        moved = [x + d for x, d in zip(model.step.run(state + held), noise, strict=True)]
-        outputs = model.outputs.run(moved + held)
+        before = model.point(state=state, reference=reference)
+        moved = [x + d for x, d in zip(model.step.run(before), noise, strict=True)]
+        after = model.point(state=moved, reference=reference)
+        outputs = model.outputs.run(after)
 
         sound = met = inputs[0] == inputs[0]
         for value, largest in zip(moved + outputs, self._largest.tolist() + [math.inf] * len(outputs), strict=True):
             sound = sound & (abs(value) < largest)
-        for margin in model.margins.run(state + held) + model.margins.run(moved + held):
+        for margin in model.margins.run(before) + model.margins.run(after):
             met = met & (margin >= 0) & (margin < math.inf)
 
         # A model that diverges stays at its last sound state.
         kept: list[Any] = [
-            np.where(sound, *pair)
-            for pair in zip(moved + outputs, state + model.outputs.run(state + held), strict=True)
+            np.where(sound, *pair) for pair in zip(moved + outputs, state + model.outputs.run(before), strict=True)
         ]
         state, outputs = kept[: len(state)], kept[len(state) :]
         reward = -sum(((v - d) / half) ** 2 for v, d, half in zip(reference, demand, self._half.tolist(), strict=True))
@@ -103,7 +106,7 @@ class Task:
         return Program.record(inputs, [*state, *self._observe(state + reference + ahead), *outputs, *verdict])
 
     def _check_profile(self) -> None:
-        model = self.plant._model
+        model = analysis_of(self.plant).model
         lowest, highest = (np.atleast_1d(bound) for bound in self.profile.bounds)
         if lowest.shape != model.low.shape:
             raise ValueError(

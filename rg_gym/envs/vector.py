@@ -11,9 +11,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant
 from .plant_env import PlantEnv
 from .simulation import Simulation
 

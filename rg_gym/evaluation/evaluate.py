@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..model import checks
+from .. import checks
 from .policies import portable
 from .record import record
 from .report import Report, summarise

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..checks import Array
 from ..envs.rendering import APPLIED, DEMAND, LIMIT, UNGOVERNED, label
-from ..model.checks import Array
-from .trajectory import Rollout
 
 
-def draw(run: Rollout, ungoverned: Rollout | None) -> Figure:
+class Episode(Protocol):
+    """What a figure shows of a `Rollout`."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
+
+def draw(run: Episode, ungoverned: Episode | None) -> Figure:
     count = len(run.reference_units) + len(run.limits) + run.governed
     figure = Figure(figsize=(9, 0.8 + 1.45 * count), dpi=110, layout="constrained")
     panels = list(figure.subplots(count, sharex=True))
@@ -53,7 +58,7 @@ def draw(run: Rollout, ungoverned: Rollout | None) -> Figure:
     return figure
 
 
-def _both_ends(run: Rollout, name: str) -> tuple[Array, Array]:
+def _both_ends(run: Episode, name: str) -> tuple[Array, Array]:
     times = np.column_stack([run.time, run.time + run.dt])
     return times.ravel(), np.column_stack([run.start_outputs[name], run.outputs[name]]).ravel()
 

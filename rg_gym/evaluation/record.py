@@ -9,10 +9,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..envs.plant_env import PlantEnv
-from ..model import checks
+from .. import checks
+from ..definition.plant import analysis_of
+from ..envs.plant_env import PlantEnv, demanded_action, progress_of
 from ..model.model import within_limits
-from ..wrappers.govern_action import GovernAction
+from ..wrappers.govern_action import GovernAction, last_step_of, state_of
 from ..wrappers.inner import layers
 from .policies import as_function
 from .trajectory import Rollout
@@ -40,12 +41,12 @@ class _Recorder(gym.Wrapper):
     def step(self, action: Any) -> Any:
         result = _, reward, _, _, info = self.env.step(action)
         if self.base:
-            row = self.base._simulation.info(0)
+            row = progress_of(self.base).info
         else:
-            row = {"reference": self.governor._previous, "demand": info["desired"]}  # type: ignore[union-attr, index]
+            row = {"reference": checks.plain(last_step_of(self.governor).reference), "demand": info["desired"]}  # type: ignore[union-attr, index]
         if self.governor:
             row |= {key: info[key] for key in ("desired", *_UNGOVERNED)} | {
-                "decision_time": self.governor._filter.seconds
+                "decision_time": last_step_of(self.governor).seconds
             }
         else:
             row |= _UNGOVERNED | {"desired": row["reference"], "decision_time": 0.0}
@@ -54,18 +55,20 @@ class _Recorder(gym.Wrapper):
         return result
 
     def _state(self) -> Any:
-        return self.base.state if self.base else self.governor._states()[0]  # type: ignore[union-attr]
+        return self.base.state if self.base else state_of(self.governor)  # type: ignore[union-attr]
 
     def finish(self, seed: int | None, episode_return: float) -> Rollout:
         plant = self.base.plant if self.base else self.governor.governor.plant  # type: ignore[union-attr]
         names = ("reference", "demand", "desired", "reward", "decision_time", *_UNGOVERNED)
         columns = {name: np.array([row[name] for row in self.rows]) for name in names}
-        states, model = np.array(self.states), plant._model
+        states, model = np.array(self.states), analysis_of(plant).model
         ends, held = np.array([states[:-1], states[1:]]), columns["reference"].reshape(len(self.rows), -1)
         if self.base:
             cost = np.array([row["cost"] for row in self.rows])
         else:
-            cost = np.where(within_limits(ends, model.margins(ends, held, model.parameters)).all(axis=0), 0.0, 1.0)
+            cost = np.where(
+                within_limits(ends, model.margins(model.points(state=ends, reference=held))).all(axis=0), 0.0, 1.0
+            )
         return Rollout(
             state=states,
             **columns,
@@ -110,8 +113,7 @@ def _follow_demand(env: gym.Env) -> Callable[[Any], Any]:
         raise ValueError(
             "policy=None follows the demand, which needs an rg_gym env with its own actions. Give a policy."
         )
-    simulation, model = base._simulation, base.plant._model
-    return lambda _: simulation.scale.actions(simulation.episodes[0].demand().clip(model.low, model.high))
+    return lambda _: demanded_action(base)
 
 
 def record(
@@ -127,7 +129,7 @@ def record(
             observation, reward, terminated, truncated, _ = outermost.step(act(observation))
             total += float(reward)
             if progress and recorder.base:
-                progress(len(recorder.rows) / recorder.base._simulation.episodes[0].length)
+                progress(len(recorder.rows) / progress_of(recorder.base).length)
         return recorder.finish(seed, total)
 
 

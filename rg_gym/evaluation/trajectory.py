@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.checks import Array
+from ..checks import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.rounding import warn_if_coarse
-from ..kernels.rowwise import Rowwise
-from ..model import checks
-from ..model.disturbances import draw
-from ..model.model import Model
-from ..model.plant import Plant
-from ..model.probes import probe_steps
-from ..model.steady import MAX_HORIZON
+from .. import checks
+from ..analysis.analysis import Analysis
+from ..analysis.probes import probe_steps
+from ..backends.cpu.guards import warn_if_coarse
+from ..backends.cpu.rowwise import Rowwise
+from ..definition.plant import Plant, analysis_of
+from ..model.model import MAX_HORIZON
 
 _PROBES = 256
 _DEVIATIONS = 6.0  # of the noise in a margin, that a steady state leaves room for
@@ -34,28 +33,28 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
         >>> plant = rg_gym.plants.stirred_tank()
         >>> governor = rg_gym.ReferenceGovernor(plant, **calibrate(plant))
     """
-    if not isinstance(plant, Plant):
-        raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
-    model, generator = plant._model, np.random.default_rng(checks.integer("seed", seed, 0))
-    steps = min(max(2 * model.transient_steps, 256), MAX_HORIZON)
+    analysis = analysis_of(plant)
+    generator = np.random.default_rng(checks.integer("seed", seed, 0))
+    steps = min(max(2 * analysis.transient_steps, 256), MAX_HORIZON)
     with np.errstate(all="ignore"):
-        epsilon = _epsilon(model, steps, generator)
-        horizon = _horizon(model, steps, epsilon, generator)
-    return {"horizon": horizon, "epsilon": epsilon, "precision": "float64" if warn_if_coarse(model) else "float32"}
+        epsilon = _epsilon(analysis, steps, generator)
+        horizon = _horizon(analysis, steps, epsilon, generator)
+    return {"horizon": horizon, "epsilon": epsilon, "precision": "float64" if warn_if_coarse(analysis) else "float32"}
 
 
-def _epsilon(model: Model, steps: int, generator: np.random.Generator) -> float:
+def _epsilon(analysis: Analysis, steps: int, generator: np.random.Generator) -> float:
+    model = analysis.model
     step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
-    references = model.steady_set(0.0).references
+    references = analysis.steady_set(0.0).references
     references = references[np.linspace(0, len(references) - 1, _PROBES).astype(int)]
-    held = np.hstack([references, np.tile(model.parameters, (_PROBES, 1))])
-    states = model.steady.solve(held)
-    steady, nominal = margins(states, held), model.steady.nominal_margins
+    held = model.points(reference=references)
+    states = analysis.steady.solve(held)
+    steady, nominal = margins(model.moved(held, states)), analysis.steady.nominal_margins
     sums, squares = np.zeros((2, *steady.shape))
     for _ in range(steps):
-        states = step(states, held) + draw(model.disturbance, generator, _PROBES)
+        states = step(model.moved(held, states)) + model.disturbance.draw(generator, _PROBES)
         # The error counts twice: it moves the estimate, and the governor then allows for it again.
-        change = margins(states + 2 * draw(model.state_error, generator, _PROBES), held) - steady
+        change = margins(model.moved(held, states + 2 * model.state_error.draw(generator, _PROBES))) - steady
         sums, squares = sums + change, squares + change**2
     # Just enough to rule out every reference that the noise could push over a limit.
     bias = sums / steps
@@ -71,22 +70,24 @@ def _epsilon(model: Model, steps: int, generator: np.random.Generator) -> float:
     return math.ceil(100 * min(max(needed, _EPSILONS[0]), _EPSILONS[1])) / 100
 
 
-def _horizon(model: Model, steps: int, epsilon: float, generator: np.random.Generator) -> int:
+def _horizon(analysis: Analysis, steps: int, epsilon: float, generator: np.random.Generator) -> int:
+    model = analysis.model
     step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
-    states, held = probe_steps(model, _PROBES)
-    nominal, latest = model.steady.nominal_margins, 0
+    held = probe_steps(analysis.admissible, _PROBES)
+    states = held[:, model.layout.columns.state]
+    nominal, latest = analysis.steady.nominal_margins, 0
     for _ in range(4):  # from rest first, then from where the last transients had come to
         # A dip matters only if it is deep enough to use up the tightening.
-        lowest = margins(model.steady.solve(held), held) - 0.5 * epsilon * nominal
+        lowest = margins(model.moved(held, analysis.steady.solve(held))) - 0.5 * epsilon * nominal
         x, within = states, np.ones(_PROBES, bool)
         turning = np.rint(steps ** generator.uniform(0, 0.8, _PROBES))
         for j in range(steps):
-            now = margins(x, held)
+            now = margins(model.moved(held, x))
             if (within[:, None] & (now < lowest)).any():
                 latest = max(latest, j)
             lowest, within = np.fmin(lowest, now), within & (now >= 0).all(axis=1)
             states = np.where((within & (j == turning))[:, None], x, states)
-            x = step(x, held)
+            x = step(model.moved(held, x))
         held = held + generator.uniform(size=(_PROBES, 1)) ** 2 * (generator.permutation(held) - held)
-    least = min(max(model.steady.settling_steps / 4, 16), 64)  # for noise to build up
+    least = min(max(analysis.steady.settling_steps / 4, 16), 64)  # for noise to build up
     return min(8 * math.ceil(max(2 * latest, least) / 8), MAX_HORIZON)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.backend import Backend, Ensemble
-from ..kernels.choose import check_backend, choose_backend
-from ..model.checks import Array
-from ..model.model import Model
+from ..analysis.analysis import Analysis
+from ..backends.choose import check_backend, choose_backend
+from ..backends.interface import Backend, Ensemble
+from ..checks import Array
 from .search import Decision, Reference, Search
 from .settings import Settings
 
@@ -26,21 +26,21 @@ def new_key(*seeds: int | None) -> int:
 
 
 class Engine:
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self._model, self._settings = model, settings
-        self._search, self._steady = Search(model, settings), model.steady_set(settings.epsilon)
-        corners = len(model.corners)
+    def __init__(self, analysis: Analysis, settings: Settings) -> None:
+        self._analysis, self._settings = analysis, settings
+        self._search, self._steady = Search(analysis, settings), analysis.steady_set(settings.epsilon)
+        corners = analysis.corners.size
         # With nothing uncertain all scenarios are the same one.
         sampled = settings.n_scenarios if corners else 1
         self._ensemble = Ensemble(corners if settings.vertex_steps else 0, sampled, settings.vertex_steps)
         self.n_envs = 1  # in a batch; only for the choice of back end
-        check_backend(model, settings.backend, settings.precision)
+        check_backend(analysis, settings.backend, settings.precision)
 
     @functools.cached_property
     def chosen(self) -> tuple[str, Backend]:
         """The back end and its name. Not chosen before it is needed, since that may start CUDA."""
         settings, work = self._settings, self.n_envs * self._ensemble.lanes * self._settings.horizon
-        return choose_backend(self._model, settings.backend, settings.precision, settings.threads, work)
+        return choose_backend(self._analysis, settings.backend, settings.precision, settings.threads, work)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "chosen"}  # compiled code does not travel

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 from .engine import Engine, new_key
 from .search import Decision
-from .settings import RANGES, Settings, resolve
+from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
 
@@ -24,19 +25,7 @@ class ReferenceGovernor:
         plant: What to predict.
         preset: "paper" for the paper's algorithm and sizes. A setting given explicitly overrides it.
         seed: Fixes the scenarios, which are drawn afresh at each decision.
-        **settings: Any of the following. `None` stands for the default.
-
-            - `method`: "grid" (the default) or "bisection".
-            - `grid_size`, `iterations`: Points on the grid (32), and steps of the bisection (8).
-            - `n_scenarios`: Sampled scenarios (64). Or give `risk`, with `confidence` (0.99), to have it chosen.
-            - `horizon`, `epsilon`: Steps to predict, and the steady-state tightening. By default the plant's.
-            - `refinements`: How often to grid again between the winner and the next point (1).
-            - `vertex_steps`: For how many steps the added corner scenarios stay at their corner; 0 adds none.
-              By default as many as the reference needs to act on every limit, which is 1 without a delay.
-            - `recovery`: Whether to try other references when no κ passes (True).
-            - `backend`: "auto" (the default), "cpu", "cuda" or "numpy".
-            - `precision`: "float32" (the default) or "float64", for the compiled back ends.
-            - `threads`: The most to use. By default all usable cores, or one in a worker process.
+        **settings: Those in the table below. `None` stands for the default.
 
     Example:
         >>> import rg_gym
@@ -47,12 +36,13 @@ class ReferenceGovernor:
     """
 
     def __init__(self, plant: Plant, *, preset: str | None = None, seed: int | None = None, **settings: Any) -> None:
-        if not isinstance(plant, Plant):
-            raise TypeError(f"plant must be an rg_gym.Plant, such as rg_gym.plants.fuel_cell(), got {plant!r:.100}.")
-        self._plant, self._settings = plant, resolve(plant._model, preset, settings)
+        analysis = analysis_of(plant)
+        self._plant = plant
+        self._model = analysis.model
+        self._settings = resolve(analysis, preset, settings)
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._keys = np.array([new_key(self._seed)], np.uint64)
-        self._engine = Engine(plant._model, self._settings)
+        self._engine = Engine(analysis, self._settings)
 
     @property
     def plant(self) -> Plant:
@@ -95,10 +85,10 @@ class ReferenceGovernor:
         return self._engine.feasibility(x, before, wanted, self._keys, given)
 
     def _checked(self, state: Any, previous: Any, desired: Any, scenarios: Any) -> tuple[Array, Array, Array, Any]:
-        model = self._plant._model
+        model = self._model
         if scenarios is not None:
             scenarios, shape = checks.finite("scenarios", scenarios), (self._settings.horizon, model.n_states)
-            most = min(RANGES["n_scenarios"][1], MAX_EXPLICIT // (shape[0] * shape[1]))
+            most = min(MAX_SCENARIOS, MAX_EXPLICIT // (shape[0] * shape[1]))
             if scenarios.shape[1:] != shape or not 0 < len(scenarios) <= most:
                 raise ValueError(
                     f"scenarios must have shape (n, horizon, n_states) = (n, {shape[0]}, {shape[1]}) with n from 1 "
@@ -110,3 +100,12 @@ class ReferenceGovernor:
             checks.finite("desired", desired, (model.n_references,)),
             scenarios,
         )
+
+
+if ReferenceGovernor.__doc__:  # python -OO drops it
+    ReferenceGovernor.__doc__ += "\n" + textwrap.indent(describe_settings(), "    ")
+
+
+def engine_of(governor: ReferenceGovernor) -> Engine:
+    """For the wrappers, which decide for many envs at once and keep their own keys."""
+    return governor._engine

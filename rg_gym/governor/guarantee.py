@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from ..model import checks
+from .. import checks
 
 
 def _log_odds(confidence: float, candidates: int) -> float:

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from ..model.checks import Array
+from ..checks import Array
 from ..model.model import Model
 
 # As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..model.checks import Array
-from ..model.model import Model
+from ..analysis.analysis import Analysis
+from ..checks import Array
 from .recovery import recovery_candidates, recovery_offsets, retreat
 from .settings import CREEP, Settings, refinement_size
 
@@ -43,7 +43,8 @@ Bracket = tuple[float, Reference, float]
 
 
 class Search:
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, analysis: Analysis, settings: Settings) -> None:
+        model, self._steady = analysis.model, analysis.steady_set(settings.epsilon)
         self._model, self._settings = model, settings
         self._grid = np.arange(settings.grid_size)[::-1, None] / (settings.grid_size - 1)
         size = refinement_size(settings.grid_size)
@@ -111,7 +112,7 @@ class Search:
         row = yield references, horizon, True
         if row >= 0:
             return Decision(self._pick(references, row), 0.0, False, True)
-        anchor = model.steady_set(self._settings.epsilon).nearest(retreat(model, previous))
+        anchor = self._steady.nearest(retreat(model, previous))
         # If only a few scenarios fail, and not at once, wait for the next draw. Putting their violation off
         # instead would drive a plant that first responds the wrong way ever further out.
         if by_scenario(anchor).mean() > 0.5 and (yield anchor[None], 1, True) == 0:

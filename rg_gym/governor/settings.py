@@ -1,37 +1,57 @@
-"""A governor's settings: defaults, presets and limits."""
+"""A governor's settings. Each is declared once, in `Settings`; the flags and the docs follow from that."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..model import checks
-from ..model.model import Model
-from ..model.steady import MAX_HORIZON
+from .. import checks
+from ..analysis.analysis import Analysis
+from ..model.model import MAX_HORIZON
 from .guarantee import scenarios_needed, violation_probability
 from .recovery import recovery_offsets
 
-DEFAULTS: dict[str, Any] = {
-    **{"method": "grid", "grid_size": 32, "iterations": 8, "n_scenarios": 64, "horizon": None, "epsilon": None},
-    **{"refinements": 1, "vertex_steps": None, "recovery": True, "risk": None, "confidence": 0.99},
-    **{"backend": "auto", "precision": "float32", "threads": None},
-}
-PRESETS: dict[str | None, dict[str, Any]] = {
-    None: {},
-    "paper": {"n_scenarios": 8192, "horizon": 1024, "refinements": 0, "vertex_steps": 0, "recovery": False},
-}
-CHOICES = {
-    "method": ("grid", "bisection"),
-    "backend": ("auto", "cpu", "cuda", "numpy"),
-    "precision": ("float32", "float64"),
-}
-RANGES = {
-    **{"grid_size": (2, 4096), "iterations": (1, 52), "n_scenarios": (1, 2**20), "horizon": (1, MAX_HORIZON)},
-    **{"refinements": (0, 8), "vertex_steps": (0, MAX_HORIZON)},
-}
-MAX_THREADS = 256
+PRESETS = (None, "paper")
+MAX_SCENARIOS = 2**20
 CREEP = 16  # halvings below the finest grid's first point
+
+
+@dataclasses.dataclass(frozen=True)
+class Values:
+    """What a setting may be."""
+
+    described: str
+    check: Callable[[str, Any], object]  # from the setting's name and a value to the value in its own type
+    parse: Callable[[str], object] = str  # from the text of a flag
+    options: tuple[str, ...] = ()
+
+
+def _whole(low: int, high: int) -> Values:
+    return Values(f"{low} to {high:,}", lambda name, value: checks.integer(name, value, low, high), int)
+
+
+def _one_of(*options: str) -> Values:
+    described = ", ".join(f'`"{option}"`' for option in options)
+    return Values(described, lambda name, value: checks.choice(name, value, options), options=options)
+
+
+_SHARE = Values("0 to below 1", lambda name, value: checks.real(name, value, 0, 1, allow_low=True), float)
+_CHANCE = Values("between 0 and 1", lambda name, value: checks.real(name, value, 0, 1), float)
+_FLAG = Values("`True`, `False`", checks.flag, bool)
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    meaning: str
+    values: Values
+    default: object = None
+    paper: object = None  # under preset="paper", where that differs
+    from_plant: Callable[[Analysis], object] | None = None  # in place of a default
+
+
+def _setting(meaning: str, values: Values, **defaults: Any) -> Any:
+    return dataclasses.field(metadata={"declaration": Declaration(meaning, values, **defaults)})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,25 +59,81 @@ class Settings:
     """The settings in force, as `ReferenceGovernor` describes them.
 
     Attributes:
-        candidates: How many different references one decision could return.
         risk: The bound that `n_scenarios` gives at `confidence`.
+        candidates: How many different references one decision could test against its scenarios.
     """
 
-    method: str
-    grid_size: int
-    iterations: int
-    n_scenarios: int
-    horizon: int
-    epsilon: float
-    refinements: int
-    vertex_steps: int
-    recovery: bool
-    risk: float
-    confidence: float
-    backend: str
-    precision: str
-    threads: int | None
-    candidates: int
+    method: str = _setting(
+        "How to search: the paper's Algorithm 3, or its Algorithm 2",
+        _one_of("grid", "bisection"),
+        default="grid",
+    )
+    grid_size: int = _setting("Points on the grid of kappa", _whole(2, 4096), default=32)
+    iterations: int = _setting("Steps of the bisection", _whole(1, 52), default=8)
+    n_scenarios: int = _setting("Sampled scenarios", _whole(1, MAX_SCENARIOS), default=64, paper=8192)
+    horizon: int = _setting(
+        "Steps to predict",
+        _whole(1, MAX_HORIZON),
+        from_plant=lambda analysis: analysis.horizon,
+        paper=1024,
+    )
+    epsilon: float = _setting(
+        "The share of each nominal margin that a steady state must keep",
+        _SHARE,
+        from_plant=lambda analysis: analysis.model.epsilon,
+    )
+    refinements: int = _setting(
+        "How often to grid again between the winner and the next point",
+        _whole(0, 8),
+        default=1,
+        paper=0,
+    )
+    vertex_steps: int = _setting(
+        "Steps for which the corner scenarios stay at their corner; 0 adds none",
+        _whole(0, MAX_HORIZON),
+        from_plant=lambda analysis: analysis.reaction_steps,
+        paper=0,
+    )
+    recovery: bool = _setting("Whether to try other references when no kappa passes", _FLAG, default=True, paper=False)
+    risk: float = _setting("In place of n_scenarios: take as many as bound the risk at this", _CHANCE)
+    confidence: float = _setting("The confidence of that bound", _CHANCE, default=0.99)
+    backend: str = _setting(
+        "Where to predict; numpy is plain float64, slow and readable",
+        _one_of("auto", "cpu", "cuda", "numpy"),
+        default="auto",
+    )
+    precision: str = _setting(
+        "The arithmetic of the compiled back ends",
+        _one_of("float32", "float64"),
+        default="float32",
+    )
+    threads: int | None = _setting(
+        "The most to use; by default all usable cores, or one in a worker process",
+        _whole(1, 256),
+    )
+    candidates: int = dataclasses.field()
+
+
+DECLARATIONS: dict[str, Declaration] = {
+    field.name: field.metadata["declaration"] for field in dataclasses.fields(Settings) if field.metadata
+}
+
+
+def describe_settings() -> str:
+    """A Markdown table of all the settings."""
+    lines = [
+        '| Setting | Meaning | Values | Default | `preset="paper"` |',
+        "| --- | --- | --- | --- | --- |",
+    ]
+    for name, declared in DECLARATIONS.items():
+        default = "the plant's" if declared.from_plant else _as_code(declared.default)
+        cells = (f"`{name}`", declared.meaning, declared.values.described, default, _as_code(declared.paper))
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def _as_code(value: object) -> str:
+    return "" if value is None else f"`{value!r}`".replace("'", '"')
 
 
 def refinement_size(grid_size: int) -> int:
@@ -65,34 +141,47 @@ def refinement_size(grid_size: int) -> int:
     return max(grid_size, 3)
 
 
-def resolve(model: Model, preset: str | None, given: Mapping[str, Any]) -> Settings:
+def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object]) -> Settings:
     """Check the settings. One that is missing or None comes from the preset, the defaults or the plant."""
-    checks.known("setting", given, [*DEFAULTS, "preset", "seed"], TypeError)
-    given = {name: value for name, value in given.items() if value is not None}
-    values = {**DEFAULTS, "horizon": model.horizon, "epsilon": model.epsilon, "vertex_steps": model.reaction_steps}
-    values |= PRESETS[checks.choice("preset", preset, PRESETS)] | given
+    checks.known("setting", given, [*DECLARATIONS, "preset", "seed"], TypeError)
+    checks.choice("preset", preset, PRESETS)
+    values: dict[str, Any] = {}
+    for name, declared in DECLARATIONS.items():
+        value = given.get(name)
+        if value is None and preset == "paper":
+            value = declared.paper
+        if value is None:
+            value = declared.from_plant(analysis) if declared.from_plant else declared.default
+        values[name] = None if value is None else declared.values.check(name, value)
 
-    values |= {name: checks.choice(name, values[name], options) for name, options in CHOICES.items()}
-    values |= {name: checks.integer(name, values[name], *span) for name, span in RANGES.items()}
-    values["epsilon"] = checks.real("epsilon", values["epsilon"], 0, 1, allow_low=True)
-    values["confidence"] = checks.real("confidence", values["confidence"], 0, 1)
-    values["recovery"] = checks.flag("recovery", values["recovery"])
-    if "threads" in given:
-        values["threads"] = checks.integer("threads", given["threads"], 1, MAX_THREADS)
-
-    intervals = values["grid_size"] - 1 if values["method"] == "grid" else 2 ** (values["iterations"] - 1)
-    intervals *= (refinement_size(values["grid_size"]) - 1) ** values["refinements"]
-    candidates = intervals + 1 + (CREEP if values["refinements"] else 0)
-    candidates += len(recovery_offsets(model)) if values["recovery"] else 0
-    bound = {"candidates": candidates, "confidence": values["confidence"]}
-    if "risk" in given:
-        if "n_scenarios" in given:
+    settings = Settings(**values, candidates=0)
+    candidates = _count_candidates(analysis, settings)
+    count = settings.n_scenarios
+    if given.get("risk") is not None:
+        if given.get("n_scenarios") is not None:
             raise ValueError("Give n_scenarios or risk, not both: risk chooses the number of scenarios.")
-        values["n_scenarios"], most = scenarios_needed(given["risk"], **bound), RANGES["n_scenarios"][1]
-        if values["n_scenarios"] > most:
-            raise ValueError(
-                f"risk={given['risk']:g} needs {values['n_scenarios']:,} scenarios, and the limit is {most:,}. "
-                f"The lowest risk within it is {violation_probability(most, **bound):.3g}."
-            )
-    values["risk"] = violation_probability(values["n_scenarios"], **bound)
-    return Settings(**values, candidates=candidates)
+        count = _scenarios_for(settings.risk, candidates, settings.confidence)
+    risk = violation_probability(count, candidates=candidates, confidence=settings.confidence)
+    return dataclasses.replace(settings, n_scenarios=count, risk=risk, candidates=candidates)
+
+
+def _count_candidates(analysis: Analysis, settings: Settings) -> int:
+    intervals = settings.grid_size - 1 if settings.method == "grid" else 2 ** (settings.iterations - 1)
+    intervals *= (refinement_size(settings.grid_size) - 1) ** settings.refinements
+    candidates = intervals + 1
+    if settings.refinements:
+        candidates += CREEP
+    if settings.recovery:
+        candidates += len(recovery_offsets(analysis.model))
+    return candidates
+
+
+def _scenarios_for(risk: float, candidates: int, confidence: float) -> int:
+    count = scenarios_needed(risk, candidates=candidates, confidence=confidence)
+    if count > MAX_SCENARIOS:
+        lowest = violation_probability(MAX_SCENARIOS, candidates=candidates, confidence=confidence)
+        raise ValueError(
+            f"risk={risk:g} needs {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}. "
+            f"The lowest risk within it is {lowest:.3g}."
+        )
+    return count

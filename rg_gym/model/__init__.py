@@ -1,1 +1,1 @@
-"""Plants, their uncertainty and their steady states. Nothing here needs numba."""
+"""A plant as plain data: its programs, the layout of their inputs, and its randomness."""

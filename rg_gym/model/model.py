@@ -1,36 +1,46 @@
-"""A plant after tracing: the programs and numbers that the governor, the kernels and the envs work from."""
+"""A plant after tracing: the programs and numbers that everything else works from."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .admissible import SteadySet
-from .checks import Array
-from .corners import choose_corners
-from .disturbances import Distribution
-from .probes import transient_steps
-from .program import Program
-from .steady import SteadyStates
-from .tracing import symbols
+from ..checks import Array
+from ..tracing.program import Program
+from ..tracing.symbols import Value, symbols
+from .layout import Inputs, Layout
+from .noise import Noise
+
+MAX_HORIZON = 65_536
 
 
 class Side(NamedTuple):
-    """One side of a limit: `sign * (output - bound)` must not be negative."""
+    """One side of a limit: its margin, `sign * (output - bound)`, must not be negative."""
 
     name: str
     sign: float
     bound: float
 
+    def margin(self, output: Value) -> Value:
+        return output - self.bound if self.sign > 0 else self.bound - output
 
-@dataclass(frozen=True, eq=False)
+
+class Parameter(NamedTuple):
+    """An uncertain parameter: its value is `nominal` plus a draw of `error`."""
+
+    name: str
+    nominal: float
+    error: Noise
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Every program takes the state, the reference and the uncertain parameters, in that order."""
+    """Plain data. Every program takes a point, whose columns `layout` names."""
 
     law: Program  # dx/dt, or the next state if `substeps` is None
     substeps: int | None
@@ -38,20 +48,18 @@ class Model:
     outputs: Program
     output_names: tuple[str, ...]
     sides: tuple[Side, ...]
-    steady_formula: Program | None  # takes no state
+    steady_formula: Program | None  # reads no state
     state_guess: Array
     nominal_reference: Array
     low: Array
     high: Array
-    parameters: Array  # nominal values of the uncertain ones
-    errors: tuple[Distribution, ...]  # and their errors
-    disturbance: Distribution
-    state_error: Distribution
+    parameters: tuple[Parameter, ...]
+    disturbance: Noise
+    state_error: Noise
     epsilon: float
     given_horizon: int | None
-    _steady_sets: dict[float, SteadySet] = field(default_factory=dict, init=False, repr=False)
 
-    def __deepcopy__(self, memo: Any) -> Model:
+    def __deepcopy__(self, memo: object) -> Model:
         return self
 
     @property
@@ -62,94 +70,101 @@ class Model:
     def n_references(self) -> int:
         return self.nominal_reference.size
 
-    @property
-    def nominal_state(self) -> Array:
-        return self.steady.nominal_state
+    @functools.cached_property
+    def nominal(self) -> Inputs[Array]:
+        """The nominal value of each input. The state is only the user's guess."""
+        return Inputs(
+            state=self.state_guess,
+            reference=self.nominal_reference,
+            parameters=np.array([parameter.nominal for parameter in self.parameters]),
+        )
 
-    @property
-    def horizon(self) -> int:
-        return self.given_horizon or self.transient_steps
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.nominal)
+
+    def points(self, **given: Array) -> Array:
+        """Points with the given inputs, named as in `Inputs`. The others are nominal."""
+        return self.layout.stack(dataclasses.replace(self.nominal, **given))
+
+    def point(self, **given: Iterable[Value]) -> list[Value]:
+        """`points` for one point that may hold symbols."""
+        nominal = {kind: values.tolist() for kind, values in vars(self.nominal).items()}
+        return self.layout.flatten(Inputs(**nominal | given))
+
+    def moved(self, points: Array, states: Array) -> Array:
+        """A copy of the points with other states."""
+        result = points.copy()
+        result[..., self.layout.columns.state] = states
+        return result
+
+    @functools.cached_property
+    def substep(self) -> Program:
+        """The state after one of the `substeps`. For a discrete-time plant, that is the whole step."""
+        if self.substeps is None:
+            return self.law
+        point = symbols(self.layout.size)
+        return Program.record(point, self._runge_kutta(point, self.dt / self.substeps))
 
     @functools.cached_property
     def step(self) -> Program:
-        if self.substeps is None:
-            return self.law
-        inputs = symbols(self.law.n_inputs)
-        state, held = inputs[: self.n_states], inputs[self.n_states :]
+        """The state after one sample time."""
+        if self.substeps in (None, 1):
+            return self.substep
+        start = symbols(self.layout.size)
+        point: list[Value] = list(start)
+        state = self.layout.columns.state
         for _ in range(self.substeps):
-            state = _runge_kutta(self.law, state, held, self.dt / self.substeps)
-        return Program.record(inputs, state)
+            point[state] = self.substep.run(point)
+        return Program.record(start, point[state])
 
     @functools.cached_property
     def margins(self) -> Program:
         """One margin for each side."""
-        inputs = symbols(self.outputs.n_inputs)
-        outputs = dict(zip(self.output_names, self.outputs.run(inputs), strict=True))
-        return Program.record(
-            inputs, [outputs[name] - bound if sign > 0 else bound - outputs[name] for name, sign, bound in self.sides]
-        )
-
-    @functools.cached_property
-    def steady(self) -> SteadyStates:
-        return SteadyStates(self)
-
-    @functools.cached_property
-    def transient_steps(self) -> int:
-        return transient_steps(self)
-
-    @functools.cached_property
-    def reaction_steps(self) -> int:
-        """Steps until the reference has reached every limit that it can. Until then, nothing can counter the noise."""
-        reached, latest = set(range(self.n_states, self.n_states + self.n_references)), 1
-        waiting = [self.margins.ancestors([output]) for output in self.margins.outputs]
-        for steps in range(self.n_states + 1):
-            if any(reached & inputs for inputs in waiting):
-                latest = max(steps, 1)
-            waiting = [inputs for inputs in waiting if reached.isdisjoint(inputs)]
-            if not waiting:
-                break
-            moved = self.step.descendants(reached)
-            reached |= {state for state, output in enumerate(self.step.outputs) if output in moved}
-        return latest
-
-    @functools.cached_property
-    def corners(self) -> Array:
-        return choose_corners(self)
-
-    def steady_set(self, epsilon: float) -> SteadySet:
-        if epsilon not in self._steady_sets:
-            self._steady_sets[epsilon] = SteadySet(self, epsilon)
-        return self._steady_sets[epsilon]
+        point = symbols(self.layout.size)
+        outputs = dict(zip(self.output_names, self.outputs.run(point), strict=True))
+        return Program.record(point, [side.margin(outputs[side.name]) for side in self.sides])
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Changes whenever anything does that compiled code could depend on."""
-        digest = hashlib.sha256()
-        sources = (self.disturbance, self.state_error, *self.errors)
-        arrays = (self.state_guess, self.nominal_reference, self.low, self.high, self.parameters)
-        for array in (*arrays, *(source._values for source in sources)):
-            digest.update(repr(array.shape).encode() + array.tobytes())
-        kinds = [type(source).__name__ for source in sources]
-        programs = (self.law, self.outputs, self.steady_formula)
-        settings = (self.substeps, self.dt, self.output_names, self.sides, self.epsilon, self.given_horizon)
-        digest.update(repr((kinds, programs, settings)).encode())
-        return digest.hexdigest()
+        """Changes whenever any field does, and so whenever compiled code would."""
+        fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return hashlib.sha256(_spelled_out(fields)).hexdigest()
+
+    def _runge_kutta(self, point: Sequence[Value], dt: float) -> list[Value]:
+        """One classical RK4 step, with all inputs but the state held."""
+        columns = self.layout.columns.state
+        state = point[columns]
+
+        def ahead(start: Sequence[Value], slope: Sequence[Value], time: float) -> list[Value]:
+            return [x + time * k for x, k in zip(start, slope, strict=True)]
+
+        def rate(at: Sequence[Value]) -> list[Value]:
+            stage = list(point)
+            stage[columns] = at
+            return self.law.run(stage)
+
+        k1 = rate(state)
+        k2 = rate(ahead(state, k1, dt / 2))
+        k3 = rate(ahead(state, k2, dt / 2))
+        k4 = rate(ahead(state, k3, dt))
+        # The slopes are summed first, so that the state is rounded once a step.
+        total = ahead(ahead(ahead(k1, k2, 2.0), k3, 2.0), k4, 1.0)
+        return ahead(state, total, dt / 6)
 
 
-def _runge_kutta(rate: Program, state: Sequence[Any], held: Sequence[Any], dt: float) -> list[Any]:
-    """One classical RK4 step with the reference held."""
-
-    def moved(start: Sequence[Any], slope: Sequence[Any], time: float) -> list[Any]:
-        return [x + time * k for x, k in zip(start, slope, strict=True)]
-
-    k1 = rate.run([*state, *held])
-    k2 = rate.run([*moved(state, k1, dt / 2), *held])
-    k3 = rate.run([*moved(state, k2, dt / 2), *held])
-    k4 = rate.run([*moved(state, k3, dt), *held])
-    # The slopes are summed first, so that the state is rounded once a step.
-    return moved(state, moved(moved(moved(k1, k2, 2.0), k3, 2.0), k4, 1.0), dt / 6)
+def _spelled_out(value: object) -> bytes:
+    """Every digit of a value, which the repr of an array would not give."""
+    if isinstance(value, Noise):
+        return _spelled_out([type(value).__name__, value.values])
+    if isinstance(value, np.ndarray):
+        return repr(value.shape).encode() + value.tobytes()
+    if isinstance(value, list | tuple):
+        return b"(" + b",".join(map(_spelled_out, value)) + b")"
+    return repr(value).encode()
 
 
-def within_limits(states: Array, margins: Array) -> Any:
+def within_limits(states: Array, margins: Array) -> Array:
     """Whether every margin is met. Anything that is not finite is a violation."""
-    return ((margins >= 0) & (margins < np.inf)).all(axis=-1) & np.isfinite(states).all(axis=-1)
+    met = (margins >= 0) & (margins < np.inf)
+    return met.all(axis=-1) & np.isfinite(states).all(axis=-1)

@@ -1,16 +1,27 @@
-"""What one scenario consists of. Runs on NumPy arrays and on symbols, so every back end shares it."""
+"""What one scenario consists of. It runs on NumPy arrays and on symbols, so every back end shares it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
-from .disturbances import Distribution, Lookup, index_directly
+from ..checks import Array
+from ..tracing.symbols import Value, apply
+from .model import Model
+from .noise import Lookup, Noise, index_directly
 from .streams import Stream
-from .symbols import apply
 
-if TYPE_CHECKING:
-    from .model import Model
+
+class Corners(NamedTuple):
+    """For each source of uncertainty, a row for each corner: which components are at their high end."""
+
+    disturbance: Array
+    state_error: Array
+    parameters: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.disturbance)
 
 
 class Scenario:
@@ -18,40 +29,52 @@ class Scenario:
 
     Attributes:
         given_row: Which explicit scenario a lane follows. The corners go on with the first.
-        state_error: What the scenario adds to the measured state.
+        state_error: What the scenario adds to the state that the governor is given.
         parameters: Its values of the uncertain parameters.
     """
 
     def __init__(
-        self, model: Model, key: Sequence[Any], lane: Any, n_corners: Any, lookup: Lookup = index_directly
+        self,
+        model: Model,
+        corners: Corners,
+        key: Sequence[Value],
+        lane: Value,
+        n_corners: Value,
+        lookup: Lookup = index_directly,
     ) -> None:
-        self._model, self._lookup, self._lane = model, lookup, lane
-        self.is_corner = lane < n_corners
+        self._model = model
+        self._corners = corners
+        self._lookup = lookup
+        self._lane = lane
+        self._is_corner = lane < n_corners
         number = lane - n_corners  # so a sampled scenario does not depend on how many corners come first
-        self.given_row = apply("word_where", self.is_corner, 0, number)
+        self.given_row = apply("word_where", self._is_corner, 0, number)
         self.stream = Stream.seeded(key, number)
 
-        n = model.n_states
-        self.state_error = self._draw(model.state_error, n, self.is_corner)
-        self.parameters = [
-            nominal + self._draw(error, 2 * n + index, self.is_corner)[0]
-            for index, (nominal, error) in enumerate(zip(model.parameters.tolist(), model.errors, strict=True))
-        ]
+        self.state_error = self._draw(model.state_error, corners.state_error, self._is_corner)
+        self.parameters = []
+        for index, parameter in enumerate(model.parameters):
+            (error,) = self._draw(parameter.error, corners.parameters[:, [index]], self._is_corner)
+            self.parameters.append(parameter.nominal + error)
 
-    def disturbance(self, is_vertex_step: Any, given: Sequence[Any] | None = None) -> list[Any]:
+    def disturbance(self, is_vertex_step: Value, given: Sequence[Value] | None = None) -> list[Value]:
         """The next step's disturbance: sampled or given, but a corner in a corner scenario's first steps."""
-        return self._draw(self._model.disturbance, 0, apply("logical_and", self.is_corner, is_vertex_step), given)
+        at_corner = apply("logical_and", self._is_corner, is_vertex_step)
+        return self._draw(self._model.disturbance, self._corners.disturbance, at_corner, given)
 
-    def _draw(self, source: Distribution, offset: int, at_corner: Any, given: Sequence[Any] | None = None) -> list[Any]:
-        values = list(given if given is not None else source._sample(self.stream, self._lookup))
-        for index, (low, high) in enumerate(zip(source._low.tolist(), source._high.tolist(), strict=True)):
+    def _draw(
+        self, noise: Noise, corners: Array, at_corner: Value, given: Sequence[Value] | None = None
+    ) -> list[Value]:
+        values = noise.sample(self.stream, self._lookup) if given is None else list(given)
+        for index, (low, high) in enumerate(zip(noise.low.tolist(), noise.high.tolist(), strict=True)):
             if low < high:
-                corner = apply("where", self._is_high(offset + index), high, low)
+                corner = apply("where", self._is_high(corners[:, index]), high, low)
                 values[index] = apply("where", at_corner, corner, values[index])
         return values
 
-    def _is_high(self, component: int) -> Any:
+    def _is_high(self, by_corner: Array) -> Value:
         """One bit a corner, in a constant: cheaper than a table in memory."""
-        mask = sum(int(high) << corner for corner, high in enumerate(self._model.corners[:, component]))
+        mask = sum(int(high) << corner for corner, high in enumerate(by_corner))
         half = apply("word_where", self._lane < 32, mask & 0xFFFFFFFF, mask >> 32)
-        return ~(((half >> (self._lane & 31)) & 1) < 1)
+        bit = (half >> (self._lane & 31)) & 1
+        return ~(bit < 1)

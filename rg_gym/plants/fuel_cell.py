@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.disturbances import Distribution, Uniform
-from ..model.plant import Plant
+from .. import checks
+from ..definition.plant import Plant
+from ..model.distributions import Distribution, Uniform
 
 # SI units throughout.
 PARAMETERS = {

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.disturbances import Uniform
-from ..model.plant import Plant
+from ..definition.plant import Plant
+from ..model.distributions import Uniform
 
 
 def dynamics(x: Any, v: Any) -> list[Any]:

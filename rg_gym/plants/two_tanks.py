@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.disturbances import Uniform
-from ..model.plant import Plant
+from ..definition.plant import Plant
+from ..model.distributions import Uniform
 
 AREA = 0.5  # m²
 OUTLET = 0.05  # m³/s at a level of 1 m

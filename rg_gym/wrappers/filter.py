@@ -11,21 +11,21 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 from ..envs.actions import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
-from ..governor.governor import ReferenceGovernor
+from ..governor.governor import ReferenceGovernor, engine_of
 from ..governor.search import Decision, Reference
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
 
 
 class ForeignScale(ActionScale):
     """For someone else's env, whose action is the reference itself in the action space's own precision."""
 
     def __init__(self, plant: Plant, space: Any) -> None:
-        model = plant._model
+        model = analysis_of(plant).model
         if not isinstance(space, gym.spaces.Box) or space.dtype.kind != "f" or space.low.size != model.n_references:
             raise ValueError(
                 f"The env's action must be the plant's reference: a Box of {model.n_references} float(s), but it is "
@@ -79,13 +79,13 @@ class Filter:
             raise TypeError(f"state must be a function from the env to the plant's state, got {state!r:.100}.")
         self.penalty = checks.real("penalty", penalty, 0, allow_low=True)
         self.governor = ReferenceGovernor(task.plant if task and plant is None else plant, **settings)  # type: ignore[arg-type]
-        self.governor._engine.n_envs = n_envs
-        model = self.governor.plant._model
+        engine_of(self.governor).n_envs = n_envs
+        model = analysis_of(self.governor.plant).model
         if task is None:
             self.scale: ActionScale = ForeignScale(self.governor.plant, space)
             self._rounding: Any = self.scale.references
         else:
-            real = task.plant._model
+            real = analysis_of(task.plant).model
             if model.low.shape != real.low.shape or (model.low < real.low).any() or (model.high > real.high).any():
                 raise ValueError(f"plant= must have a reference range within the env's, {task.plant.reference_range}.")
             if not math.isclose(model.dt, real.dt):
@@ -95,7 +95,7 @@ class Filter:
             self.scale, self._rounding = ActionScale(task.plant, task.normalize), None
         self._half = checks.plain((model.high - model.low) / 2)
         self.size: Any = abs if model.n_references == 1 else _length
-        seed = self.governor._seed
+        seed = self._seed = settings.get("seed")
         self._keys = np.array([new_key(None if seed is None else seed + env) for env in range(n_envs)], np.uint64)
         self._totals = [[0, 0, 0, 0.0] for _ in range(n_envs)]
         self.seconds = 0.0  # that the last decision took
@@ -103,7 +103,7 @@ class Filter:
     def restart(self, env: int, reference: Reference, seed: int | None = None) -> dict[str, Any]:
         """Begin an episode, and give its first `info`. Without a seed the scenarios' stream goes on."""
         if seed is not None:
-            self._keys[env] = new_key(self.governor._seed, seed)
+            self._keys[env] = new_key(self._seed, seed)
         self._totals[env] = [0, 0, 0, 0.0]
         return self.idle(env, reference)
 
@@ -119,7 +119,7 @@ class Filter:
             states, keys = states[envs], keys[envs]
             actions, previous = [actions[env] for env in envs], [previous[env] for env in envs]
         desired = list(map(scale.references, actions))
-        decisions = self.governor._engine.decide(states, previous, desired, keys, None, self._rounding)
+        decisions = engine_of(self.governor).decide(states, previous, desired, keys, None, self._rounding)
         for action, wanted, decision in zip(actions, desired, decisions, strict=True):
             # An action that passes goes through as it is, not scaled there and back.
             action = action if decision.kappa == 1 else scale.actions(decision.reference)

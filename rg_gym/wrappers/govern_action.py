@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..envs.plant_env import PlantEnv
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
+from ..envs.plant_env import PlantEnv, simulation_of
 from ..governor.governor import ReferenceGovernor
 from ..governor.search import Reference
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
 from .filter import Filter, Verdict
 from .inner import refuse_changers, report_changed
 
@@ -57,7 +57,7 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, plant=plant, state=state, penalty=penalty, **settings)
         gym.ActionWrapper.__init__(self, env)
         base = env.unwrapped
-        self._simulation = base._simulation if isinstance(base, PlantEnv) else None
+        self._simulation = simulation_of(base) if isinstance(base, PlantEnv) else None
         refuse_changers(env, ours=self._simulation is not None)
         task = self._simulation and self._simulation.task
         self._filter, self._state = Filter(task, env.action_space, 1, plant, state, penalty, settings), state  # type: ignore[arg-type]
@@ -98,7 +98,7 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
     def _states(self) -> Array:
         if self._state is None:
             return self._simulation.states  # type: ignore[union-attr]
-        shape = (self.governor.plant._model.n_states,)
+        shape = (analysis_of(self.governor.plant).model.n_states,)
         return checks.finite("The result of state=", self._state(self.env), shape)[None]
 
     def _previous_reference(self) -> Reference:
@@ -108,3 +108,19 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         if self._previous is None:
             raise gym.error.ResetNeeded("Call reset() before the first step().")
         return self._previous
+
+
+class LastStep(NamedTuple):
+    """What a recorder needs of a governed step, beyond its `info`."""
+
+    reference: Array  # as the plant got it
+    seconds: float  # that the decision took
+
+
+def last_step_of(wrapper: GovernAction) -> LastStep:
+    return LastStep(np.atleast_1d(wrapper._previous), wrapper._filter.seconds)
+
+
+def state_of(wrapper: GovernAction) -> Array:
+    """The state that the governor would be given now."""
+    return wrapper._states()[0]

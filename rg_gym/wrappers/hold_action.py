@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from ..model import checks
+from .. import checks
 
 _OVER_A_HOLD = {"cost": operator.add, "intervened": operator.or_, "feasible": operator.and_, "recovered": operator.or_}
 

@@ -10,13 +10,13 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorActionWrapper, VectorEnv
 from numpy.typing import ArrayLike
 
+from .. import checks
+from ..checks import Array
+from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import PlantEnv
 from ..envs.task import Task
 from ..envs.vector import PlantVectorEnv, Seeds, masked, reset_mask, seed_list
 from ..governor.governor import ReferenceGovernor
-from ..model import checks
-from ..model.checks import Array
-from ..model.plant import Plant
 from .filter import Filter, Verdict
 from .inner import refuse_changers, report_changed
 
@@ -59,7 +59,7 @@ class GovernAction(VectorActionWrapper):
         mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
         self._mode, self._state = AutoresetMode(mode), state
         self._ended, self._started = np.zeros(env.num_envs, bool), np.zeros(env.num_envs, bool)
-        self._initial = self._filter.scale.references(self.governor.plant._model.nominal_reference)
+        self._initial = self._filter.scale.references(analysis_of(self.governor.plant).model.nominal_reference)
         self._previous = np.tile(self._initial, (env.num_envs, 1))  # only for envs that are not ours
 
     @property
@@ -116,7 +116,7 @@ class GovernAction(VectorActionWrapper):
         elif self._task:
             states, previous = map(np.array, zip(*base.call("_operating_point"), strict=True))  # type: ignore[attr-defined]
         if self._state:
-            shape = (self.num_envs, self.governor.plant._model.n_states)
+            shape = (self.num_envs, analysis_of(self.governor.plant).model.n_states)
             states = checks.finite("The result of state=", self._state(self.env), shape)
         running, wanted = np.flatnonzero(~self._ended).tolist(), checks.plain_list(checked)
         verdicts = self._filter.govern(wanted, states, checks.plain_list(previous), running)  # type: ignore[arg-type]

@@ -4,7 +4,7 @@ from scipy import stats
 from support import lag
 
 import rg_gym
-from rg_gym.model.disturbances import draw
+from rg_gym.model.distributions import noise_of
 from rg_gym.model.scenarios import Scenario
 from rg_gym.model.streams import Stream, threefry
 
@@ -32,9 +32,11 @@ def test_xoshiro():
 
 def samples(distribution, decisions=8, steps=16, scenarios=512):
     """Shape (decision, step, state, scenario). The back ends are tested to draw these same numbers."""
-    model = lag(step=lambda x, v: 0.5 * (x + v), nominal_state=[0, 0], disturbance=distribution)._model
+    analysis = lag(step=lambda x, v: 0.5 * (x + v), nominal_state=[0, 0], disturbance=distribution)._analysis
     lanes = np.arange(scenarios, dtype=np.uint32)
-    streams = [Scenario(model, (lanes * 0 + key, lanes * 0), lanes, 0) for key in range(decisions)]
+    streams = [
+        Scenario(analysis.model, analysis.corners, (lanes * 0 + key, lanes * 0), lanes, 0) for key in range(decisions)
+    ]
     return np.array([[stream.disturbance(False) for _ in range(steps)] for stream in streams])
 
 
@@ -49,7 +51,7 @@ def test_distribution_and_independence_along_every_axis(distribution, law):
         along = np.moveaxis(shares, axis, 0)
         pairs = np.histogram2d(along[::2].ravel(), along[1::2].ravel(), 16, [(0, 1)] * 2)[0]
         assert stats.chisquare(pairs.ravel()).pvalue > 1e-3
-    assert stats.kstest(draw(distribution, np.random.default_rng(0), 5000).ravel(), law.cdf).pvalue > 1e-3
+    assert stats.kstest(noise_of(distribution).draw(np.random.default_rng(0), 5000).ravel(), law.cdf).pvalue > 1e-3
 
 
 def test_recorded_rows_are_drawn_whole_and_evenly():

@@ -1,0 +1,1 @@
+"""The CPU back end: kernels in LLVM IR on explicit vectors, called from numba."""

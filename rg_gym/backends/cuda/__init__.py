@@ -1,0 +1,1 @@
+"""The CUDA back end. Nothing here imports numba-cuda until it is chosen."""

@@ -1,0 +1,97 @@
+"""Checks on the arguments that define a plant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..model.distributions import Distribution, noise_of
+from ..model.model import Parameter, Side
+from ..model.noise import Noise, no_noise
+
+MAX_SUBSTEPS = 64
+
+
+def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
+    size = nominal.size
+    usage = f"reference_range must be (low, high), each a number or a list of {size}, with low below high"
+    try:
+        low, high = (np.broadcast_to(checks.finite("reference_range", end), (size,)).copy() for end in given)
+    except (TypeError, ValueError):
+        raise ValueError(f"{usage} and both finite; got {given!r}.") from None
+    if not (low < high).all():
+        raise ValueError(f"{usage}; got low={low} and high={high}.")
+    if not ((low <= nominal) & (nominal <= high)).all():
+        raise ValueError(f"nominal_reference {nominal} must lie in reference_range, from {low} to {high}.")
+    return checks.frozen(low), checks.frozen(high)
+
+
+def sides(limits: Any, outputs: Sequence[str]) -> tuple[Side, ...]:
+    if not isinstance(limits, Mapping) or not limits:
+        raise ValueError(f"limits must be a dict such as {{{outputs[0]!r}: (low, high)}}, got {limits!r}.")
+    checks.known("output", limits, outputs)
+    found: list[Side] = []
+    for name, limit in limits.items():
+        try:
+            low, high = (
+                sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), limit, strict=True)
+            )
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high or (math.isinf(low) and math.isinf(high)):
+            raise ValueError(
+                f"The limit of {name!r} must be (low, high) with low below high and at most one None, got {limit!r}."
+            )
+        found += [Side(name, sign, bound) for sign, bound in ((1.0, low), (-1.0, high)) if math.isfinite(bound)]
+    return tuple(found)
+
+
+def distribution(name: str, given: Any, size: int) -> Noise:
+    if given is None:
+        return no_noise(size)
+    if not isinstance(given, Distribution):
+        raise ValueError(f"{name} must be an rg_gym.Uniform, rg_gym.Gaussian or rg_gym.Recorded, got {given!r:.100}.")
+    noise = noise_of(given)
+    if noise.size != size:
+        raise ValueError(f"{name} must have {size} components, got {noise.size}. Give 0 where there is none.")
+    return noise
+
+
+def parameters(given: Any, uncertainty: Any) -> tuple[dict[str, float], tuple[Parameter, ...]]:
+    for role, mapping in (("parameters", given), ("uncertainty", uncertainty)):
+        if mapping is not None and not isinstance(mapping, Mapping):
+            raise ValueError(f"{role} must be a dict keyed by the parameters' names, got {mapping!r:.100}.")
+    values = {name: checks.finite(f"parameter {name!r}", value, ()).item() for name, value in (given or {}).items()}
+    checks.known("parameter", uncertainty or {}, values)
+    uncertain = tuple(
+        Parameter(name, values[name], distribution(f"uncertainty of {name!r}", error, 1))
+        for name, error in (uncertainty or {}).items()
+    )
+    return values, uncertain
+
+
+def signals(role: str, given: Any, default: Sequence[str]) -> dict[str, str]:
+    """Names and their units."""
+    names = default if given is None else [given] if isinstance(given, str) else list(given)
+    if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == len(default):
+        raise ValueError(f"{role} must give {len(default)} different names as strings, got {given!r}.")
+    return {name: str(given[name]) if isinstance(given, Mapping) else "" for name in names}
+
+
+def state_space(*matrices: Any) -> tuple[Array, Array, Array, Array]:
+    a, b, c, d = (checks.finite(name, matrix) for name, matrix in zip("ABCD", matrices, strict=True))
+    a, b, c = np.atleast_2d(a), b.reshape(-1, 1) if b.ndim < 2 else b, np.atleast_2d(c)
+    n, feedthrough = len(a), (len(c), b.shape[1])
+    if d.ndim < 2 and (d.size == math.prod(feedthrough) or not d.any()):
+        d = np.resize(d, feedthrough)
+    if a.shape != (n, n) or b.shape != (n, b.shape[1]) or c.shape != (len(c), n) or d.shape != feedthrough:
+        raise ValueError(
+            f"A, B, C and D must have shapes (n, n), (n, m), (p, n) and (p, m), got {a.shape}, {b.shape}, {c.shape} "
+            f"and {d.shape}."
+        )
+    return a, b, c, d

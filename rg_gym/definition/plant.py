@@ -1,0 +1,260 @@
+"""`Plant`: a closed-loop model with limits, written in plain NumPy."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..analysis.analysis import Analysis
+from ..checks import Array
+from ..model.distributions import Distribution
+from ..model.layout import Inputs
+from ..model.model import MAX_HORIZON, Model
+from ..model.noise import no_noise
+from . import arguments
+from .equations import Tracer
+
+Limit = tuple[float | None, float | None]
+
+
+class Plant:
+    """A stable closed loop, its limits and its uncertainty. It cannot be changed once made.
+
+    The functions take the state `x` and the reference `v` as arrays, and a dict `p` if `parameters` is given.
+    They are traced here, once: changing a variable that they read has no effect afterwards.
+
+    Args:
+        dynamics: `dx/dt`, integrated by RK4. Give this or `step`.
+        step: The next state, for a discrete-time plant.
+        outputs: A dict from each output's name to its value.
+        limits: `(low, high)` for some of the outputs. `None` leaves a side open.
+        dt: The sample time.
+        nominal_state: The steady state at `nominal_reference`, or a guess at it.
+        nominal_reference: An operating point well inside the limits: a number, or a list for several references.
+        reference_range: `(low, high)`, each a number or a list.
+        disturbance: What is added to the state after each step.
+        horizon: Steps to predict. By default, long enough for step responses across the range to settle.
+        epsilon: The share of each nominal margin that a steady state must keep.
+        substeps: RK4 steps in one sample time.
+        steady_state: A formula for the steady state, as a function of `v`. By default it is solved for.
+        parameters: Named numbers, passed to the functions as `p`.
+        uncertainty: For some parameters, the distribution of their error. Each scenario draws its own.
+        state_error: The distribution of the true state less the state that the governor is given.
+        states: The states' names, or a dict from each name to its unit.
+        references: The same for the references.
+        units: The units of outputs.
+
+    Example:
+        >>> plant = Plant(
+        ...     dynamics=lambda x, v: [v[0] - x[0]], outputs=lambda x, v: {"level": x[0]},
+        ...     limits={"level": (None, 1.0)}, dt=0.1, nominal_state=[0.0], nominal_reference=0.0,
+        ...     reference_range=(-2.0, 2.0), epsilon=0.1)
+        >>> [round(edge, 6) for edge in plant.steady_range]
+        [-2.0, 0.9]
+    """
+
+    def __init__(
+        self,
+        *,
+        dynamics: Callable[..., Any] | None = None,
+        step: Callable[..., Any] | None = None,
+        outputs: Callable[..., Mapping[str, Any]],
+        limits: Mapping[str, Limit],
+        dt: float,
+        nominal_state: ArrayLike,
+        nominal_reference: ArrayLike,
+        reference_range: Sequence[ArrayLike],
+        disturbance: Distribution | None = None,
+        horizon: int | None = None,
+        epsilon: float = 0.05,
+        substeps: int = 1,
+        steady_state: Callable[..., Any] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        uncertainty: Mapping[str, Distribution] | None = None,
+        state_error: Distribution | None = None,
+        states: Sequence[str] | Mapping[str, str] | None = None,
+        references: Sequence[str] | Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        if (dynamics is None) == (step is None):
+            raise ValueError("Give exactly one of dynamics= (dx/dt) and step= (the next state).")
+        substeps = checks.integer("substeps", substeps, 1, arguments.MAX_SUBSTEPS)
+        if step is not None and substeps != 1:
+            raise ValueError("substeps applies to dynamics= only. Leave it out with step=.")
+        guess = checks.frozen(checks.vector("nominal_state", nominal_state))
+        nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
+        low, high = arguments.reference_range(reference_range, nominal)
+        values, uncertain = arguments.parameters(parameters, uncertainty)
+        n = guess.size
+        m = nominal.size
+        tracer = Tracer(
+            nominal=Inputs(guess, nominal, np.array([each.nominal for each in uncertain])),
+            reference_width=high - low,
+            values=None if parameters is None else values,
+            uncertain=[each.name for each in uncertain],
+        )
+        output_program, names = tracer.outputs(outputs)
+        formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
+        model = Model(
+            law=tracer.states("step" if dynamics is None else "dynamics", dynamics or step),
+            substeps=None if dynamics is None else substeps,
+            dt=checks.real("dt", dt, 0),
+            outputs=output_program,
+            output_names=names,
+            sides=arguments.sides(limits, names),
+            steady_formula=formula,
+            state_guess=guess,
+            nominal_reference=nominal,
+            low=low,
+            high=high,
+            parameters=uncertain,
+            disturbance=arguments.distribution("disturbance", disturbance, n),
+            state_error=arguments.distribution("state_error", state_error, n),
+            epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
+            given_horizon=None if horizon is None else checks.integer("horizon", horizon, 1, MAX_HORIZON),
+        )
+        self._states = arguments.signals("states", states, [f"x{i}" for i in range(n)])
+        self._references = arguments.signals("references", references, [f"v{i}" for i in range(m)])
+        checks.known("output", units or {}, names)
+        self._units = {name: str((units or {}).get(name, "")) for name in names}
+        self._analysis = Analysis(model)
+
+    @classmethod
+    def linear(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        D: ArrayLike = 0.0,
+        *,
+        discrete: bool = False,
+        outputs: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Plant:
+        """The plant `dx/dt = A x + B v` (or `x_next`, if `discrete`) with outputs `C x + D v`.
+
+        The outputs are named by `outputs`, or else by the keys of `limits` in order. The nominal point
+        defaults to zero. Other arguments are those of `Plant`.
+        """
+        a, b, c, d = arguments.state_space(A, B, C, D)
+        names = list(options.get("limits", ()) if outputs is None else outputs)
+        if len(set(names)) != len(names) or len(names) != len(c):
+            raise ValueError(f"C has {len(c)} rows, so it needs as many different names in outputs=, got {names}.")
+        law: dict[str, Any] = {"step" if checks.flag("discrete", discrete) else "dynamics": lambda x, v: a @ x + b @ v}
+        options = {"nominal_state": np.zeros(len(a)), "nominal_reference": np.zeros(b.shape[1]), **options}
+        return cls(**law, outputs=lambda x, v: dict(zip(names, c @ x + d @ v, strict=True)), **options)
+
+    def __deepcopy__(self, memo: Any) -> Plant:
+        return self
+
+    def __repr__(self) -> str:
+        return f"Plant(states={list(self._states)}, references={list(self._references)}, limits={self.limits})"
+
+    @property
+    def _model(self) -> Model:
+        return self._analysis.model
+
+    @property
+    def dt(self) -> float:
+        return self._model.dt
+
+    @property
+    def horizon(self) -> int:
+        return self._analysis.horizon
+
+    @property
+    def epsilon(self) -> float:
+        return self._model.epsilon
+
+    @property
+    def states(self) -> dict[str, str]:
+        """Each state's name and unit."""
+        return dict(self._states)
+
+    @property
+    def references(self) -> dict[str, str]:
+        """Each reference's name and unit."""
+        return dict(self._references)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Each output's name and unit."""
+        return dict(self._units)
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        bounds = {(side.name, side.sign): side.bound for side in self._model.sides}
+        return {name: (bounds.get((name, 1.0)), bounds.get((name, -1.0))) for name, _ in bounds}
+
+    @property
+    def nominal_state(self) -> Array:
+        """The exact steady state at `nominal_reference`."""
+        return self._analysis.nominal_state.copy()
+
+    @property
+    def nominal_reference(self) -> Any:
+        return checks.plain(self._model.nominal_reference)
+
+    @property
+    def reference_range(self) -> tuple[Any, Any]:
+        return checks.plain(self._model.low), checks.plain(self._model.high)
+
+    @property
+    def steady_range(self) -> tuple[Any, Any]:
+        """The lowest and highest reference that pass the tightened steady-state check."""
+        low, high = self._analysis.admissible.span()
+        return checks.plain(low), checks.plain(high)
+
+    def step(self, state: ArrayLike, reference: ArrayLike) -> Array:
+        """The next state, undisturbed. Like `outputs` and `margins`, it also takes rows of states and references."""
+        return self._model.step(self._points(state, reference))
+
+    def outputs(self, state: ArrayLike, reference: ArrayLike) -> dict[str, Any]:
+        values = self._model.outputs(self._points(state, reference))
+        return dict(zip(self._model.output_names, np.moveaxis(values, -1, 0), strict=True))
+
+    def margins(self, state: ArrayLike, reference: ArrayLike) -> dict[str, Any]:
+        """How far each limited output is inside its nearer bound. Negative means broken."""
+        values = self._model.margins(self._points(state, reference))
+        names = [side.name for side in self._model.sides]
+        return {name: values[..., [other == name for other in names]].min(axis=-1) for name in self.limits}
+
+    def steady_state(self, reference: ArrayLike) -> Array:
+        """The stable steady state under a constant reference."""
+        model = self._model
+        held = model.points(reference=checks.finite("reference", reference, (model.n_references,)))
+        state = self._analysis.steady.solve(held[None])[0]
+        if np.isnan(state).any():
+            raise ValueError(f"The plant has no stable steady state at {reference!s}. Stay within plant.steady_range.")
+        return state
+
+    def _points(self, state: ArrayLike, reference: ArrayLike) -> Array:
+        model = self._model
+        x, v = checks.numbers("state", state), checks.numbers("reference", reference)
+        if model.n_references == 1 and (v.shape[-1:] != (1,) or v.shape == x.shape[:-1]):
+            v = v[..., None]
+        for name, array, size in (("state", x, model.n_states), ("reference", v, model.n_references)):
+            if array.shape[-1:] != (size,):
+                raise ValueError(f"{name} must have {size} values along its last axis, got shape {array.shape}.")
+        return model.points(state=x, reference=v)
+
+
+def analysis_of(plant: Plant) -> Analysis:
+    """Take a plant apart, at the door of a governor or an env. The result has the `model` too."""
+    if not isinstance(plant, Plant):
+        raise TypeError(f"plant must be an rg_gym.Plant, such as rg_gym.plants.fuel_cell(), got {plant!r:.100}.")
+    return plant._analysis
+
+
+def undisturbed(plant: Plant) -> Plant:
+    """The same plant with no disturbance."""
+    model = plant._model
+    twin = copy.copy(plant)
+    twin._analysis = Analysis(dataclasses.replace(model, disturbance=no_noise(model.n_states)))
+    return twin

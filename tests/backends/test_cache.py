@@ -1,0 +1,60 @@
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+from support import ROOT, lag, python
+
+import rg_gym
+
+DECIDE = """
+    import rg_gym, support
+    print(rg_gym.ReferenceGovernor(support.pendulum(), seed=0).decide([0.0, 0.0], 0.0, 0.9).reference)
+"""
+
+
+def files(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_life_of_a_cache(tmp_path):
+    with ThreadPoolExecutor() as pool:
+        (answer,) = set(pool.map(lambda _: python(DECIDE, RG_GYM_CACHE_DIR=tmp_path), range(3)))
+    before = files(tmp_path)
+    assert {".bin", ".nbc"} <= {path.suffix for path in before}
+
+    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert files(tmp_path) == before
+
+    sizes = {path: path.stat().st_size for path in before}
+    for path, size in sizes.items():
+        path.write_bytes(path.read_bytes()[: size // 2])
+    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert all(path.stat().st_size == size for path, size in sizes.items() if path.suffix == ".bin")
+
+
+def test_it_runs_with_nowhere_to_write(tmp_path):
+    shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "file").touch()  # nobody can write below a file, not even root
+    home, before = tmp_path / "file" / "home", files(tmp_path)
+    nowhere = {"HOME": home, "XDG_CACHE_HOME": home, "RG_GYM_CACHE_DIR": None, "PYTHONDONTWRITEBYTECODE": 1}
+    assert python(DECIDE, cwd=tmp_path, **nowhere) == python(DECIDE)
+    assert files(tmp_path) == before
+
+
+def test_editing_our_own_helpers_changes_the_prediction(tmp_path):
+    shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    cache, helper = tmp_path / "cache", tmp_path / "rg_gym" / "backends" / "vector_math.py"
+    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache)
+    helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.99 * _wave(x, 0.0),"), "utf-8")
+    assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache) != before
+
+
+def test_editing_a_plant_or_a_parameter_changes_the_prediction():
+    def passes(plant):
+        return rg_gym.ReferenceGovernor(plant, backend="cpu").decide([0.6], 0.0, 0.0).feasible
+
+    def by_parameter(gain):
+        functions = {"step": lambda x, v, p: 0.5 * x, "outputs": lambda x, v, p: {"level": p["gain"] * x[0]}}
+        return lag(**functions, parameters={"gain": gain})
+
+    assert [passes(lag(outputs=lambda x, v, gain=gain: {"level": gain * x[0]})) for gain in (1.5, 2)] == [True, False]
+    assert [passes(by_parameter(gain)) for gain in (1.5, 2)] == [True, False]

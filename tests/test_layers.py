@@ -1,0 +1,98 @@
+"""The shape of the package, read from its source."""
+
+import ast
+import graphlib
+
+import pytest
+from support import ROOT
+
+PACKAGE = ROOT / "rg_gym"
+LAYERS = [  # from the bottom up
+    "checks",
+    "tracing",
+    "model",
+    "analysis",
+    "definition",
+    "backends",
+    "governor",
+    "plants",
+    "profiles",
+    "envs",
+    "wrappers",
+    "evaluation",
+    "sb3",
+    "_bench",
+    "cli",
+]
+TREES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def is_on_self(attribute):
+    return isinstance(attribute.value, ast.Name) and attribute.value.id == "self"
+
+
+def imports(module):
+    """Each name that a module imports from the package, late or only for types, with the module that has it."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("rg_gym") for alias in node.names)
+        if not isinstance(node, ast.ImportFrom):
+            continue
+        assert node.level or not node.module.startswith("rg_gym")
+        if node.level:
+            base = module[: -node.level] + tuple(node.module.split(".") if node.module else ())
+            for alias in node.names:
+                options = [(*base, alias.name), (*base, alias.name, "__init__"), base, (*base, "__init__")]
+                yield next(option for option in options if option in TREES), alias.name
+
+
+def private_names(layer):
+    """The underscore members that a layer defines."""
+    for module, tree in TREES.items():
+        for node in ast.walk(tree) if module[0] == layer else ():
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                yield node.name
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                yield node.id
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_on_self(node):
+                yield node.attr
+
+
+def test_every_package_has_its_place():
+    assert {module[0] for module in TREES} == {*LAYERS, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    above = set(LAYERS[LAYERS.index(layer) + 1 :])
+    for module in TREES:
+        if module[0] == layer:
+            assert not {source[0] for source, _ in imports(module)} & above, module
+
+
+def test_no_module_lies_on_an_import_circle():
+    graph = {module: {source for source, _ in imports(module)} for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_package_reads_the_underscore_members_of_another(layer):
+    theirs = {name for other in LAYERS for name in private_names(other)} - set(private_names(layer))
+    read = set()
+    for module, tree in TREES.items():
+        if module[0] != layer:
+            continue
+        for source, name in imports(module):
+            if source[0] != layer:
+                read |= set(filter(is_private, [*source[1:], name]))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr in theirs:
+                read.add(node.attr)
+    assert not read
