@@ -6,12 +6,15 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# A reference as users get it: a float if the plant has one, an array if it has several. A union
+# would make every caller test which.
+Plain: TypeAlias = Any
 
 
 def numbers(name: str, value: Any) -> Array:
@@ -87,7 +90,7 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def plain(values: Array) -> Any:
+def plain(values: Array) -> Plain:
     """What users get for a reference: a float if there is one, a fresh array if there are several."""
     return values.item() if values.size == 1 else values.copy()
 

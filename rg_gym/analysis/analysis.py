@@ -43,6 +43,10 @@ class Analysis:
             self._steady_sets[epsilon] = SteadySet(self.steady, epsilon)
         return self._steady_sets[epsilon]
 
+    def start_reference(self, demand: Array, measured: Array) -> Array:
+        """Where an episode starts: the admissible reference nearest the demand."""
+        return self.admissible.nearest(demand)
+
     @property
     def horizon(self) -> int:
         return self.model.given_horizon or self.transient_steps

@@ -13,6 +13,8 @@ from ..checks import Array
 from ..model.distributions import Distribution, noise_of
 from ..model.model import Parameter, Side
 from ..model.noise import Noise, no_noise
+from ..model.signals import Signal
+from .measured import Measured
 
 MAX_SUBSTEPS = 64
 
@@ -73,6 +75,30 @@ def parameters(given: Any, uncertainty: Any) -> tuple[dict[str, float], tuple[Pa
         for name, error in (uncertainty or {}).items()
     )
     return values, uncertain
+
+
+def measured(given: object, values: Mapping[str, float], uncertain: Sequence[Parameter]) -> tuple[Signal, ...]:
+    if given is None:
+        return ()
+    if not isinstance(given, Mapping) or not all(isinstance(each, Measured) for each in given.values()):
+        raise ValueError(f'measured must be a dict such as {{"load": rg_gym.Measured(0, 1)}}, got {given!r:.100}.')
+    for name, declared in given.items():
+        if name not in values:
+            raise ValueError(
+                f"The measured signal {name!r} must be a parameter. Give its usual value in parameters=, "
+                f"which now has: {', '.join(values) or '(none)'}."
+            )
+        if any(name == parameter.name for parameter in uncertain):
+            raise ValueError(
+                f"{name!r} cannot be both measured and uncertain. For a sensor's error, add a second, "
+                "uncertain parameter to it in the equations."
+            )
+        if not declared.low <= values[name] <= declared.high:
+            raise ValueError(
+                f"The parameter {name!r} is {values[name]:g}, outside its measured range of {declared.low:g} to "
+                f"{declared.high:g}. Give a usual value within that range."
+            )
+    return tuple(Signal(name, values[name], each.low, each.high, each.rate) for name, each in given.items())
 
 
 def signals(role: str, given: Any, default: Sequence[str]) -> dict[str, str]:

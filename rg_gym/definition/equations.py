@@ -9,6 +9,8 @@ import numpy as np
 
 from ..checks import Array
 from ..model.layout import Inputs, Layout
+from ..model.model import Model, Parameter
+from ..model.noise import no_noise
 from ..tracing.program import Program
 from ..tracing.trace import ModelError, Traced, trace
 
@@ -23,6 +25,7 @@ class Tracer:
     reference_width: Array
     values: Mapping[str, float] | None  # of all parameters
     uncertain: Sequence[str]
+    measured: Sequence[str]
 
     def outputs(self, function: object) -> tuple[Program, tuple[str, ...]]:
         program, names = self._trace("outputs", function, takes_state=True)
@@ -47,8 +50,10 @@ class Tracer:
             found: list[object] = [point[columns.state]] if takes_state else []
             found.append(point[columns.reference])
             if self.values is not None:
-                varying = zip(self.uncertain, point[columns.parameters], strict=True)
-                found.append({**self.values, **dict(varying)})
+                values = dict(self.values)
+                values.update(zip(self.uncertain, point[columns.parameters], strict=True))
+                values.update(zip(self.measured, point[columns.measured], strict=True))
+                found.append(values)
             return found
 
         return trace(role, function, layout.size, arguments, self._samples(layout))
@@ -61,3 +66,18 @@ class Tracer:
         widths[layout.columns.reference] = self.reference_width
         shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, layout.size))
         return layout.stack(self.nominal) + widths * shares
+
+    def opened(self, model: Model, law: object, outputs: object) -> Model | None:
+        """The same model with all its parameters as inputs, if its functions allow that."""
+        declared = {parameter.name for parameter in model.parameters + model.measured}
+        others = [
+            Parameter(name, value, no_noise(1)) for name, value in (self.values or {}).items() if name not in declared
+        ]
+        if not others:
+            return model
+        draft = dataclasses.replace(model, parameters=(*model.parameters, *others), steady_formula=None)
+        tracer = dataclasses.replace(self, nominal=draft.nominal, uncertain=[each.name for each in draft.parameters])
+        try:
+            return dataclasses.replace(draft, law=tracer.states("law", law), outputs=tracer.outputs(outputs)[0])
+        except ModelError:
+            return None

@@ -17,9 +17,12 @@ from ..model.distributions import Distribution
 from ..model.layout import Inputs
 from ..model.model import MAX_HORIZON, Model
 from ..model.noise import no_noise
+from ..model.signals import checked_values
 from . import arguments
 from .equations import Tracer
+from .measured import Measured
 
+MeasuredValues = Mapping[str, ArrayLike] | None
 Limit = tuple[float | None, float | None]
 
 
@@ -77,6 +80,7 @@ class Plant:
         steady_state: Callable[..., Any] | None = None,
         parameters: Mapping[str, float] | None = None,
         uncertainty: Mapping[str, Distribution] | None = None,
+        measured: Mapping[str, Measured] | None = None,
         state_error: Distribution | None = None,
         states: Sequence[str] | Mapping[str, str] | None = None,
         references: Sequence[str] | Mapping[str, str] | None = None,
@@ -91,13 +95,20 @@ class Plant:
         nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
         low, high = arguments.reference_range(reference_range, nominal)
         values, uncertain = arguments.parameters(parameters, uncertainty)
+        signals = arguments.measured(measured, values, uncertain)
         n = guess.size
         m = nominal.size
         tracer = Tracer(
-            nominal=Inputs(guess, nominal, np.array([each.nominal for each in uncertain])),
+            nominal=Inputs(
+                guess,
+                nominal,
+                np.array([each.nominal for each in uncertain]),
+                np.array([each.nominal for each in signals]),
+            ),
             reference_width=high - low,
             values=None if parameters is None else values,
             uncertain=[each.name for each in uncertain],
+            measured=[each.name for each in signals],
         )
         output_program, names = tracer.outputs(outputs)
         formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
@@ -114,6 +125,7 @@ class Plant:
             low=low,
             high=high,
             parameters=uncertain,
+            measured=signals,
             disturbance=arguments.distribution("disturbance", disturbance, n),
             state_error=arguments.distribution("state_error", state_error, n),
             epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
@@ -124,6 +136,7 @@ class Plant:
         checks.known("output", units or {}, names)
         self._units = {name: str((units or {}).get(name, "")) for name in names}
         self._analysis = Analysis(model)
+        self._open_model = tracer.opened(model, dynamics or step, outputs)
 
     @classmethod
     def linear(
@@ -211,30 +224,32 @@ class Plant:
         low, high = self._analysis.admissible.span()
         return checks.plain(low), checks.plain(high)
 
-    def step(self, state: ArrayLike, reference: ArrayLike) -> Array:
+    def step(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:
         """The next state, undisturbed. Like `outputs` and `margins`, it also takes rows of states and references."""
-        return self._model.step(self._points(state, reference))
+        return self._model.step(self._points(state, reference, measured=measured))
 
-    def outputs(self, state: ArrayLike, reference: ArrayLike) -> dict[str, Any]:
-        values = self._model.outputs(self._points(state, reference))
+    def outputs(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> dict[str, Any]:
+        values = self._model.outputs(self._points(state, reference, measured=measured))
         return dict(zip(self._model.output_names, np.moveaxis(values, -1, 0), strict=True))
 
-    def margins(self, state: ArrayLike, reference: ArrayLike) -> dict[str, Any]:
+    def margins(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> dict[str, Any]:
         """How far each limited output is inside its nearer bound. Negative means broken."""
-        values = self._model.margins(self._points(state, reference))
+        values = self._model.margins(self._points(state, reference, measured=measured))
         names = [side.name for side in self._model.sides]
         return {name: values[..., [other == name for other in names]].min(axis=-1) for name in self.limits}
 
-    def steady_state(self, reference: ArrayLike) -> Array:
+    def steady_state(self, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:
         """The stable steady state under a constant reference."""
         model = self._model
-        held = model.points(reference=checks.finite("reference", reference, (model.n_references,)))
+        held = model.points(
+            reference=checks.finite("reference", reference, (model.n_references,)), measured=self._measured(measured)
+        )
         state = self._analysis.steady.solve(held[None])[0]
         if np.isnan(state).any():
             raise ValueError(f"The plant has no stable steady state at {reference!s}. Stay within plant.steady_range.")
         return state
 
-    def _points(self, state: ArrayLike, reference: ArrayLike) -> Array:
+    def _points(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:
         model = self._model
         x, v = checks.numbers("state", state), checks.numbers("reference", reference)
         if model.n_references == 1 and (v.shape[-1:] != (1,) or v.shape == x.shape[:-1]):
@@ -242,7 +257,13 @@ class Plant:
         for name, array, size in (("state", x, model.n_states), ("reference", v, model.n_references)):
             if array.shape[-1:] != (size,):
                 raise ValueError(f"{name} must have {size} values along its last axis, got shape {array.shape}.")
-        return model.points(state=x, reference=v)
+        rows = len(x) if x.ndim == 2 else None
+        return model.points(state=x, reference=v, measured=self._measured(measured, rows))
+
+    def _measured(self, given: MeasuredValues, rows: int | None = None) -> Array:
+        if given is None:
+            return self._model.nominal.measured
+        return checked_values(self._model.measured, given, rows)
 
 
 def analysis_of(plant: Plant) -> Analysis:
@@ -250,6 +271,14 @@ def analysis_of(plant: Plant) -> Analysis:
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be an rg_gym.Plant, such as rg_gym.plants.fuel_cell(), got {plant!r:.100}.")
     return plant._analysis
+
+
+def open_model_of(plant: Plant) -> Model | None:
+    """The model with every parameter that is not measured as an input, so that an env can set any of them.
+
+    None if the equations need some as plain numbers, such as the count of a loop.
+    """
+    return plant._open_model
 
 
 def undisturbed(plant: Plant) -> Plant:

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..analysis.analysis import Analysis
 from ..backends.choose import check_backend, choose_backend
 from ..backends.interface import Backend, Ensemble
 from ..checks import Array
-from .search import Decision, Reference, Search
+from .actions import ActionGrid
+from .decision import Decision, Decisions
+from .search import Reference, Search
 from .settings import Settings
 
 # From references to the values that the plant would receive in their place.
@@ -26,14 +29,15 @@ def new_key(*seeds: int | None) -> int:
 
 
 class Engine:
-    def __init__(self, analysis: Analysis, settings: Settings) -> None:
+    def __init__(self, analysis: Analysis, settings: Settings, n_envs: int = 1, grid: ActionGrid | None = None) -> None:
+        self._grid = grid
         self._analysis, self._settings = analysis, settings
         self._search, self._steady = Search(analysis, settings), analysis.steady_set(settings.epsilon)
         corners = analysis.corners.size
         # With nothing uncertain all scenarios are the same one.
         sampled = settings.n_scenarios if corners else 1
         self._ensemble = Ensemble(corners if settings.vertex_steps else 0, sampled, settings.vertex_steps)
-        self.n_envs = 1  # in a batch; only for the choice of back end
+        self.n_envs = n_envs  # in a batch; only for the choice of back end
         check_backend(analysis, settings.backend, settings.precision)
 
     @functools.cached_property
@@ -46,6 +50,22 @@ class Engine:
         return {name: value for name, value in vars(self).items() if name != "chosen"}  # compiled code does not travel
 
     def decide(
+        self,
+        states: Array,
+        previous: Array,
+        desired: Array,
+        measured: Array,
+        keys: Array,
+        scenarios: Array | None = None,
+    ) -> Decisions:
+        """One decision for each row. The arrays are C-contiguous float64, and `keys` is uint64."""
+        rounding = self._grid.snap if self._grid else None
+        found = self._decide(states, checks.plain_list(previous), checks.plain_list(desired), keys, scenarios, rounding)
+        references, *rest = map(np.array, zip(*found, strict=True))
+        references = references.reshape(previous.shape)
+        return Decisions(rounding(references) if rounding else references, *rest)
+
+    def _decide(
         self,
         states: Array,
         previous: Sequence[Reference],

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array
 from ..definition.plant import Plant, analysis_of
+from .actions import ActionGrid
+from .decision import Decision
 from .engine import Engine, new_key
-from .search import Decision
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
@@ -70,7 +71,10 @@ class ReferenceGovernor:
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
         """
         x, before, wanted, given = self._checked(state, previous, desired, scenarios)
-        decision = self._engine.decide(x[None], [checks.plain(before)], [checks.plain(wanted)], self._keys, given)[0]
+        found = self._engine.decide(
+            x[None], before[None], wanted[None], self._model.nominal.measured[None], self._keys, given
+        )
+        decision = Decision(checks.plain(found.references[0]), *(column.item() for column in found[1:]))
         self._keys = self._keys + 1
         return decision
 
@@ -107,5 +111,10 @@ if ReferenceGovernor.__doc__:  # python -OO drops it
 
 
 def engine_of(governor: ReferenceGovernor) -> Engine:
-    """For the wrappers, which decide for many envs at once and keep their own keys."""
+    return governor._engine
+
+
+def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None) -> Engine:
+    """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
+    governor._engine = Engine(analysis_of(governor.plant), governor.settings, n_envs, grid)
     return governor._engine

@@ -7,31 +7,15 @@ can advance side by side, and their trials reach the back end as one batch.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..analysis.analysis import Analysis
 from ..checks import Array
+from .decision import Decision
 from .recovery import recovery_candidates, recovery_offsets, retreat
 from .settings import CREEP, Settings, refinement_size
-
-
-class Decision(NamedTuple):
-    """What the governor decided.
-
-    Attributes:
-        reference: The reference to apply: a float, or an array if the plant has several.
-        kappa: How far it lies from the previous reference (0) toward the desired one (1). 0 if not `feasible`.
-        feasible: Some κ passed every check.
-        recovered: No κ passed, but another reference did. If neither is true, the reference is not certified.
-    """
-
-    reference: Any
-    kappa: float
-    feasible: bool
-    recovered: bool
-
 
 Reference = Any  # a float, or an array if the plant has several
 # References in order of preference, the steps to predict, and whether only an admissible one may win.

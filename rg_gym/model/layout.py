@@ -22,6 +22,7 @@ class Inputs(Generic[Value]):
     state: Value
     reference: Value
     parameters: Value  # the uncertain ones; the others are constants of the programs
+    measured: Value
 
     def in_order(self) -> list[Value]:
         return list(vars(self).values())

@@ -15,6 +15,7 @@ from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
 from .layout import Inputs, Layout
 from .noise import Noise
+from .signals import Signal
 
 MAX_HORIZON = 65_536
 
@@ -54,6 +55,7 @@ class Model:
     low: Array
     high: Array
     parameters: tuple[Parameter, ...]
+    measured: tuple[Signal, ...]
     disturbance: Noise
     state_error: Noise
     epsilon: float
@@ -77,6 +79,7 @@ class Model:
             state=self.state_guess,
             reference=self.nominal_reference,
             parameters=np.array([parameter.nominal for parameter in self.parameters]),
+            measured=np.array([signal.nominal for signal in self.measured]),
         )
 
     @functools.cached_property

@@ -16,9 +16,10 @@ from ..checks import Array
 from ..definition.plant import Plant, analysis_of
 from ..envs.actions import ActionScale
 from ..envs.task import Task
+from ..governor.decision import Decision
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, engine_of
-from ..governor.search import Decision, Reference
+from ..governor.search import Reference
 
 
 class ForeignScale(ActionScale):
@@ -119,7 +120,7 @@ class Filter:
             states, keys = states[envs], keys[envs]
             actions, previous = [actions[env] for env in envs], [previous[env] for env in envs]
         desired = list(map(scale.references, actions))
-        decisions = engine_of(self.governor).decide(states, previous, desired, keys, None, self._rounding)
+        decisions = engine_of(self.governor)._decide(states, previous, desired, keys, None, self._rounding)
         for action, wanted, decision in zip(actions, desired, decisions, strict=True):
             # An action that passes goes through as it is, not scaled there and back.
             action = action if decision.kappa == 1 else scale.actions(decision.reference)
