@@ -47,6 +47,10 @@ class Analysis:
         """Where an episode starts: the admissible reference nearest the demand."""
         return self.admissible.nearest(demand)
 
+    def start_state(self, reference: Array, measured: Array) -> Array:
+        """The state in which an episode starts under a reference, or NaN if it has none."""
+        return self.steady.solve(self.model.points(reference=reference[None], measured=measured))[0]
+
     @property
     def horizon(self) -> int:
         return self.model.given_horizon or self.transient_steps
