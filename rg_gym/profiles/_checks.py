@@ -37,11 +37,11 @@ def positive(name: str, value: ArrayLike) -> float:
     return float(array)
 
 
-def interval(name: str, value: ArrayLike) -> tuple[float, float]:
+def interval(name: str, value: ArrayLike, hint: str = "") -> tuple[float, float]:
     """Return an ordered pair of floats."""
     array = finite(name, value)
     if array.size != 2 or array.flat[0] > array.flat[1]:
-        raise ValueError(f"{name} must be (low, high) with low <= high, not {short_repr(value)}.")
+        raise ValueError(f"{name} must be (low, high) with low <= high, not {short_repr(value)}. {hint}".strip())
     return float(array.flat[0]), float(array.flat[1])
 
 

@@ -1,1 +1,1 @@
-"""Reading a profile from delimited text, as people and instruments save it."""
+"""Reading a profile from a table, as people and instruments save it. `read` has the steps in order."""

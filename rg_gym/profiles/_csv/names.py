@@ -3,37 +3,50 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from enum import IntEnum
 
 
-def _spellings(**units: str) -> dict[str, str]:
-    return {spelling: unit for unit, others in units.items() for spelling in (unit.lower(), *others.split())}
+class Rating(IntEnum):
+    """How plainly a name means a quantity."""
+
+    NONE = 0
+    LOOSE = 1  # "Prog Time", "CH1 (A)"
+    SYMBOL = 2  # "t", "I/mA", "Test (Sec)"
+    PLAIN = 3  # "Test time", "Stack current (A)"
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """The words and units that mark a column as time or as current.
+    """The words and units that mark a column as time or as current."""
 
-    Attributes:
-        name: The prefix of the options of `from_csv` for this quantity.
-        words: Names that can mean nothing else.
-        weak_words: Names that count only when no column has a better one.
-        sizes: Each unit in seconds or amperes.
-        spellings: The unit that each lower-case spelling stands for.
-    """
-
-    name: str
-    words: frozenset[str]
-    weak_words: frozenset[str]
-    sizes: dict[str, float]
-    spellings: dict[str, str]
+    name: str  # As in the options of `from_csv`.
+    words: set[str]  # These can mean nothing else.
+    symbols: set[str]
+    qualifiers: set[str]  # These may stand beside its name and leave it plain.
+    sizes: dict[str, float]  # Each unit in seconds or amperes.
+    spellings: dict[str, str]  # The unit that each lower-case spelling stands for.
 
 
+def word_set(words: str) -> set[str]:
+    """Return the words of a list that is written as one text."""
+    return set(words.split())
+
+
+def _spellings(**units: str) -> dict[str, str]:
+    return {word: unit for unit, others in units.items() for word in (unit.lower(), *others.split())}
+
+
+_QUALIFIERS = word_set(
+    "in stack st fc fuel cell load demand demanded requested desired target set setpoint ref "
+    "reference cyc cycle test sim simulation rel relative stamp utc local unix epoch iso"
+)
 TIME = Quantity(
-    "time",
-    frozenset({"time", "times", "timestamp", "datetime", "elapsed", "zeit", "temps", "tiempo", "tempo", "tijd"}),
-    frozenset({"t", "date", "datum"}),
-    {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
-    _spellings(
+    name="time",
+    words=word_set("time times timestamp datetime elapsed zeit temps tiempo tempo tijd"),
+    symbols=word_set("t date datum"),
+    qualifiers=_QUALIFIERS | word_set("total cumulative"),
+    sizes={"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
+    spellings=_spellings(
         ns="nsec nanos nanosecond nanoseconds",
         us="μs usec μsec micros microsecond microseconds",
         ms="msec msecs millis millisec millisecond milliseconds",
@@ -44,33 +57,39 @@ TIME = Quantity(
     ),
 )
 CURRENT = Quantity(
-    "current",
-    frozenset({"current", "currents", "strom", "courant", "corriente", "corrente", "stroom"}),
-    frozenset({"i", "ist", "demand"}),
-    {"uA": 1e-6, "mA": 1e-3, "A": 1.0, "kA": 1e3},
-    _spellings(
+    name="current",
+    words=word_set("current currents strom courant corriente corrente stroom"),
+    symbols=word_set("i ist demand"),
+    qualifiers=_QUALIFIERS,
+    sizes={"nA": 1e-9, "uA": 1e-6, "mA": 1e-3, "A": 1.0, "kA": 1e3},
+    spellings=_spellings(
+        nA="nanoamp nanoamps",
         uA="μa microamp microamps microampere microamperes",
         mA="milliamp milliamps milliampere milliamperes",
         A="amp amps ampere amperes",
         kA="kiloamp kiloamps kiloampere kiloamperes",
     ),
 )
-
-# Words that may surround a quantity's name without making it another quantity.
-_QUALIFIERS = frozenset(
-    re.findall(
-        r"\w+",
-        "in stack st fc fuel cell load demand demanded requested desired target set setpoint ref reference "
-        "cyc cycle test sim simulation rel relative stamp utc local unix epoch iso",
-    )
+# Units and quantities that are never taken for seconds or amperes, even in a column that is asked for.
+FOREIGN = re.compile(
+    r"%|pct|percent|pu|pa|ps|density|[ck]?m2|[mk]?[wv]|(kilo|milli)?(watt|volt)s?|m?ah|k?wh|hp"
+    r"|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?"
 )
-_FOREIGN_UNITS = re.compile(
-    r"%|pct|percent|pu|na|density|[ck]?m2|[mk]?[wv]|m?ah|mps|kmh|kph|mph|rpm|speed|power|voltage|weeks?|years?|ticks?"
+# Other quantities and units. A plant may take them as its reference, so a user can ask for them.
+OTHER = word_set(
+    "potential torque force pressure temperature temp flow energy capacity soc resistance frequency "
+    "acceleration distance position level height altitude grade throttle rate leistung spannung "
+    "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm"
 )
-_TOO_SHORT_TO_TELL = ("a", "s", "h", "d", "min", "day")
-_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)")
-_CLOCK_FORMAT = re.compile(r"[(\[]?[ymd/. -]*\b(h+:mm(?::ss)?|m+:ss)[.,fs0]*[)\]]?", re.I)
-_VOCABULARY = _QUALIFIERS.union(*(q.words | q.weak_words | set(q.spellings) for q in (TIME, CURRENT)))
+# With one of these, a name stands for a setting or a span, not for what was logged.
+_NOT_LOGGED = word_set(
+    "step duration dwell hold rest delay interval period delta dt constant remaining end "
+    "limit lim max maximum minimum range error offset ripple cutoff threshold"
+)
+_REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x)[a-z]+\d")
+_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)[)\]}>]?")
+_CLOCK_FORMAT = re.compile(r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?", re.I)
+_VOCABULARY = TIME.qualifiers.union(*(q.words | q.symbols | set(q.spellings) for q in (TIME, CURRENT)))
 
 
 def fold(name: str) -> str:
@@ -81,61 +100,97 @@ def fold(name: str) -> str:
 def words_of(name: str) -> list[str]:
     """Split a name such as "Stack current (mA)" or "cycSecs" into lower-case words."""
     words = []
-    for token in re.findall(r"[^\W_]+|%", unicodedata.normalize("NFKC", name)):
+    for token in re.findall(r"[^\W_]{1,40}|%", unicodedata.normalize("NFKC", name)):
         folded = token.casefold()
-        cuts = [cut for cut in range(2, min(len(folded), 20)) if {folded[:cut], folded[cut:]} <= _VOCABULARY]
-        if folded in _VOCABULARY:
+        cuts = [cut for cut in range(2, len(folded)) if {folded[:cut], folded[cut:]} <= _VOCABULARY]
+        if folded in _VOCABULARY or FOREIGN.fullmatch(folded) or folded in OTHER:
             words.append(folded)
         elif cuts:
             words += [folded[: cuts[0]], folded[cuts[0] :]]
         elif (joined := re.fullmatch(r"(.+)(current|time)(.+)", folded)) and joined[3] in _VOCABULARY:
             words += joined.groups()
-        else:
-            words += re.sub(r"([mk]A$|(?<=[a-z])(?<![mk](?=A$))[A-Z])", r" \1", token).casefold().split()
+        else:  # Split at capitals, but keep a closing mA or kW whole.
+            words += re.sub(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])", r" \1", token).casefold().split()
     return words
 
 
-def plainness(name: str, quantity: Quantity) -> int:
-    """Rate how plainly a name means the quantity: 2 for its word, 1 for a symbol or unit alone, 0 for not at all."""
-    name = _CLOCK_FORMAT.sub("", name)
-    words = set(words_of(_BRACKETED.sub("", name)))
-    bracketed = set(words_of(" ".join(_BRACKETED.findall(name))))
-    units = set(quantity.spellings)
-    if fold(name) in _TOO_SHORT_TO_TELL or not words <= quantity.words | quantity.weak_words | units | _QUALIFIERS:
-        return 0
-    if words & quantity.words:
-        return 2
-    return int(bool(words & quantity.weak_words or (words | bracketed) & units) and bracketed <= units)
+def rate(name: str, quantity: Quantity) -> Rating:
+    """Rate how plainly a name means the quantity."""
+    if fold(name) in ("a", "s", "h", "d", "min", "day"):  # Too short to tell.
+        return Rating.NONE
+    name = _normalised(name)
+    words = words_of(_BRACKETED.sub(" ", name))
+    unit = stated_unit(name, quantity)
+    if set(words) <= quantity.words | quantity.symbols | quantity.qualifiers | set(quantity.spellings):
+        if quantity.words.intersection(words):
+            return Rating.SYMBOL if unit == "?" else Rating.PLAIN
+        if fold(name) in ("date", "datum") or name == "T":  # A day alone, or a temperature.
+            return Rating.LOOSE
+        if set(_bracketed_words(name)) <= set(quantity.spellings) and (unit or quantity.symbols.intersection(words)):
+            return Rating.SYMBOL if unit != "?" or set(words) - set(quantity.spellings) else Rating.NONE
+    if unit == "?" or _NOT_LOGGED.intersection(words):
+        return Rating.NONE
+    # The last word says what a name is: "Battery current" is a current, and "Current mode" is not.
+    nouns = [word for word in words if word not in quantity.spellings and not _REMARK.fullmatch(word)]
+    named = quantity.words.intersection(nouns[-1:]) or (quantity is CURRENT and nouns[-1:] == ["i"])
+    has_unit = _unit_apart(name, quantity) or (unit and (quantity.words | quantity.symbols).intersection(words))
+    return Rating.LOOSE if named or has_unit else Rating.NONE
 
 
 def is_unit(cell: str) -> bool:
-    """Tell whether a cell holds only a unit of time or current, as in a row of units below the names."""
+    """Tell whether a cell holds only a unit, as in a row of units below the names."""
     words = words_of(cell)
-    return len(words) == 1 and (words[0] in TIME.spellings or words[0] in CURRENT.spellings)
+    if len(words) != 1:
+        return False
+    is_foreign_unit = len(words[0]) < len("power") and FOREIGN.fullmatch(words[0]) is not None
+    return words[0] in TIME.spellings or words[0] in CURRENT.spellings or is_foreign_unit
 
 
 def stated_unit(name: str, quantity: Quantity) -> str | None:
-    """Return the unit that a name states: None if there is none, and "?" if it is not a unit of the quantity."""
+    """Return the unit that a name states: None if there is none, and "?" if it is not the quantity's."""
+    name = _normalised(name)
     words = words_of(name)
+    known = set(quantity.spellings) | quantity.qualifiers
+    suffixes = _bracketed_words(name) + words_of(name.partition("/")[2])
+    if any(FOREIGN.fullmatch(word) or not (word in known or _REMARK.fullmatch(word)) for word in suffixes):
+        return "?"
+    # A µ that was lost in saving, or a factor as in "x10" or "10ms".
+    if re.search(r"[?\ufffd][sA]\b|(?<![a-z])[x×*] ?\d|(?<![^\W_])\d+[mμµunk]?[sAa]\b", name):
+        return "?"
+    if unit := _unit_apart(name, quantity):
+        return unit
     units = {quantity.spellings[word] for word in words if word in quantity.spellings}
-    suffixes = words_of(" ".join(_BRACKETED.findall(name) + re.findall(r"/(.*)", name)))
-    if len(units) > 1 or any(map(_FOREIGN_UNITS.fullmatch, words)):
-        return "?"
-    if any(word not in quantity.spellings and word not in _QUALIFIERS for word in suffixes):
-        return "?"
-    # A scaled unit, such as "10ms".
-    if any(word[0].isdigit() and word.lstrip("0123456789") in quantity.spellings for word in words):
-        return "?"
-    if re.search(r"[?\ufffd][sA]\b", name):  # A µ that was lost in saving.
-        return "?"
-    if quantity is TIME and "m" in words:  # Minutes or milliseconds?
+    # "m" may be minutes or milliseconds, and "Amp-hr" is a charge.
+    doubtful = {"m"} if quantity is TIME else {"h", "hr", "hrs", "hour", "hours"}
+    if len(units) > 1 or any(map(FOREIGN.fullmatch, words)) or doubtful.intersection(words):
         return "?"
     if not units and "-" in _BRACKETED.findall(name):  # Dimensionless.
         return "?"
     return units.pop() if units else None
 
 
-def leading_clock_unit(name: str) -> str | None:
-    """Return "h" for a name such as "Time (hh:mm)", "min" for "Time (mm:ss)", and otherwise None."""
-    match = _CLOCK_FORMAT.search(name)
-    return {"h": "h", "m": "min"}[match[1][0].lower()] if match else None
+def clock_unit(name: str) -> str | None:
+    """Return "h" for a name such as "Time (hh:mm)", "min" for "Time (mm:ss)", or "hhmmss"."""
+    match = _CLOCK_FORMAT.search(name.lower())
+    if match is None:
+        return None
+    if ":" not in match[1]:
+        return "hhmmss"
+    return "h" if match[1].startswith("h") else "min"
+
+
+def _normalised(name: str) -> str:
+    """Drop what only looks like a unit: a clock's format, the mean in "<I>", the channel in "WE(1)."."""
+    return re.sub(r"^<(\w+)>(?=.)|\(\d\)(?=\.)", r"\1", _CLOCK_FORMAT.sub("", name))
+
+
+def _bracketed_words(name: str) -> list[str]:
+    return words_of(" ".join(_BRACKETED.findall(name)))
+
+
+def _unit_apart(name: str, quantity: Quantity) -> str | None:
+    """Return a unit that is set apart by brackets, a slash or a comma, and is the only one so."""
+    parts = _BRACKETED.findall(name) + re.split(r"[/,]", _BRACKETED.sub("", name))[1:]
+    units = {quantity.spellings.get(fold(part).rstrip(".")) for part in parts} - {None}
+    is_ratio = "/" in name and quantity.spellings.keys() & words_of(name.partition("/")[0])
+    return units.pop() if len(units) == 1 and not is_ratio else None

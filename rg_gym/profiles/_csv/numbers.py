@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._checks import Floats
-from .text import Column
+from .column import Column
 
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?(?:[eE][-+−]?\d+)?")
 
@@ -22,7 +22,7 @@ _TO_PYTHON = {
     ".": str.maketrans("−", "-", ",'’ \u00a0\u202f"),
     ",": str.maketrans("−,", "-.", ".'’ \u00a0\u202f"),
 }
-_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE{mark}]") for mark in ".,"}
+_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE\n{mark}]") for mark in ".,"}
 
 
 def looks_numeric(cell: str) -> bool:
@@ -32,37 +32,36 @@ def looks_numeric(cell: str) -> bool:
 
 def detect_decimal(columns: list[Column], delimiter: str) -> str:
     """Return the decimal mark, as shown by the first cell that can be read in only one way."""
-    doubtful: tuple[Column, int] | None = None
+    doubt = None
     for column in columns:
-        joined = "".join(column.cells)
-        if "." not in joined and "," not in joined:
+        if "." not in column.text and "," not in column.text:
             continue
-        # Points that group thousands come with semicolons, or leave the smaller numbers without a point.
-        points_may_group = delimiter == ";" or (delimiter != "," and joined.count(".") != len(column.cells))
-        for row, cell in enumerate(column.cells):
+        # Points that group thousands come with semicolons, or leave the smaller numbers without one.
+        some_lack_a_point = column.text.count(".") != len(column.lines)
+        points_may_group = delimiter == ";" or (delimiter != "," and some_lack_a_point)
+        for row, cell in enumerate(column):
             if "." in cell or "," in cell:
                 marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(cell)]
                 if len(marks) == 1:
                     return marks[0]
-                if marks and doubtful is None and ("," in cell or points_may_group):
-                    doubtful = column, row
-    if doubtful:
-        raise doubtful[0].error(doubtful[1], "may hold decimals or thousands. Pass decimal='.' or decimal=','.")
+                if marks and doubt is None and ("," in cell or points_may_group):
+                    doubt = column.error(row, "may hold decimals or thousands. Pass decimal='.' or decimal=','.")
+    if doubt:
+        raise doubt
     return "."
 
 
 def parse_numbers(column: Column, decimal: str) -> Floats:
     """Return the finite numbers in a column."""
-    if not _NOT_PLAIN[decimal].search("".join(column.cells)):
+    if not _NOT_PLAIN[decimal].search(column.text):
         with suppress(ValueError):  # The slow path finds the line at fault.
-            numbers = np.array([float(cell.replace(",", ".")) for cell in column.cells])
+            numbers = np.fromiter((float(cell.replace(",", ".")) for cell in column), float)
             if np.isfinite(numbers).all():
                 return numbers
-    return np.array([_parse_cell(column, row, decimal) for row in range(len(column.cells))])
+    return np.fromiter((_parse_cell(column, row, cell, decimal) for row, cell in enumerate(column)), float)
 
 
-def _parse_cell(column: Column, row: int, decimal: str) -> float:
-    cell = column.cells[row]
+def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
     if _NUMBER[decimal].fullmatch(cell):
         number = float(cell.translate(_TO_PYTHON[decimal]))
         if math.isfinite(number):

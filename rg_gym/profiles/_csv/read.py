@@ -1,22 +1,28 @@
 """The reader's entry point."""
 
 import os
-import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from numbers import Integral
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from .._checks import Floats, demand_rows, interval, one_of, positive
+from .._checks import Floats, demand_rows, interval, one_of
 from .._profile import Profile
-from .._table import INTERPOLATIONS, Interpolation, from_array, from_zero, timed_table
-from .columns import choose_columns, date_column, unit_size
-from .layout import Layout, find_layout, read_columns
-from .names import CURRENT, TIME, leading_clock_unit, stated_unit
+from .._table import INTERPOLATIONS, Interpolation, from_array, timed_table
+from .choice import choose_columns, date_column, unit_column
+from .layout import find_layout, read_sample
+from .names import CURRENT
 from .numbers import detect_decimal, parse_numbers
-from .text import Column, read_lines
-from .timestamps import DATE_ORDERS, looks_like_timestamp, parse_timestamps
+from .options import Options
+from .rows import Table, read_table
+from .text import Line, text_lines
+from .times import holds_timestamps, read_times
+from .units import convert, unit_size
+from .workbook import is_workbook, sheet_lines
 
 
 def from_csv(
@@ -33,8 +39,11 @@ def from_csv(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    scale: float | None = None,
+    header_line: int | None = None,
+    sheet: str | None = None,
 ) -> Profile:
-    r"""Read a profile from a delimited text file of up to 256 MiB.
+    r"""Read a profile from a table in a text file or an .xlsx workbook.
 
     The profile starts at the first row's time and ends at the last row's. What an option leaves open is taken
     from the file where the file makes it plain; otherwise the error names the option to pass.
@@ -44,19 +53,24 @@ def from_csv(
         time_column: The name, or index from 0, of the column of times or timestamps.
         current_column: The name or index of the column of demands, or a list of them for several references.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d". It overrides the header; with neither, seconds.
-            For times like 01:30, the unit of the first field.
-        current_unit: "uA", "mA", "A" or "kA". It overrides the header; with neither, amperes.
+            For times like 01:30, the unit of the first field. "hhmmss" reads 93005 as 09:30:05.
+        current_unit: "nA", "uA", "mA", "A" or "kA". It overrides the header; with neither, amperes.
         dt: Seconds that each row lasts, in place of a time column.
         interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with straight lines.
         map_to: The demands onto which a column's lowest and highest values are mapped, linearly.
         encoding: The text encoding, such as "cp1251".
-        delimiter: The character between cells. A space stands for any run of white space.
+        delimiter: The character between cells, or "tab". A space stands for any run of white space.
         decimal: The decimal mark. The other mark may then separate thousands.
         date_order: The order of day, month and year in dates such as 01/02/2024.
+        scale: A factor on the demands, applied after their unit and before `map_to`. -1 turns over a
+            log whose discharge is negative.
+        header_line: The line, or the row of a sheet, that names the columns, counted from 1.
+        sheet: The name of the sheet, in a workbook that holds several tables.
 
     Raises:
         ValueError: The file is ambiguous or faulty. The message names the line and the fix.
         OSError: The file cannot be opened.
+        ImportError: The file is a workbook, and the extra `xlsx` is not installed.
 
     Example:
         >>> import tempfile
@@ -68,82 +82,81 @@ def from_csv(
         (2.0, 150.5, 200.0)
     """
     one_of("interpolation", interpolation, INTERPOLATIONS)
-    for option, value, choices in (
-        ("time_unit", time_unit, tuple(TIME.sizes)),
-        ("current_unit", current_unit, tuple(CURRENT.sizes)),
-        ("decimal", decimal, (".", ",")),
-        ("date_order", date_order, DATE_ORDERS),
-    ):
-        if value is not None:
-            one_of(option, value, choices)
+    if delimiter in ("tab", r"\t"):  # As typed in a shell.
+        delimiter = "\t"
     if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, such as ',', ';', '\\t' or ' ', not {delimiter!r}.")
-    if dt is not None and (time_column is not None or time_unit is not None):
-        raise ValueError("dt= is in seconds and replaces the time column. Drop it, or time_column= and time_unit=.")
-    if map_to is not None and current_unit is not None:
-        raise ValueError("map_to= sets the range whatever the unit. Drop it, or current_unit=.")
-    dt = None if dt is None else positive("dt", dt)
-    map_to = None if map_to is None else interval("map_to", map_to)
-
+        raise ValueError(f"delimiter must be one character, such as ',' or ' ', or 'tab', not {delimiter!r}.")
+    is_count = isinstance(header_line, Integral) and not isinstance(header_line, bool)
+    if header_line is not None and not (is_count and header_line >= 1):
+        raise ValueError(f"header_line must be a line's number, counted from 1, not {header_line!r}.")
+    options = Options(
+        time_column=time_column,
+        current_column=current_column,
+        time_unit=time_unit,
+        current_unit=current_unit,
+        dt=dt,
+        map_to=None if map_to is None else interval("map_to", map_to, "To turn a column over, pass scale=-1."),
+        scale=scale,
+        decimal=decimal,
+        date_order=date_order,
+    )
+    file = Path(path).expanduser()
     try:
-        lines = read_lines(Path(path).expanduser(), encoding)
-        layout = find_layout(lines, delimiter)
-        time_index, indices = choose_columns(lines, layout, time_column, current_column, timed=dt is None)
-        columns = read_columns(lines, layout, indices if time_index is None else [*indices, time_index])
-        mark = decimal or detect_decimal([c for c in columns if not _holds_timestamps(c)], layout.delimiter)
-        demands = [
-            _stretch(column, parse_numbers(column, mark), map_to)
-            if map_to
-            else _convert(parse_numbers(column, mark), unit_size(lines, layout, index, CURRENT, current_unit))
-            for index, column in zip(indices, columns, strict=False)
-        ]
-        values = demand_rows(np.column_stack(demands))
-        if time_index is None:
-            return from_array(values, dt, interpolation=interpolation)
-        times = columns[-1]
-        if _holds_timestamps(times):
-            seconds = _stamped_seconds(lines, layout, time_index, times, time_unit, date_order)
+        if is_workbook(file):
+            lines = sheet_lines(file, sheet)
+        elif sheet is None:
+            lines = text_lines(file, encoding)
         else:
-            numbers = parse_numbers(times, mark)
-            if not (time_unit or stated_unit(layout.names[time_index], TIME)):
-                _check_could_be_seconds(times, numbers)
-            seconds = _convert(from_zero(numbers), unit_size(lines, layout, time_index, TIME, time_unit))
-        return timed_table(seconds, values, interpolation, lambda row: f"line {times.lines[row]}")
+            raise ValueError("this is not an .xlsx workbook. Drop sheet=.")
+        return _read(lines, delimiter, header_line, interpolation, options)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def _holds_timestamps(column: Column) -> bool:
-    return ":" in column.cells[0] or looks_like_timestamp(column.cells[0])
+def _read(
+    lines: Iterator[Line],
+    delimiter: str | None,
+    header_line: int | None,
+    interpolation: Interpolation,
+    options: Options,
+) -> Profile:
+    sample = read_sample(lines, header_line)
+    layout = find_layout(sample, delimiter, header_line)
+    times, currents = choose_columns(layout, options)
+    dates = [date_column(layout, index) for index in times]
+    units = [unit_column(layout, index) for index in (*times, *currents)]
+    wanted = {index for index in (*times, *currents, *dates, *units) if index is not None}
+    table = read_table(chain(sample[layout.data_line - 1 :], lines), layout, wanted, options.decimal)
+
+    numeric = [table.columns[index] for index in currents]
+    clock = read_times(table, times, numeric, options) if times else None
+    if clock and not holds_timestamps(table.columns[clock.index]):
+        numeric.append(table.columns[clock.index])
+    decimal = options.decimal or detect_decimal(numeric, layout.delimiter)
+    demands = demand_rows(np.column_stack([_demands(table, index, decimal, options) for index in currents]))
+    if clock is None:
+        return from_array(demands, options.dt, interpolation=interpolation)
+    return timed_table(clock.seconds, demands, interpolation, lambda row: f"line {numeric[0].lines[row]}")
 
 
-def _stamped_seconds(
-    lines: list[str], layout: Layout, index: int, times: Column, unit: str | None, date_order: str | None
-) -> Floats:
-    if times.cells[0].partition(":")[0].isdigit() and (date_index := date_column(layout, index)) is not None:
-        (dates,) = read_columns(lines, layout, [date_index])
-        stamps = [f"{date} {time}" for date, time in zip(dates.cells, times.cells, strict=True)]
-        times = Column(f"{dates.name} with {times.name}", stamps, times.lines)
-    return parse_timestamps(times, date_order, unit or leading_clock_unit(layout.names[index]))
-
-
-def _check_could_be_seconds(column: Column, numbers: Floats) -> None:
-    """Refuse times with no unit that look like a count of something else since a calendar epoch."""
-    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?", column.cells[0]):
-        raise column.error(0, "may be a date. Write it like 2024-03-01 12:00:05, or pass time_unit= if it is a count.")
-    if numbers[0] > 1e10:
-        raise column.error(0, "is too large for a Unix time in seconds. Pass time_unit=, such as 'ms'.")
-    if 30_000 < numbers[0] < 60_000 and 0 < numbers[-1] - numbers[0] < len(numbers) - 1:
-        raise column.error(0, "may be a spreadsheet's count of days. Pass time_unit='d' or time_unit='s'.")
-
-
-def _convert(numbers: Floats, size: float) -> Floats:
-    # Dividing by 1000 is correctly rounded; multiplying by 0.001 is not.
-    with np.errstate(over="ignore"):  # Infinities are refused later.
-        return numbers * size if size >= 1 else numbers / round(1 / size)
-
-
-def _stretch(column: Column, numbers: Floats, onto: tuple[float, float]) -> Floats:
+def _demands(table: Table, index: int, decimal: str, options: Options) -> Floats:
+    column = table.columns[index]
+    numbers = parse_numbers(column, decimal)
+    if options.map_to is None:
+        numbers = convert(numbers, unit_size(table, index, CURRENT, options))
+    if options.scale is not None:
+        numbers = numbers * options.scale + 0.0  # Adding turns -0.0 into 0.0.
+    if options.map_to is None:
+        return numbers
     if numbers.min() == numbers.max():
         raise column.error(0, "never changes, so there is no range to map. Pass another column, or drop map_to=.")
-    return np.interp(numbers, (numbers.min(), numbers.max()), onto)
+    if options.scale is None and numbers.mean() < 0:
+        doubt = column.error(
+            int(numbers.argmin()),
+            "is negative, and would become the lowest demand. If discharge is negative in this file, "
+            "pass scale=-1 to turn it over; if not, pass scale=1.",
+        )
+        if numbers.max() <= 0:
+            raise doubt
+        warnings.warn(str(doubt), stacklevel=2)
+    return np.interp(numbers, (numbers.min(), numbers.max()), options.map_to)

@@ -1,24 +1,25 @@
 """Dates and clock times, as seconds since the first."""
 
 import re
+from array import array
 from datetime import date
 
 import numpy as np
 
 from .._checks import Floats
-from .text import Column
+from .column import Column
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"\d{1,4}[-/. ]+(?:\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
 _STAMP = re.compile(
-    rf"(?:({_DATE})(?:T|_|,?\s+))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+))?"
-    r"\s*(?:([ap])\.?m\.?)?\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
+    rf"(?:(?P<date>{_DATE})(?:T|_|,?\s+))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](?P<fraction>\d+))?"
+    r"\s*(?:([ap])\.?m\.?)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
     re.I,
 )
 _DATE_ALONE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}", re.I)
-_ELAPSED_DAYS = re.compile(r"(\d+) days?,? (\d+)(:.*)")
+_ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|\.)(\d+)(:\d\d:.*)")
 _FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
 
 
@@ -33,80 +34,82 @@ def looks_like_date(cell: str) -> bool:
 
 
 def parse_timestamps(column: Column, date_order: str | None, leading_unit: str | None) -> Floats:
-    """Return the seconds from the first row to each. `leading_unit` says whether 01:30 starts with "h" or "min"."""
-    dates, seconds, fractions = [], [], []
+    """Return the seconds from the first row to each. `leading_unit` says how 01:30 starts: "h" or "min"."""
+    first_rows: dict[str, int] = {}  # The row on which each date first appears.
+    date_rows = array("I")
+    seconds = array("d")
+    fractions = array("d")  # Kept apart, so that large counts of seconds do not round them.
     first_form = None
-    for row, cell in enumerate(column.cells):
-        match = _STAMP.fullmatch(cell + " 0:00:00" if ":" not in cell else _days_as_hours(cell))
-        if match is None:
+    for row, cell in enumerate(column):
+        stamp = _STAMP.fullmatch(_days_as_hours(cell) if ":" in cell else cell + " 0:00:00")
+        if stamp is None:
             raise column.error(row, f"is not a timestamp. {_FIX}")
-        day, hour, minute, second, fraction, half, zone = match.groups()
-        form = (day is None, zone is None)
+        form = (stamp["date"] is None, stamp["zone"] is None)
         first_form = first_form or form
         if form != first_form:
-            raise column.error(row, "differs from the first row in having a date or time zone. Write all rows alike.")
-        if second is None:
-            if day or half or zone or (leading_unit == "h" and not fraction):
-                if fraction:
-                    raise column.error(row, f"has a fraction but no seconds. {_FIX}")
-                second = 0
-            elif leading_unit == "min" or fraction:
-                hour, minute, second = *divmod(int(hour), 60), minute
-            else:
-                raise column.error(row, "may be hh:mm or mm:ss. Pass time_unit='h' or time_unit='min'.")
-        hour, minute, second = int(hour), int(minute), int(second)
-        if minute > 59 or second > 59 or (day and hour > 24) or (half and hour > 12):
-            raise column.error(row, f"is not a valid time. {_FIX}")
-        if half:
-            hour = hour % 12 + (12 if half in "pP" else 0)
-        dates.append(day)
-        seconds.append(3600 * hour + 60 * minute + second - (_zone_seconds(zone) if zone else 0))
-        fractions.append(float("." + fraction) if fraction else 0.0)
-    whole = np.array(seconds, dtype=np.float64) - seconds[0]
-    if dates[0] is None and (wraps := np.diff(whole) < -43200).any():
-        raise column.error(
-            int(np.argmax(wraps)) + 1,
-            "makes time go backwards. If it is past midnight, add dates; if not, sort the rows.",
-        )
-    if dates[0] is not None:
-        whole += 86400 * _days_since_first(column, dates, date_order)
-    return whole + (np.array(fractions) - fractions[0]).round(9)
+            raise column.error(row, "differs from the first row in having a date or time zone. Write all alike.")
+        try:
+            seconds.append(_whole_seconds(stamp, leading_unit))
+        except ValueError as problem:
+            raise column.error(row, str(problem)) from None
+        fractions.append(float("." + (stamp["fraction"] or "0")))
+        if stamp["date"]:
+            date_rows.append(first_rows.setdefault(stamp["date"], row))
+    elapsed = np.array(seconds) - seconds[0]
+    if first_rows:
+        days = _days_since_first(column, first_rows, date_order)
+        elapsed += 86400 * np.interp(date_rows, list(first_rows.values()), days)
+    return elapsed + (np.array(fractions) - fractions[0]).round(9)
+
+
+def _whole_seconds(stamp: re.Match[str], leading_unit: str | None) -> int:
+    day, hours, minutes, seconds, fraction, half, zone = stamp.groups()
+    if seconds is None and not (day or half or zone):
+        if (leading_unit == "min" or fraction) and int(minutes) < 60:
+            return 60 * int(hours) + int(minutes)
+        if leading_unit is None:
+            raise ValueError("may be hh:mm or mm:ss. Pass time_unit='h' or time_unit='min'.")
+        if leading_unit != "h":
+            raise ValueError("is not a valid time. Correct it, or pass time_unit='h' or time_unit='min'.")
+    if seconds is None and fraction:
+        raise ValueError(f"has a fraction but no seconds. {_FIX}")
+    hour = int(hours)
+    if int(minutes) > 59 or int(seconds or 0) > 59 or (day and hour > 24) or (half and hour > 12):
+        raise ValueError(f"is not a valid time. {_FIX}")
+    if half:
+        hour = hour % 12 + (12 if half in "pP" else 0)
+    return 3600 * hour + 60 * int(minutes) + int(seconds or 0) - _zone_seconds(zone)
 
 
 def _days_as_hours(cell: str) -> str:
-    """Turn "1 days 02:00:00", as pandas and timedelta write it, into "26:00:00"."""
-    match = "day" in cell and _ELAPSED_DAYS.fullmatch(cell)
+    """Turn "1 days 02:00:00", "1d 02:00:00" or "1.02:00:00" into "26:00:00"."""
+    match = _ELAPSED_DAYS.fullmatch(cell)
     return f"{24 * int(match[1]) + int(match[2])}{match[3]}" if match else cell
 
 
-def _zone_seconds(zone: str) -> int:
-    if zone.isalpha():
+def _zone_seconds(zone: str | None) -> int:
+    if zone is None or zone.isalpha():
         return 0
     seconds = 3600 * int(zone[1:3]) + 60 * int(zone[3:].lstrip(":") or 0)
     return -seconds if zone[0] == "-" else seconds
 
 
-def _days_since_first(column: Column, dates: list[str], date_order: str | None) -> Floats:
+def _days_since_first(column: Column, first_rows: dict[str, int], date_order: str | None) -> tuple[int, ...]:
     """Read the dates in every order that fits them all, and accept them if those readings agree."""
-    distinct = list(dict.fromkeys(dates))
+    rows = list(first_rows.values())
     readings = set()
-    first_invalid = 0
+    invalid_row = 0
     for order in [date_order] if date_order else DATE_ORDERS:
-        ordinals = [_ordinal(text, order) for text in distinct]
+        ordinals = [_ordinal(text, order) for text in first_rows]
         if 0 in ordinals:
-            first_invalid = max(first_invalid, ordinals.index(0))
+            invalid_row = max(invalid_row, rows[ordinals.index(0)])
         else:
             readings.add(tuple(ordinal - ordinals[0] for ordinal in ordinals))
     if not readings:
-        raise column.error(
-            dates.index(distinct[first_invalid]), "is not a valid date. Correct it, or pass date_order=."
-        )
+        raise column.error(invalid_row, "is not a valid date. Correct it, or pass date_order=.")
     if len(readings) > 1:
-        raise column.error(
-            dates.index(distinct[1]), "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'."
-        )
-    days = dict(zip(distinct, readings.pop(), strict=True))
-    return np.array([days[text] for text in dates], dtype=np.float64)
+        raise column.error(rows[1], "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'.")
+    return readings.pop()
 
 
 def _ordinal(text: str, order: str) -> int:

@@ -1,0 +1,154 @@
+"""Choosing the columns to read, by their names."""
+
+import re
+from numbers import Integral
+
+from .layout import Layout
+from .names import CURRENT, TIME, Quantity, Rating, fold, is_unit, rate, words_of
+from .notes import check_time_comes_first, says_x_is_time
+from .options import Options
+from .timestamps import looks_like_date
+
+NOT_CURRENT_FIX = (
+    "For values that are not currents, pass current_column= with map_to=(low, high) to stretch them "
+    "onto a range, or with scale= as the amperes in one of their units."
+)
+
+
+def choose_columns(layout: Layout, options: Options) -> tuple[dict[int, Rating], list[int]]:
+    """Return the columns that could be the time, by index with their ratings, and those of the currents."""
+    keys = options.current_column
+    if not isinstance(keys, list | tuple):
+        keys = [] if keys is None else [keys]  # type: ignore[list-item]
+    currents = [_look_up(layout, key, "current_column") for key in keys]
+    times = {}
+    if options.time_column is not None:
+        times = {_look_up(layout, options.time_column, "time_column"): Rating.PLAIN}
+        if times.keys() & currents:
+            raise ValueError("time_column and current_column are the same column. Pass different ones.")
+    elif options.dt is None:
+        times = _time_candidates(layout, currents)
+    return times, currents or [_recognise_current(layout, times, options)]
+
+
+def date_column(layout: Layout, time_index: int) -> int | None:
+    """Return the index of a column of dates that is kept apart from these times of day."""
+    if not re.match(r"\d+:|\d{5,6}$", layout.first_cells(time_index)[0]):
+        return None
+    # Whole timestamps are a time column of their own.
+    others = [i for i in range(len(layout.names)) if i != time_index and ":" not in layout.first_cells(i)[0]]
+    named = [index for index in others if words_of(layout.names[index]) in (["date"], ["datum"])]
+    dates = named or [index for index in others if looks_like_date(layout.first_cells(index)[0])]
+    if len(dates) > 1 and ":" in layout.first_cells(time_index)[0]:
+        raise layout.error(
+            f"{len(dates)} columns could be the date. {_listing(layout)} "
+            "Name only the right one 'date', or join it to the time in one column."
+        )
+    return dates[0] if dates else None
+
+
+def unit_column(layout: Layout, index: int) -> int | None:
+    """Return the index of the next column, if it gives the unit of this one row by row."""
+    if index + 1 == len(layout.names) or not is_unit(layout.first_cells(index + 1)[0]):
+        return None
+    return index + 1 if re.search(r"unit|einheit|^$", layout.names[index + 1], re.I) else None
+
+
+def unclear(layout: Layout, quantity: Quantity, count: int) -> ValueError:
+    """Return the error for `count` columns, not one, that could be the quantity."""
+    problem = f"{count} columns could be" if count else "no column is plainly"
+    message = f"{problem} the {quantity.name}. {_listing(layout)} Pass {quantity.name}_column= with a name or an index"
+    if count:
+        return layout.error(f"{message}.")
+    if quantity is TIME:
+        return layout.error(f"{message}, dt= if the rows have no times, or header_line= if the names are elsewhere.")
+    return layout.error(f"{message}. {NOT_CURRENT_FIX}")
+
+
+def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
+    free = _filled(layout, without=currents)
+    if not any(layout.names):
+        if len(free) != (1 if currents else 2):
+            raise unclear(layout, TIME, 0)
+        if not currents:
+            check_time_comes_first(layout.notes)
+        return {free[0]: Rating.PLAIN}
+    ratings = _ratings(layout, TIME, free)
+    if not ratings and says_x_is_time(layout.notes):
+        ratings = {index: Rating.SYMBOL for index in free if words_of(layout.names[index])[:1] == ["x"]}
+    if not ratings:
+        raise unclear(layout, TIME, 0)
+    _check_time_is_whole(layout, max(ratings, key=ratings.__getitem__))
+    dates = {date_column(layout, index) for index in ratings}
+    return {index: rating for index, rating in ratings.items() if index not in dates}
+
+
+def _recognise_current(layout: Layout, times: dict[int, Rating], options: Options) -> int:
+    free = _filled(layout, without=list(times))
+    ratings = _ratings(layout, CURRENT, [index for index in free if not _may_count_rows(layout, index)])
+    top = max(ratings.values(), default=Rating.NONE)
+    # Beside a measured current, a column of demands is as likely to be the one wanted.
+    demands = [i for i in ratings if ratings[i] > Rating.LOOSE and "demand" in words_of(layout.names[i])]
+    best = [index for index in ratings if ratings[index] == top or index in demands]
+    if not best and len(free) == 1 and (options.map_to or options.current_unit or not any(layout.names)):
+        return free[0]
+    if len(best) != 1:
+        raise unclear(layout, CURRENT, len(best))
+    return best[0]
+
+
+def _filled(layout: Layout, without: list[int]) -> list[int]:
+    indices = [index for index in range(len(layout.names)) if index not in without]
+    return [index for index in indices if layout.names[index] or any(layout.first_cells(index))]
+
+
+def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int, Rating]:
+    # In a header of units alone, as in "s,A", a single letter is no accident.
+    form = "({})" if len(layout.names) > 1 and all(map(is_unit, layout.names)) else "{}"
+    ratings = {index: rate(form.format(layout.names[index]), quantity) for index in indices}
+    return {index: rating for index, rating in ratings.items() if rating}
+
+
+def _check_time_is_whole(layout: Layout, index: int) -> None:
+    """Refuse to take one part of a time that is spread over columns, as in "min,sec" or "day,time"."""
+    bare = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
+    parts = [other for other in bare if other != index and fold(layout.names[other]) not in ("s", "h", "d")]
+    if parts and (index in bare or ":" in layout.first_cells(index)[0]):
+        raise layout.error(
+            f"column {layout.names[parts[0]]!r} may hold a part of the time. Join the parts in one "
+            f"column, or pass time_column={layout.names[index]!r} to use that alone."
+        )
+
+
+def _look_up(layout: Layout, key: object, option: str) -> int:
+    width = len(layout.names)
+    matches = []
+    if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
+        return int(key) % width
+    if isinstance(key, str):
+        for simplify in (str, fold, lambda name: fold(re.sub(r"[(\[].*", "", name))):
+            matches = [index for index, name in enumerate(layout.names) if simplify(name) == simplify(key)]
+            if matches:
+                break
+    if len(matches) != 1:
+        raise layout.error(
+            f"{option}={key!r} matches {len(matches)} columns. {_listing(layout)} "
+            "Pass a name or an index that matches one; a garbled name needs encoding=."
+        )
+    return matches[0]
+
+
+def _may_count_rows(layout: Layout, index: int) -> bool:
+    """Tell whether a column named "i" may be a row index, not a current."""
+    if fold(layout.names[index]) != "i" or len(layout.names) == 1:
+        return False
+    cells = layout.first_cells(index)
+    counts = any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
+    return index == 0 or (counts and len(layout.names) > 2)
+
+
+def _listing(layout: Layout) -> str:
+    if any(layout.names):
+        return f"The columns are {', '.join(f'{i}: {name!r}' for i, name in enumerate(layout.names))}."
+    last_note = "".join(f" below {note.text.strip()[:120]!r}" for note in layout.notes[-1:])
+    return f"There is no header, and the columns{last_note} are numbered 0 to {len(layout.names) - 1}."
