@@ -12,14 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of
 from ..envs.actions import ActionScale
 from ..envs.task import Task
+from ..governor.actions import ActionGrid
 from ..governor.decision import Decision
 from ..governor.engine import new_key
-from ..governor.governor import ReferenceGovernor, engine_of
-from ..governor.search import Reference
+from ..governor.governor import ReferenceGovernor, serve_envs
 
 
 class ForeignScale(ActionScale):
@@ -38,6 +38,9 @@ class ForeignScale(ActionScale):
         if not (low < high).all():
             raise ValueError(f"The action space {space} misses the plant's range {plant.reference_range}. Align them.")
         self._low, self._high = self._round_inward(low, high), self._round_inward(high, low)
+
+    def grid(self) -> ActionGrid:
+        return ActionGrid(np.zeros_like(self._low), np.ones_like(self._low), self._low, self._high, self.dtype)
 
     def _round_inward(self, end: Array, other: Array) -> Array:
         rounded = end.astype(self.dtype)
@@ -59,9 +62,9 @@ def _length(vector: Array) -> float:
 class Verdict(NamedTuple):
     """The outcome for one env."""
 
-    action: Reference
-    reference: Reference  # what the plant makes of the action
-    desired: Reference
+    action: Plain
+    reference: Plain  # what the plant makes of the action
+    desired: Plain
     decision: Decision
 
 
@@ -80,11 +83,10 @@ class Filter:
             raise TypeError(f"state must be a function from the env to the plant's state, got {state!r:.100}.")
         self.penalty = checks.real("penalty", penalty, 0, allow_low=True)
         self.governor = ReferenceGovernor(task.plant if task and plant is None else plant, **settings)  # type: ignore[arg-type]
-        engine_of(self.governor).n_envs = n_envs
         model = analysis_of(self.governor.plant).model
         if task is None:
             self.scale: ActionScale = ForeignScale(self.governor.plant, space)
-            self._rounding: Any = self.scale.references
+            grid = self.scale.grid()
         else:
             real = analysis_of(task.plant).model
             if model.low.shape != real.low.shape or (model.low < real.low).any() or (model.high > real.high).any():
@@ -93,7 +95,10 @@ class Filter:
                 raise ValueError(f"plant= has dt={model.dt:g} and the env {real.dt:g}. Give both the same sample time.")
             if state is None and model.n_states != real.n_states:
                 raise ValueError(f"plant= has {model.n_states} states and the env {real.n_states}. Give state= too.")
-            self.scale, self._rounding = ActionScale(task.plant, task.normalize), None
+            self.scale = ActionScale(task.plant, task.normalize)
+            grid = None
+        self._engine = serve_envs(self.governor, n_envs, grid)
+        self._measured = model.nominal.measured
         self._half = checks.plain((model.high - model.low) / 2)
         self.size: Any = abs if model.n_references == 1 else _length
         seed = self._seed = settings.get("seed")
@@ -101,18 +106,18 @@ class Filter:
         self._totals = [[0, 0, 0, 0.0] for _ in range(n_envs)]
         self.seconds = 0.0  # that the last decision took
 
-    def restart(self, env: int, reference: Reference, seed: int | None = None) -> dict[str, Any]:
+    def restart(self, env: int, reference: Plain, seed: int | None = None) -> dict[str, Any]:
         """Begin an episode, and give its first `info`. Without a seed the scenarios' stream goes on."""
         if seed is not None:
             self._keys[env] = new_key(self._seed, seed)
         self._totals[env] = [0, 0, 0, 0.0]
         return self.idle(env, reference)
 
-    def idle(self, env: int, reference: Reference) -> dict[str, Any]:
+    def idle(self, env: int, reference: Plain) -> dict[str, Any]:
         return self._info(env, reference, Decision(reference, 1.0, True, False), False)
 
     def govern(
-        self, actions: Sequence[Reference], states: Array, previous: Sequence[Reference], envs: list[int] | None = None
+        self, actions: Sequence[Plain], states: Array, previous: Sequence[Plain], envs: list[int] | None = None
     ) -> list[Verdict]:
         """Decide from checked actions, for all envs or for those listed. Nothing changes until `record`."""
         started, scale, keys, verdicts = time.perf_counter(), self.scale, self._keys, []
@@ -120,7 +125,18 @@ class Filter:
             states, keys = states[envs], keys[envs]
             actions, previous = [actions[env] for env in envs], [previous[env] for env in envs]
         desired = list(map(scale.references, actions))
-        decisions = engine_of(self.governor)._decide(states, previous, desired, keys, None, self._rounding)
+        if not desired:
+            return []
+        rows = len(desired)
+        found = self._engine.decide(
+            np.ascontiguousarray(states),
+            np.reshape(previous, (rows, -1)),
+            np.reshape(desired, (rows, -1)),
+            np.tile(self._measured, (rows, 1)),
+            keys,
+        )
+        references = map(checks.plain, found.references)
+        decisions = map(Decision, references, found.kappa.tolist(), found.feasible.tolist(), found.recovered.tolist())
         for action, wanted, decision in zip(actions, desired, decisions, strict=True):
             # An action that passes goes through as it is, not scaled there and back.
             action = action if decision.kappa == 1 else scale.actions(decision.reference)
@@ -140,7 +156,7 @@ class Filter:
         totals[3] += size
         return self.penalty * self.size(change / self._half) ** 2, self._info(env, desired, decision, size > 0)
 
-    def _info(self, env: int, desired: Reference, decision: Decision, intervened: bool) -> dict[str, Any]:
+    def _info(self, env: int, desired: Plain, decision: Decision, intervened: bool) -> dict[str, Any]:
         decisions, interventions, infeasible, correction = self._totals[env]
         return {
             "desired": copy.copy(desired),

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import PlantEnv, simulation_of
 from ..governor.governor import ReferenceGovernor
-from ..governor.search import Reference
 from .filter import Filter, Verdict
 from .inner import refuse_changers, report_changed
 
@@ -62,7 +61,7 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         task = self._simulation and self._simulation.task
         self._filter, self._state = Filter(task, env.action_space, 1, plant, state, penalty, settings), state  # type: ignore[arg-type]
         self._shape: Any = env.action_space.shape
-        self._previous: Reference = None  # only used in an env that is not ours
+        self._previous: Plain = None  # only used in an env that is not ours
 
     @property
     def governor(self) -> ReferenceGovernor:
@@ -101,7 +100,7 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         shape = (analysis_of(self.governor.plant).model.n_states,)
         return checks.finite("The result of state=", self._state(self.env), shape)[None]
 
-    def _previous_reference(self) -> Reference:
+    def _previous_reference(self) -> Plain:
         if self._simulation:
             self._simulation.require_reset()
             return checks.plain(self._simulation.references[0])

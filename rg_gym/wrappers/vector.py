@@ -118,8 +118,8 @@ class GovernAction(VectorActionWrapper):
         if self._state:
             shape = (self.num_envs, analysis_of(self.governor.plant).model.n_states)
             states = checks.finite("The result of state=", self._state(self.env), shape)
-        running, wanted = np.flatnonzero(~self._ended).tolist(), checks.plain_list(checked)
-        verdicts = self._filter.govern(wanted, states, checks.plain_list(previous), running)  # type: ignore[arg-type]
+        running, wanted = np.flatnonzero(~self._ended).tolist(), list(map(checks.plain, checked))
+        verdicts = self._filter.govern(wanted, states, list(map(checks.plain, previous)), running)  # type: ignore[arg-type]
         governed = checked.astype(self._filter.scale.dtype)
         governed[running] = np.reshape([verdict.action for verdict in verdicts], (-1, checked.shape[1]))
         return governed.reshape(self.env.action_space.shape), dict(zip(running, verdicts, strict=True))  # type: ignore[arg-type]
