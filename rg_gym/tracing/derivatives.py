@@ -1,18 +1,22 @@
-"""Exact Jacobians of programs. Finite differences would need a scale for each state, which users do not give."""
+"""Exact Jacobians of programs, by forward differentiation.
+
+Finite differences would need a scale for each state, which users do not give.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
 from .program import Program
-from .symbols import FLAG, OPERATIONS
+from .symbols import FLAG, OPERATIONS, Value
 
 # The partial derivatives of y = op(*args), given y and the arguments.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+_PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
     "subtract": lambda y, a, b: (1.0, -1.0),
     "multiply": lambda y, a, b: (b, a),
@@ -47,37 +51,58 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
 _ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative"}
 
 
-def _operate(op: str, *duals: tuple[Any, Any]) -> tuple[Any, Any]:
-    args = [value for value, _ in duals]
-    value = OPERATIONS[op].evaluate(*args)  # type: ignore[misc]
-    if OPERATIONS[op].gives == FLAG:
-        return value, None
-    total = None
-    for partial, (_, tangent) in zip(_PARTIALS[op](value, *args), duals, strict=True):
-        if tangent is not None:
-            term = partial * tangent
-            if op not in _ARITHMETIC:  # a branch not taken may be NaN, and a slope infinite
-                term = np.where((partial == 0) | (tangent == 0), 0.0, term)
-            total = term if total is None else total + term
-    return value, total
-
-
 class Linearisation(NamedTuple):
     values: Array  # (points, outputs)
     jacobians: Array  # (points, outputs, inputs that were varied)
 
 
+@dataclass(slots=True)
+class _Dual:
+    """A node's value at each point, with its derivatives."""
+
+    value: Value
+    tangent: Array | None = None  # (varied inputs, points); None if it depends on none of them
+
+
+def _constant(value: float) -> _Dual:
+    return _Dual(np.float64(value))
+
+
+def _operate(op: str, *duals: _Dual) -> _Dual:
+    """One step of the chain rule."""
+    operation = OPERATIONS[op]
+    args = [dual.value for dual in duals]
+    value = operation.evaluate(*args)  # type: ignore[misc]
+    if operation.gives == FLAG:
+        return _Dual(value)
+
+    total = None
+    partials = _PARTIALS[op](value, *args)
+    for index, dual in enumerate(duals):
+        if dual.tangent is None:
+            continue
+        partial = partials[index]
+        term = partial * dual.tangent
+        if op not in _ARITHMETIC:
+            # Zero times anything is zero here: a branch not taken may be NaN, and a slope infinite.
+            term = np.where((partial == 0) | (dual.tangent == 0), 0.0, term)
+        total = term if total is None else total + term
+    return _Dual(value, total)
+
+
 def linearise(program: Program, points: Array, varied: slice = slice(None)) -> Linearisation:
     """The outputs at each point, and their derivatives by the `varied` inputs."""
-    inputs = range(program.n_inputs)[varied]
-    tangents = dict(zip(inputs, np.eye(len(inputs))[:, :, None], strict=True))
-    duals = [(column, tangents.get(index)) for index, column in enumerate(points.T)]
-    values = np.empty((len(points), len(program.outputs)))
-    jacobians = np.zeros((*values.shape, len(inputs)))
+    varied_inputs = range(program.n_inputs)[varied]
+    unit_vectors = np.eye(len(varied_inputs))[:, :, None]  # the last axis broadcasts over the points
+    tangents = dict(zip(varied_inputs, unit_vectors, strict=True))
+    inputs = [_Dual(column, tangents.get(index)) for index, column in enumerate(points.T)]
     with np.errstate(all="ignore"):
-        outputs = program.run(duals, _operate, lambda constant: (np.float64(constant), None))
-    for index, (value, tangent) in enumerate(outputs):
-        values[:, index] = value
-        if tangent is not None:
-            jacobians[:, index] = tangent.T
+        outputs = program.run(inputs, _operate, _constant)
+
+    values = np.empty((len(points), len(outputs)))
+    jacobians = np.zeros((*values.shape, len(varied_inputs)))
+    for index, output in enumerate(outputs):
+        values[:, index] = output.value
+        if output.tangent is not None:
+            jacobians[:, index] = output.tangent.T
     return Linearisation(values, jacobians)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
-from .symbols import OPERATIONS, REAL, Expression, apply
+from .symbols import OPERATIONS, REAL, Expression, Value, apply
 
 _COMMUTATIVE = {"add", "multiply"}
 
@@ -18,8 +18,8 @@ _COMMUTATIVE = {"add", "multiply"}
 class Node(NamedTuple):
     op: str  # an operation, "input" or "constant"
     kind: str
-    args: tuple[int, ...] = ()
-    value: Any = None  # of a constant
+    args: tuple[int, ...] = ()  # the numbers of earlier nodes
+    value: Value = None  # of a constant: a float, bool or int, as its kind says
 
 
 @dataclass(frozen=True)
@@ -31,62 +31,56 @@ class Program:
     outputs: tuple[int, ...]
 
     @classmethod
-    def record(cls, inputs: Sequence[Expression], outputs: Iterable[Any]) -> Program:
-        nodes = [Node("input", symbol.kind) for symbol in inputs]
-        place = {id(symbol): index for index, symbol in enumerate(inputs)}
-        seen: dict[str, int] = {}
-
-        def add(node: Node) -> int:
-            # Keyed by text, since NaN differs from itself and -0.0 equals 0.0.
-            index = seen.setdefault(repr(node), len(nodes))
-            if index == len(nodes):
-                nodes.append(node)
-            return index
-
-        def locate(value: Any, kind: str) -> int:
-            return place[id(value)] if isinstance(value, Expression) else add(Node("constant", kind, value=value))
-
-        outputs = list(outputs)
-        stack = [output for output in reversed(outputs) if isinstance(output, Expression)]
-        while stack:  # not recursive: expressions can be thousands deep
-            top = stack[-1]
-            waiting = [arg for arg in top.args if isinstance(arg, Expression) and id(arg) not in place]
-            if waiting:
-                stack.extend(reversed(waiting))
-            elif id(stack.pop()) not in place:
-                args = list(map(locate, top.args, OPERATIONS[top.op].takes))
-                place[id(top)] = add(Node(top.op, top.kind, tuple(sorted(args) if top.op in _COMMUTATIVE else args)))
-        located = tuple(locate(output, REAL) for output in outputs)
-        return cls(tuple(nodes), len(inputs), located)
+    def record(cls, inputs: Sequence[Expression], outputs: Iterable[Value]) -> Program:
+        """The program that computes `outputs`, which are expressions or constants, from `inputs`."""
+        outputs = list(outputs)  # keeps every expression alive, since they are known by their id
+        recorder = _Recorder(inputs)
+        for output in outputs:
+            if isinstance(output, Expression):
+                recorder.add(output)
+        numbers = tuple(recorder.number_of(output, REAL) for output in outputs)
+        return cls(tuple(recorder.nodes), len(inputs), numbers)
 
     @functools.cached_property
     def _expiring(self) -> list[list[int]]:
-        """For each node, the values that nothing reads after it."""
+        """For each node after the inputs, the values that nothing reads after it."""
         last_reader = {arg: index for index, node in enumerate(self.nodes) for arg in node.args}
         expiring: list[list[int]] = [[] for _ in self.nodes]
         for arg in last_reader.keys() - set(self.outputs):
             expiring[last_reader[arg]].append(arg)
-        return expiring
+        return expiring[self.n_inputs :]
 
     def run(
-        self, inputs: Iterable[Any], operate: Callable[..., Any] = apply, constant: Callable[[Any], Any] | None = None
-    ) -> list[Any]:
-        """Replay with `operate(op, *args)`. On symbols, the default inlines this program into another."""
+        self,
+        inputs: Iterable[Value],
+        operate: Callable[..., Value] = apply,
+        constant: Callable[[Value], Value] | None = None,
+    ) -> list[Value]:
+        """Replay the program, and give its outputs.
+
+        Args:
+            inputs: A value for each input.
+            operate: Called as `operate(op, *args)`. On symbols, the default inlines this program
+                into another.
+            constant: Converts each constant to what `operate` works on.
+        """
         values = list(inputs)
-        for node, expiring in zip(self.nodes[self.n_inputs :], self._expiring[self.n_inputs :], strict=True):
+        value_of = values.__getitem__
+        for node, expiring in zip(self.nodes[self.n_inputs :], self._expiring, strict=True):
             if node.op == "constant":
                 values.append(constant(node.value) if constant else node.value)
-            else:
-                values.append(operate(node.op, *[values[arg] for arg in node.args]))
-                for arg in expiring:
-                    values[arg] = None
+                continue
+            values.append(operate(node.op, *map(value_of, node.args)))
+            for arg in expiring:
+                values[arg] = None  # or a large batch would hold an array for every node
         return [values[index] for index in self.outputs]
 
     def __call__(self, *groups: Array) -> Array:
-        """Evaluate with NumPy. Inputs and outputs lie along the last axis, and the other axes broadcast."""
+        """Evaluate with NumPy. Inputs and outputs lie along the last axis; other axes broadcast."""
         columns = [np.array(group[..., i], float) for group in groups for i in range(group.shape[-1])]
-        result = np.empty((*np.broadcast_shapes(*(group.shape[:-1] for group in groups)), len(self.outputs)))
-        with np.errstate(all="ignore"):
+        batch_shape = np.broadcast_shapes(*(group.shape[:-1] for group in groups))
+        result = np.empty((*batch_shape, len(self.outputs)))
+        with np.errstate(all="ignore"):  # a NaN is a result like any other, for the caller to judge
             for index, output in enumerate(self.run(columns, _evaluate, np.float64)):
                 result[..., index] = output
         return result
@@ -108,5 +102,51 @@ class Program:
         return found
 
 
-def _evaluate(op: str, *args: Any) -> Any:
+def _evaluate(op: str, *args: Value) -> Value:
     return OPERATIONS[op].evaluate(*args)  # type: ignore[misc]
+
+
+class _Recorder:
+    """Numbers expressions so that each follows its arguments, and equal ones share a node."""
+
+    def __init__(self, inputs: Sequence[Expression]) -> None:
+        self.nodes = [Node("input", symbol.kind) for symbol in inputs]
+        # By id, since `==` on symbols records a comparison.
+        self._expressions = {id(symbol): number for number, symbol in enumerate(inputs)}
+        self._distinct: dict[Hashable, int] = {}
+
+    def add(self, root: Expression) -> None:
+        """Number an expression and all that it is computed from, depth first and from the left."""
+        numbered = self._expressions
+        stack = [root]  # not recursive: expressions can be thousands deep
+        while stack:
+            expression = stack[-1]
+            for arg in expression.args:
+                if isinstance(arg, Expression) and id(arg) not in numbered:
+                    stack.append(arg)
+                    break
+            else:  # every argument has its number
+                stack.pop()
+                if id(expression) not in numbered:
+                    numbered[id(expression)] = self._operation(expression)
+
+    def number_of(self, value: Value, kind: str) -> int:
+        """The node of an expression that was added, or of a constant of this kind."""
+        if isinstance(value, Expression):
+            return self._expressions[id(value)]
+        # Told apart by text, since NaN differs from itself and -0.0 equals 0.0.
+        return self._share((kind, repr(value)), Node("constant", kind, (), value))
+
+    def _operation(self, expression: Expression) -> int:
+        args = list(map(self.number_of, expression.args, OPERATIONS[expression.op].takes))
+        if expression.op in _COMMUTATIVE:
+            args.sort()  # so that a + b and b + a are one node
+        node = Node(expression.op, expression.kind, tuple(args))
+        return self._share(node, node)
+
+    def _share(self, key: Hashable, node: Node) -> int:
+        """The number of the first node with this key, which is `node` if there was none."""
+        number = self._distinct.setdefault(key, len(self.nodes))
+        if number == len(self.nodes):
+            self.nodes.append(node)
+        return number

@@ -7,17 +7,24 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
-from .language import wrap
+from .arrays import wrap
 from .program import Program
 from .recording import recording_numpy
-from .symbols import REAL, Symbol, UnsupportedError, coerce, symbols
+from .symbols import REAL, Symbol, UnsupportedError, Value, coerce, symbols
 
 _NOT_THE_USERS = (Path(__file__).parent, Path(np.__file__).parent)
+
+# How far a program may lie from its function.
+_SHARE_OF_OUTPUT = 1e-5  # leaves room for a function that computes partly in float32
+_SHARE_OF_INPUT = 1e-12  # for an output that is zero but for rounding
+
+# From a flat array of inputs to the arguments of the user's function.
+Arguments = Callable[[Array], Sequence[object]]
 
 
 class ModelError(TypeError, ValueError):
@@ -29,36 +36,11 @@ class Traced(NamedTuple):
     names: tuple[str, ...] | None  # of the results, if the function gave a dict
 
 
-def _call(role: str, function: Callable[..., Any], arguments: Callable[[], Sequence[Any]]) -> Any:
-    with contextlib.suppress(Exception):  # as it stands first, which suits helpers that compute constants
-        return function(*arguments())
-    try:
-        with recording_numpy(function):
-            return function(*arguments())
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        ours = [frame for frame in frames if not any(Path(frame.filename).is_relative_to(p) for p in _NOT_THE_USERS)]
-        where = f' at "{ours[-1].filename}", line {ours[-1].lineno}:\n    {ours[-1].line}\n' if ours else ": "
-        cause = error.__cause__ if isinstance(error.__cause__, UnsupportedError) else error
-        reason = str(cause) if isinstance(cause, UnsupportedError) else f"{type(cause).__name__}: {cause}"
-        raise ModelError(f"Cannot compile `{role}`{where}{reason[:1].upper()}{reason[1:].rstrip('.')}.") from error
-
-
-def _flatten(role: str, value: Any) -> list[Any]:
-    if isinstance(value, np.ndarray):
-        value = value.ravel().tolist()
-    if isinstance(value, list | tuple):
-        return [item for part in value for item in _flatten(role, part)]
-    if not isinstance(value, Symbol | Real | np.bool_):
-        raise ModelError(f"`{role}` must return numbers, but returned {value!r:.100}. Is a `return` missing?")
-    return [coerce(value, REAL)]
-
-
 def trace(
     role: str,
     function: object,
     n_inputs: int,
-    arguments: Callable[[Array], Sequence[object]],
+    arguments: Arguments,
     samples: Array | None = None,
 ) -> Traced:
     """Record a function.
@@ -73,40 +55,116 @@ def trace(
     if not callable(function):
         raise ModelError(f"`{role}` must be a function, got {function!r:.100}.")
 
-    def once() -> Traced:
-        inputs = symbols(n_inputs)
-        result = _call(role, function, lambda: arguments(wrap(np.array(inputs, object))))
-        if not isinstance(result, Mapping):
-            return Traced(Program.record(inputs, _flatten(role, result)), None)
-        for name, value in result.items():
-            if not isinstance(name, str) or len(_flatten(role, value)) != 1:
-                raise ModelError(f"`{role}` must map each name (a string) to one number, but {name!r} does not.")
-        return Traced(Program.record(inputs, _flatten(role, list(result.values()))), tuple(result))
-
-    traced = once()
-    if repr(traced) != repr(once()):
+    traced = _record(role, function, n_inputs, arguments)
+    again = _record(role, function, n_inputs, arguments)
+    if repr(traced) != repr(again):  # as text, since a NaN constant differs from itself
         raise ModelError(
-            f"`{role}` gives different results on the same input. Keep it free of memory and of np.random: "
-            "put memory into the state, and noise into `disturbance=`."
+            f"`{role}` gives different results on the same input. Keep it free of memory and of "
+            "np.random: put memory into the state, and noise into `disturbance=`."
         )
     if samples is not None:
-        _compare(role, traced.program, lambda point: function(*arguments(point.copy())), samples)
+        _compare(role, traced.program, function, arguments, samples)
     return traced
 
 
-def _compare(role: str, program: Program, function: Callable[[Array], Any], points: Array) -> None:
+def _record(role: str, function: Callable[..., object], n_inputs: int, arguments: Arguments) -> Traced:
+    inputs = symbols(n_inputs)
+    result = _call_on_symbols(role, function, arguments, inputs)
+    names = None
+    if isinstance(result, Mapping):
+        for name, value in result.items():
+            if not isinstance(name, str) or len(_flatten(role, value)) != 1:
+                raise ModelError(
+                    f"`{role}` must map each name (a string) to one number, but {name!r} does not.",
+                )
+        names = tuple(result)
+    return Traced(Program.record(inputs, _outputs(role, result)), names)
+
+
+def _call_on_symbols(
+    role: str,
+    function: Callable[..., object],
+    arguments: Arguments,
+    inputs: list[Symbol],
+) -> object:
+    def call() -> object:
+        # A new array for each attempt, since the function may write into its arguments.
+        return function(*arguments(wrap(np.array(inputs, object))))
+
+    # With plain NumPy first, which suits helpers that compute constants.
+    with contextlib.suppress(Exception):
+        return call()
+    try:
+        with recording_numpy(function):
+            return call()
+    except Exception as error:
+        raise ModelError(f"Cannot compile `{role}`{_place(error)}{_reason(error)}") from error
+
+
+def _place(error: Exception) -> str:
+    """The innermost line of the user's own code that led to the error."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS):
+            return f' at "{frame.filename}", line {frame.lineno}:\n    {frame.line}\n'
+    return ": "
+
+
+def _reason(error: Exception) -> str:
+    """What went wrong, as a sentence."""
+    if isinstance(error.__cause__, UnsupportedError):  # NumPy wraps some errors in its own
+        reason = str(error.__cause__)
+    elif isinstance(error, UnsupportedError):
+        reason = str(error)
+    else:
+        reason = f"{type(error).__name__}: {error}"
+    return f"{reason[:1].upper()}{reason[1:].rstrip('.')}."
+
+
+def _outputs(role: str, result: object) -> list[Value]:
+    """All the numbers or symbols in a function's result, in order."""
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    return _flatten(role, result)
+
+
+def _flatten(role: str, value: object) -> list[Value]:
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    if isinstance(value, list | tuple):
+        return [item for part in value for item in _flatten(role, part)]
+    if not isinstance(value, Symbol | Real | np.bool_):
+        raise ModelError(
+            f"`{role}` must return numbers, but returned {value!r:.100}. Is a `return` missing?",
+        )
+    return [coerce(value, REAL)]
+
+
+def _compare(
+    role: str,
+    program: Program,
+    function: Callable[..., object],
+    arguments: Arguments,
+    points: Array,
+) -> None:
     """Code can tell a symbol from a number, and what it then does differently must not be certified."""
     recorded = program(points)
     direct = recorded.copy()
     for point, row in zip(points, direct, strict=True):
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):  # a point may be outside its domain
-            result = function(point)
-            row[:] = _flatten(role, list(result.values()) if isinstance(result, Mapping) else result)
+        # A point may lie outside the function's domain. Its row then stays as recorded.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            row[:] = _outputs(role, function(*arguments(point.copy())))
+
     defined = np.isfinite(recorded) & np.isfinite(direct)
-    recorded, direct = np.where(defined, recorded, 0.0), np.where(defined, direct, 0.0)
-    wrong = np.abs(recorded - direct) > 1e-5 * np.abs(direct).max(axis=0) + 1e-12 * max(np.abs(points).max(), 1)
+    recorded = np.where(defined, recorded, 0.0)
+    direct = np.where(defined, direct, 0.0)
+    output_sizes = np.abs(direct).max(axis=0)
+    input_size = max(np.abs(points).max(), 1)
+    tolerance = _SHARE_OF_OUTPUT * output_sizes + _SHARE_OF_INPUT * input_size
+    wrong = np.abs(recorded - direct) > tolerance
     if wrong.any():
         raise ModelError(
-            f"`{role}` gives {direct[wrong][0]:g} on numbers where its compiled form gives {recorded[wrong][0]:g}. "
-            "Remove what depends on the type of a state, such as isinstance, np.isscalar or try and except."
+            f"`{role}` gives {direct[wrong][0]:g} on numbers where its compiled form gives "
+            f"{recorded[wrong][0]:g}. Remove what depends on the type of a state, such as "
+            "isinstance, np.isscalar or try and except."
         )
