@@ -6,7 +6,7 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,31 +16,35 @@ Array = NDArray[Any]
 # would make every caller test which.
 Plain: TypeAlias = Any
 
+_Option = TypeVar("_Option")
 
-def numbers(name: str, value: Any) -> Array:
+
+def numbers(name: str, value: object) -> Array:
     """A fresh float64 array of `value`, which must hold real numbers only."""
     try:
         array = np.asarray(value)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
+    except (TypeError, ValueError):  # rows of different lengths, for example
+        array = None
+    if array is None or array.dtype.kind not in "fiu":  # floats and integers, but no truth values
         raise ValueError(f"{name} must be a real number or a regular array of them, got {value!r:.200}.")
     return array.astype(np.float64, order="C")
 
 
-def finite(name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+def finite(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
     """A fresh, finite float64 array. A last axis of length one may be left out."""
     array = numbers(name, value)
     if shape is not None and array.shape != shape:
-        if shape[-1:] != (1,) or array.shape != shape[:-1]:
+        if (*array.shape, 1) != shape:
             raise ValueError(f"{name} must have shape {shape}, got shape {array.shape}.")
         array = array.reshape(shape)
-    if np.count_nonzero(np.isfinite(array)) < array.size:
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity: {array!s:.200}. Check what produced it.")
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all() on small arrays
+        raise ValueError(
+            f"{name} must be finite, but holds NaN or infinity: {array!s:.200}. Check what produced it.",
+        )
     return array
 
 
-def vector(name: str, value: Any) -> Array:
+def vector(name: str, value: object) -> Array:
     """A finite, non-empty, one-dimensional array."""
     array = np.atleast_1d(finite(name, value))
     if array.ndim != 1 or not array.size:
@@ -48,44 +52,60 @@ def vector(name: str, value: Any) -> Array:
     return array
 
 
-def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-        raise ValueError(f"{name} must be a whole number {span}, got {value!r}.")
-    return int(value)
+def integer(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """A whole number from `low` to `high`, both included."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+    raise ValueError(f"{name} must be a whole number {span}, got {value!r}.")
 
 
-def real(name: str, value: Any, low: float, high: float = math.inf, *, allow_low: bool = False) -> float:
+def real(name: str, value: object, low: float, high: float = math.inf, *, allow_low: bool = False) -> float:
     """A number strictly between the bounds, or equal to the lower one if that is allowed."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not (low < value < high or (allow_low and value == low)):
-        span = f"{'at least' if allow_low else 'above'} {low:g}" + (f" and below {high:g}" if high < math.inf else "")
-        raise ValueError(f"{name} must be a finite number {span}, got {value!r}.")
-    return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = cast("float", value)  # type checkers cannot compare a Real with a float
+        if low < number < high or (allow_low and number == low):
+            return float(number)
+    span = f"at least {low:g}" if allow_low else f"above {low:g}"
+    if high < math.inf:
+        span += f" and below {high:g}"
+    raise ValueError(f"{name} must be a finite number {span}, got {value!r}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
+    """True or False, and nothing that merely counts as one."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[Any]) -> Any:
-    if not any(value is option or (isinstance(value, str) and value == option) for option in options):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
-    return value
+def choice(name: str, value: _Option, options: Collection[object]) -> _Option:
+    """One of the options. Only text is compared with `==`, by which 1 is True and arrays are ambiguous."""
+    for option in options:
+        if value is option or (isinstance(value, str) and value == option):
+            return value
+    listed = ", ".join(map(repr, options))
+    raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
 
 
-def known(what: str, names: Iterable[Any], options: Collection[str], error: type[Exception] = ValueError) -> None:
+def known(
+    what: str,
+    names: Iterable[object],
+    options: Collection[str],
+    error: type[Exception] = ValueError,
+) -> None:
     """Refuse the first name that is not an option, and suggest the nearest one."""
     for name in names:
-        if name not in options:
-            close = difflib.get_close_matches(str(name), options, n=1)
-            hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise error(f"Unknown {what} {name!r}. {hint}Choose from: {', '.join(options) or '(none)'}.")
+        if name in options:
+            continue
+        close = difflib.get_close_matches(str(name), options, n=1)
+        hint = f"Did you mean {close[0]!r}? " if close else ""
+        listed = ", ".join(options) or "(none)"
+        raise error(f"Unknown {what} {name!r}. {hint}Choose from: {listed}.")
 
 
 def frozen(array: Array) -> Array:
+    """The same array, made read-only so that it can be shared."""
     array.flags.writeable = False
     return array
 
@@ -97,9 +117,13 @@ def plain(values: Array) -> Plain:
 
 def plain_rows(rows: Array) -> Array:
     """`plain` for a reference in each row."""
-    return (rows[:, 0] if rows.shape[1] == 1 else rows).copy()
+    if rows.shape[1] == 1:
+        return rows[:, 0].copy()
+    return rows.copy()
 
 
-def plain_list(rows: Array) -> list[Any]:
-    """Floats, or else views of the rows. The searches work on these, since floats are far quicker than arrays."""
-    return rows.ravel().tolist() if rows.shape[1] == 1 else list(rows)
+def plain_list(rows: Array) -> list[Plain]:
+    """Floats, which are far quicker to work on than arrays, or else views of the rows."""
+    if rows.shape[1] == 1:
+        return rows.ravel().tolist()
+    return list(rows)

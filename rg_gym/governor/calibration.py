@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,30 @@ from ..analysis.analysis import Analysis
 from ..analysis.probes import probe_steps
 from ..backends.cpu.guards import warn_if_coarse
 from ..backends.cpu.rowwise import Rowwise
+from ..checks import Array
 from ..definition.plant import Plant, analysis_of
 from ..model.model import MAX_HORIZON
 
-_PROBES = 256
+_PROBES = 256  # simulations that run side by side
+_LEAST_STEPS = 256  # of each, so that even a quick plant gives a fair sample of its noise
+
 _DEVIATIONS = 6.0  # of the noise in a margin, that a steady state leaves room for
-_EPSILONS = (0.01, 0.9)
+_LEAST_EPSILON = 0.01  # a steady state must lie strictly within the limits
+_MOST_EPSILON = 0.9  # beyond it, little more than the nominal point is admissible
+
+_ROUNDS = 4  # of transients: one from rest, then each from where the last had come to
+_HORIZON_MULTIPLE = 8  # a sample cannot tell the horizon to the step
+# Bounds on the steps that even a plant without overshoot gets, for the noise to build up.
+_LEAST_BUILD_UP = 16
+_MOST_BUILD_UP = 64
 
 
 def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     """Governor settings that suit a plant: `horizon`, `epsilon` and `precision`.
 
-    `epsilon` leaves room for six standard deviations of the noise in each margin. `horizon` is twice the latest
-    time at which a transient came closest to a limit. Both are evidence from a sample, not a proof.
-    It warns if float32 is too coarse for the plant, and then proposes float64.
+    `epsilon` leaves room for six standard deviations of the noise in each margin. `horizon` is
+    twice the latest time at which a transient came closest to a limit. Both are evidence from a
+    sample, not a proof. It warns if float32 is too coarse for the plant, and then proposes float64.
 
     Example:
         >>> import rg_gym
@@ -35,59 +45,124 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     """
     analysis = analysis_of(plant)
     generator = np.random.default_rng(checks.integer("seed", seed, 0))
-    steps = min(max(2 * analysis.transient_steps, 256), MAX_HORIZON)
-    with np.errstate(all="ignore"):
-        epsilon = _epsilon(analysis, steps, generator)
-        horizon = _horizon(analysis, steps, epsilon, generator)
-    return {"horizon": horizon, "epsilon": epsilon, "precision": "float64" if warn_if_coarse(analysis) else "float32"}
+    steps = min(max(2 * analysis.transient_steps, _LEAST_STEPS), MAX_HORIZON)
+    with np.errstate(all="ignore"):  # a probe that breaks a limit may go on to overflow
+        probes = _Probes(analysis, steps, generator)
+        epsilon = _epsilon(probes)
+        horizon = _horizon(probes, epsilon)
+    precision = "float64" if warn_if_coarse(analysis) else "float32"
+    return {"horizon": horizon, "epsilon": epsilon, "precision": precision}
 
 
-def _epsilon(analysis: Analysis, steps: int, generator: np.random.Generator) -> float:
-    model = analysis.model
-    step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
+class _Probes:
+    """Simulates many copies of a plant. `held` gives each copy's inputs other than its state."""
+
+    def __init__(self, analysis: Analysis, steps: int, generator: np.random.Generator) -> None:
+        self.analysis = analysis
+        self.model = analysis.model
+        self.steps = steps
+        self.generator = generator
+        self._step = Rowwise(self.model.step, _PROBES)
+        self._margins = Rowwise(self.model.margins, _PROBES)
+
+    def step(self, held: Array, states: Array) -> Array:
+        return self._step(self.model.moved(held, states))
+
+    def margins(self, held: Array, states: Array) -> Array:
+        return self._margins(self.model.moved(held, states))
+
+
+class _Scatter(NamedTuple):
+    """How the noise moves each margin of each probe away from its steady value."""
+
+    bias: Array
+    deviation: Array
+
+
+class _Transients(NamedTuple):
+    latest_dip: int  # the last step at which any came closer to a limit than it had before
+    turning_states: Array  # a state on the way of each, from which another can start
+
+
+def _epsilon(probes: _Probes) -> float:
+    """Just enough to rule out every reference that the noise could push over a limit."""
+    analysis = probes.analysis
     references = analysis.steady_set(0.0).references
-    references = references[np.linspace(0, len(references) - 1, _PROBES).astype(int)]
-    held = model.points(reference=references)
+    spread_evenly = np.linspace(0, len(references) - 1, _PROBES).astype(int)
+    held = probes.model.points(reference=references[spread_evenly])
     states = analysis.steady.solve(held)
-    steady, nominal = margins(model.moved(held, states)), analysis.steady.nominal_margins
-    sums, squares = np.zeros((2, *steady.shape))
-    for _ in range(steps):
-        states = step(model.moved(held, states)) + model.disturbance.draw(generator, _PROBES)
-        # The error counts twice: it moves the estimate, and the governor then allows for it again.
-        change = margins(model.moved(held, states + 2 * model.state_error.draw(generator, _PROBES))) - steady
-        sums, squares = sums + change, squares + change**2
-    # Just enough to rule out every reference that the noise could push over a limit.
-    bias = sums / steps
-    noisy = ~(steady + bias >= _DEVIATIONS * np.sqrt(np.maximum(squares / steps - bias**2, 0))).all(axis=1)
-    needed = float(np.nanmax((steady / nominal).min(axis=1)[noisy], initial=0.0)) + 1e-9
-    if needed > _EPSILONS[1]:
+    steady_margins = probes.margins(held, states)
+
+    scatter = _scatter(probes, held, states, steady_margins)
+    has_room = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
+    # The largest epsilon at which each reference is still admissible.
+    shares = (steady_margins / analysis.steady.nominal_margins).min(axis=1)
+    needed = float(np.nanmax(shares[~has_room], initial=0.0)) + 1e-9  # strictly above, to rule it out
+    if needed > _MOST_EPSILON:
         warnings.warn(
-            "The noise can break a limit even near the nominal point, so no epsilon leaves room for it and the "
-            "governor will often find no admissible reference. Widen the limits, or make the controller "
-            "reject the disturbance better.",
+            "The noise can break a limit even near the nominal point, so no epsilon leaves room "
+            "for it and the governor will often find no admissible reference. Widen the limits, "
+            "or make the controller reject the disturbance better.",
             stacklevel=3,
         )
-    return math.ceil(100 * min(max(needed, _EPSILONS[0]), _EPSILONS[1])) / 100
+    epsilon = min(max(needed, _LEAST_EPSILON), _MOST_EPSILON)
+    return math.ceil(100 * epsilon) / 100  # up to a whole per cent
 
 
-def _horizon(analysis: Analysis, steps: int, epsilon: float, generator: np.random.Generator) -> int:
-    model = analysis.model
-    step, margins = Rowwise(model.step, _PROBES), Rowwise(model.margins, _PROBES)
+def _scatter(probes: _Probes, held: Array, states: Array, steady_margins: Array) -> _Scatter:
+    """Hold each reference under noise, starting from its steady state."""
+    model = probes.model
+    sums = np.zeros(steady_margins.shape)
+    squares = np.zeros(steady_margins.shape)
+    for _ in range(probes.steps):
+        states = probes.step(held, states) + model.disturbance.draw(probes.generator, _PROBES)
+        # The error counts twice: it moves the estimate, and the governor then allows for it again.
+        error = 2 * model.state_error.draw(probes.generator, _PROBES)
+        change = probes.margins(held, states + error) - steady_margins
+        sums += change
+        squares += change**2
+    bias = sums / probes.steps
+    variance = np.maximum(squares / probes.steps - bias**2, 0)  # rounding can make it negative
+    return _Scatter(bias, np.sqrt(variance))
+
+
+def _horizon(probes: _Probes, epsilon: float) -> int:
+    """Twice the latest time at which a transient came closest to a limit."""
+    analysis = probes.analysis
     held = probe_steps(analysis.admissible, _PROBES)
-    states = held[:, model.layout.columns.state]
-    nominal, latest = analysis.steady.nominal_margins, 0
-    for _ in range(4):  # from rest first, then from where the last transients had come to
-        # A dip matters only if it is deep enough to use up the tightening.
-        lowest = margins(model.moved(held, analysis.steady.solve(held))) - 0.5 * epsilon * nominal
-        x, within = states, np.ones(_PROBES, bool)
-        turning = np.rint(steps ** generator.uniform(0, 0.8, _PROBES))
-        for j in range(steps):
-            now = margins(model.moved(held, x))
-            if (within[:, None] & (now < lowest)).any():
-                latest = max(latest, j)
-            lowest, within = np.fmin(lowest, now), within & (now >= 0).all(axis=1)
-            states = np.where((within & (j == turning))[:, None], x, states)
-            x = step(model.moved(held, x))
-        held = held + generator.uniform(size=(_PROBES, 1)) ** 2 * (generator.permutation(held) - held)
-    least = min(max(analysis.steady.settling_steps / 4, 16), 64)  # for noise to build up
-    return min(8 * math.ceil(max(2 * latest, least) / 8), MAX_HORIZON)
+    states = held[:, probes.model.layout.columns.state]
+    latest_dip = 0
+    for _ in range(_ROUNDS):
+        transients = _follow(probes, held, states, epsilon)
+        latest_dip = max(latest_dip, transients.latest_dip)
+        states = transients.turning_states
+        # Each reference goes part of the way to another's. The square favours small changes.
+        share = probes.generator.uniform(size=(_PROBES, 1)) ** 2
+        held = held + share * (probes.generator.permutation(held) - held)
+
+    # A quarter of the settling time is about one time constant.
+    build_up = min(max(analysis.steady.settling_steps / 4, _LEAST_BUILD_UP), _MOST_BUILD_UP)
+    horizon = max(2 * latest_dip, build_up)
+    return min(_HORIZON_MULTIPLE * math.ceil(horizon / _HORIZON_MULTIPLE), MAX_HORIZON)
+
+
+def _follow(probes: _Probes, held: Array, states: Array, epsilon: float) -> _Transients:
+    """Follow each probe without noise, for as long as it keeps within the limits."""
+    steady = probes.analysis.steady
+    # A dip matters only if it is deep enough to use up half of the tightening.
+    lowest = probes.margins(held, steady.solve(held)) - 0.5 * epsilon * steady.nominal_margins
+    # Even on a log scale, and short of the last steps, by which all is at rest.
+    turning_steps = np.rint(probes.steps ** probes.generator.uniform(0, 0.8, _PROBES))
+    turning_states = states
+    within = np.ones(_PROBES, bool)
+    latest_dip = 0
+    for step in range(probes.steps):
+        margins = probes.margins(held, states)
+        if (within[:, None] & (margins < lowest)).any():
+            latest_dip = step
+        lowest = np.fmin(lowest, margins)
+        within &= (margins >= 0).all(axis=1)
+        turning = within & (step == turning_steps)
+        turning_states = np.where(turning[:, None], states, turning_states)
+        states = probes.step(held, states)
+    return _Transients(latest_dip, turning_states)

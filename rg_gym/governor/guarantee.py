@@ -1,8 +1,13 @@
 """What a number of sampled scenarios proves.
 
-A reference that fails with probability above `risk` survives N independent scenarios with probability below
-(1 - risk)^N. The search can only return one of a set of candidates that is fixed before the draw, so a union
-bound over that set covers whichever it picks. No convexity or monotonicity in κ is needed.
+A reference that fails with probability above `risk` survives N independent scenarios with
+probability below (1 - risk)^N. The search can only return one of a set of candidates that is fixed
+before the draw, so a union bound over that set covers whichever it picks:
+
+    candidates · (1 - risk)^N ≤ 1 - confidence
+
+No convexity or monotonicity in κ is needed. The two functions solve this for the risk and for N,
+through log1p and expm1, which keep the digits of a small risk.
 """
 
 from __future__ import annotations
@@ -11,10 +16,14 @@ import math
 
 from .. import checks
 
+_LEAST_RISK = 1e-300  # the number of scenarios for a far smaller one overflows a float
+
 
 def _log_odds(confidence: float, candidates: int) -> float:
+    """log(candidates / (1 - confidence)), which -N · log(1 - risk) must reach."""
     confidence = checks.real("confidence", confidence, 0, 1)
-    return math.log(checks.integer("candidates", candidates, 1)) - math.log1p(-confidence)
+    candidates = checks.integer("candidates", candidates, 1)
+    return math.log(candidates) - math.log1p(-confidence)
 
 
 def violation_probability(n_scenarios: int, *, candidates: int, confidence: float = 0.99) -> float:
@@ -29,7 +38,9 @@ def violation_probability(n_scenarios: int, *, candidates: int, confidence: floa
         >>> round(violation_probability(8192, candidates=32), 5)
         0.00098
     """
-    return -math.expm1(-_log_odds(confidence, candidates) / checks.integer("n_scenarios", n_scenarios, 1))
+    log_odds = _log_odds(confidence, candidates)
+    n_scenarios = checks.integer("n_scenarios", n_scenarios, 1)
+    return -math.expm1(-log_odds / n_scenarios)
 
 
 def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) -> int:
@@ -39,4 +50,6 @@ def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) 
         >>> scenarios_needed(0.01, candidates=32)
         804
     """
-    return math.ceil(_log_odds(confidence, candidates) / -math.log1p(-checks.real("risk", risk, 1e-300, 1)))
+    log_odds = _log_odds(confidence, candidates)
+    risk = checks.real("risk", risk, _LEAST_RISK, 1)
+    return math.ceil(log_odds / -math.log1p(-risk))
