@@ -2,67 +2,116 @@
 
 from __future__ import annotations
 
-import copy
-import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from ..backends.cpu.threads import default_threads
 from ..backends.cuda.device import missing_for_cuda, simulating
-from ..definition.plant import analysis_of
-from ..governor.governor import ReferenceGovernor, engine_of
+from ..checks import Array
+from ..governor.governor import ReferenceGovernor
 from ..plants import fuel_cell
-from .direct import DirectBackend
+from .direct import DirectSearch
 from .timing import time_in_turns
 
-# The authors' starting state, the previous current and the desired one.
-BENCHMARK_POINT = ((208310.0, 8420.0, 223399.0, -0.0155), 160.0, 220.0)
-_SAMPLES_FOR_P99 = 20
+
+class Point(NamedTuple):
+    """The arguments of a decision."""
+
+    state: tuple[float, ...]
+    previous: float
+    desired: float
+
+
+# The authors' starting state, and their step in the current.
+BENCHMARK_POINT = Point(state=(208310.0, 8420.0, 223399.0, -0.0155), previous=160.0, desired=220.0)
+SAMPLES_FOR_P99 = 20  # with fewer, the percentile says little
+_SEED = 0
+
+
+class Timing(TypedDict):
+    """One method at one number of scenarios, as it stands in bench.json."""
+
+    method: str
+    scenarios: int
+    kappa: float
+    samples: int
+    median_ms: float
+    p99_ms: float | None
+
+
+class _Method(NamedTuple):
+    decide: Callable[[], float]  # at the benchmark point, giving κ
+    on_grid: bool  # whether it searches the paper's grid
 
 
 def paper_governor(n_scenarios: int, **settings: Any) -> ReferenceGovernor:
-    return ReferenceGovernor(
-        fuel_cell(), preset="paper", n_scenarios=n_scenarios, seed=0, **{"backend": "cpu"} | settings
-    )
+    """The paper's governor for the fuel cell, on the CPU unless the settings say otherwise."""
+    settings.setdefault("backend", "cpu")
+    return ReferenceGovernor(fuel_cell(), preset="paper", n_scenarios=n_scenarios, seed=_SEED, **settings)
 
 
-def _methods(count: int, direct: bool) -> dict[str, ReferenceGovernor]:
-    teams = {"1 thread": 1} | ({f"{default_threads()} threads": default_threads()} if default_threads() > 1 else {})
+def sweep(counts: Sequence[int], seconds: float, direct_up_to: int) -> list[Timing]:
+    """Time every method for about `seconds` at each number of scenarios."""
+    timings = []
+    for count in tqdm(counts, "decisions"):
+        methods = _methods(count, with_direct=count <= direct_up_to)
+        kappas = _first_kappas(methods, count)  # also compiles, which is not to be timed
+        calls = {name: method.decide for name, method in methods.items()}
+        for name, times in time_in_turns(calls, seconds).items():
+            timings.append(_timing(name, count, kappas[name], times))
+    return timings
+
+
+def _methods(count: int, with_direct: bool) -> dict[str, _Method]:
+    teams = {"1 thread": 1}
+    cores = default_threads()
+    if cores > 1:
+        teams[f"{cores} threads"] = cores
+
     methods = {}
-    for team, size in teams.items() if direct else ():
-        governor = methods[f"direct, {team}"] = paper_governor(count)
-        engine_of(governor).chosen = ("direct", DirectBackend(analysis_of(governor.plant), size))
-    methods["bisection, 1 thread"] = paper_governor(count, method="bisection", threads=1)
-    methods |= {f"cpu, {team}": paper_governor(count, threads=size) for team, size in teams.items()}
+    if with_direct:
+        for team, threads in teams.items():
+            methods[f"direct, {team}"] = _direct(count, threads)
+    methods["bisection, 1 thread"] = _governed(count, method="bisection", threads=1)
+    for team, threads in teams.items():
+        methods[f"cpu, {team}"] = _governed(count, threads=threads)
     if not simulating() and not missing_for_cuda(initialise=True):
-        methods["cuda"] = paper_governor(count, backend="cuda")
+        methods["cuda"] = _governed(count, backend="cuda")
     return methods
 
 
-def _decide(governor: ReferenceGovernor, kappas: list[float]) -> None:
-    kappas.append(governor.decide(*BENCHMARK_POINT).kappa)
+def _direct(count: int, threads: int) -> _Method:
+    search = DirectSearch(paper_governor(count), _SEED, threads)
+    return _Method(lambda: search.kappa(*BENCHMARK_POINT), on_grid=True)
 
 
-def sweep(counts: Sequence[int], seconds: float, direct_up_to: int) -> list[dict[str, Any]]:
-    rows = []
-    for count in tqdm(counts, "decisions"):
-        methods = _methods(count, count <= direct_up_to)
-        kappas: dict[str, list[float]] = {name: [] for name in methods}
-        for governor in methods.values():  # compile first, on a call that leaves the scenarios' stream where it is
-            copy.copy(governor).decide(BENCHMARK_POINT[0], 160.0, 160.0)
-        times = time_in_turns(
-            {name: functools.partial(_decide, methods[name], kappas[name]) for name in methods}, seconds
+def _governed(count: int, **settings: object) -> _Method:
+    governor = paper_governor(count, **settings)
+    on_grid = governor.settings.method == "grid"
+    return _Method(lambda: governor.decide(*BENCHMARK_POINT).kappa, on_grid)
+
+
+def _first_kappas(methods: Mapping[str, _Method], count: int) -> dict[str, float]:
+    """From one seed all methods first see the same scenarios, so those on the grid must agree."""
+    kappas = {name: method.decide() for name, method in methods.items()}
+    on_grid = {name: kappas[name] for name, method in methods.items() if method.on_grid}
+    if len(set(on_grid.values())) > 1:
+        raise RuntimeError(
+            f"The grid methods disagree on kappa at {count} scenarios: {on_grid}. Please report this.",
         )
+    return kappas
 
-        # From one seed, every method sees the same scenarios at its first decision.
-        first = {name: found[0] for name, found in kappas.items() if methods[name].settings.method == "grid"}
-        if len(set(first.values())) > 1:
-            raise RuntimeError(f"The grid methods disagree on kappa at {count} scenarios: {first}. Please report this.")
-        for name, each in times.items():
-            median, p99 = (1e3 * np.percentile(each, (50, 99))).tolist()
-            row = {"method": name, "scenarios": count, "kappa": kappas[name][0], "samples": len(each)}
-            rows.append(row | {"median_ms": median, "p99_ms": p99 if len(each) >= _SAMPLES_FOR_P99 else None})
-    return rows
+
+def _timing(method: str, count: int, kappa: float, times: Array) -> Timing:
+    median_ms, p99_ms = (1e3 * np.percentile(times, (50, 99))).tolist()
+    return Timing(
+        method=method,
+        scenarios=count,
+        kappa=kappa,
+        samples=len(times),
+        median_ms=median_ms,
+        p99_ms=p99_ms if len(times) >= SAMPLES_FOR_P99 else None,
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import platform
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -11,13 +12,17 @@ from .. import __version__
 from ..backends.cpu import native
 from ..backends.cpu.threads import default_threads
 from ..evaluation.report import table
+from .decisions import SAMPLES_FOR_P99, Timing
+from .throughput import PPO_DECISIONS, YARDSTICK
 
-SAMPLE_TIME_MS = 10.0
+SAMPLE_TIME_MS = 10.0  # the fuel cell's, within which a decision must be made
 
 
-def machine() -> dict[str, Any]:
+def machine() -> dict[str, str | int]:
+    """What the figures were measured on."""
+    cpu, *_ = native.target()
     return {
-        "cpu": native.target()[0],
+        "cpu": cpu,
         "vector_bits": 8 * native.vector_bytes(),
         "threads": default_threads(),
         "python": platform.python_version(),
@@ -25,58 +30,94 @@ def machine() -> dict[str, Any]:
     }
 
 
-def _cell(row: dict[str, Any] | None) -> str:
-    if row is None:
-        return "-"
-    median, p99 = row["median_ms"], row["p99_ms"]
-    late = "*" if (p99 or median) > SAMPLE_TIME_MS else " "
-    return _digits(median) + (f" ({_digits(p99)})" if p99 else "") + late
-
-
-def _digits(value: float) -> str:
-    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def _decision_table(rows: list[dict[str, Any]]) -> str:
-    found = {(row["method"], row["scenarios"]): row for row in rows}
-    methods, counts = (list(dict.fromkeys(row[key] for row in rows)) for key in ("method", "scenarios"))
-    cells = [[method, *(_cell(found.get((method, count))) for count in counts)] for method in methods]
-    kappas = [f"{found['cpu, 1 thread', count]['kappa']:.4f} " for count in counts]
-    return (
-        "Milliseconds for a decision (32 grid points, horizon 1024): median (99th percentile, given 20 samples).\n"
-        f"* is over the sample time of {SAMPLE_TIME_MS:g} ms. The grid methods agree on kappa.\n"
-        + table([["scenarios", *(f"{count} " for count in counts)], *cells, ["kappa on the grid", *kappas]])
-    )
-
-
-def tables(results: dict[str, Any]) -> str:
+def tables(results: Mapping[str, Any]) -> str:
+    """The content of bench.json as text, with a paragraph for each part that was run."""
     parts = [", ".join(f"{name} {value}" for name, value in results["machine"].items())]
     if "decisions" in results:
         parts.append(_decision_table(results["decisions"]))
-    if rates := results.get("steps"):
-        rows = [[name, f"{rate:,.0f}", f"{rates['Pendulum-v1'] / rate:.2f}"] for name, rate in rates.items()]
-        parts.append(table([["Uniform random policy", "steps a second", "cost in Pendulum steps"], *rows]))
-    for key, title in (
-        ("start", "Seconds to the first governed step"),
-        ("training", "Seconds for 10,000 PPO decisions"),
-    ):
-        if key in results:
-            times = ", ".join(f"{name} {seconds:.2f}" for name, seconds in (results[key] or {}).items())
-            parts.append(f"{title}: {times or 'needs the extra sb3'}")
+    if "steps" in results:
+        parts.append(_step_table(results["steps"]))
+    if "start" in results:
+        parts.append(f"Seconds to the first governed step: {_listed(results['start'])}")
+    if "training" in results:
+        times = results["training"]
+        listed = _listed(times) if times else "needs the extra sb3"
+        parts.append(f"Seconds for {PPO_DECISIONS:,} PPO decisions: {listed}")
     return "\n\n".join(parts)
 
 
-def plot(rows: list[dict[str, Any]]) -> Figure:
+def _listed(times: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {seconds:.2f}" for name, seconds in times.items())
+
+
+def _step_table(rates: Mapping[str, float]) -> str:
+    rows = [["Uniform random policy", "steps a second", "cost in Pendulum steps"]]
+    for name, rate in rates.items():
+        rows.append([name, f"{rate:,.0f}", f"{rates[YARDSTICK] / rate:.2f}"])
+    return table(rows)
+
+
+def _by_method(timings: Sequence[Timing]) -> dict[str, dict[int, Timing]]:
+    """The timings of each method, by the number of scenarios."""
+    grouped: dict[str, dict[int, Timing]] = {}
+    for timing in timings:
+        grouped.setdefault(timing["method"], {})[timing["scenarios"]] = timing
+    return grouped
+
+
+def _tail_ms(timing: Timing) -> float:
+    """The 99th percentile, or the median where there were too few samples."""
+    return timing["p99_ms"] or timing["median_ms"]
+
+
+def _decision_table(timings: Sequence[Timing]) -> str:
+    by_method = _by_method(timings)
+    on_grid = by_method["cpu, 1 thread"]  # a grid method that runs at every size
+    counts = list(on_grid)
+
+    # The trailing spaces keep the digits in line with those of a cell, which may end in a star.
+    rows = [["scenarios", *(f"{count} " for count in counts)]]
+    for method, own in by_method.items():
+        rows.append([method, *(_cell(own.get(count)) for count in counts)])
+    rows.append(["kappa on the grid", *(f"{on_grid[count]['kappa']:.4f} " for count in counts)])
+    return (
+        "Milliseconds for a decision (32 grid points, horizon 1024): "
+        f"median (99th percentile, given {SAMPLES_FOR_P99} samples).\n"
+        f"* is over the sample time of {SAMPLE_TIME_MS:g} ms. The grid methods agree on kappa.\n"
+        f"{table(rows)}"
+    )
+
+
+def _cell(timing: Timing | None) -> str:
+    if timing is None:
+        return "-"
+    text = _digits(timing["median_ms"])
+    if timing["p99_ms"]:
+        text += f" ({_digits(timing['p99_ms'])})"
+    mark = "*" if _tail_ms(timing) > SAMPLE_TIME_MS else " "
+    return text + mark
+
+
+def _digits(value: float) -> str:
+    """Three significant digits, or all those of a larger whole number."""
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def plot(rows: Sequence[Timing]) -> Figure:
+    """The time for a decision against the number of scenarios, with a line for each method."""
     figure = Figure(figsize=(8, 4.8), dpi=110, layout="constrained")
     axes = figure.subplots()
-    for method in dict.fromkeys(row["method"] for row in rows):
-        own = [row for row in rows if row["method"] == method]
-        counts, medians = [row["scenarios"] for row in own], [row["median_ms"] for row in own]
+    for method, own in _by_method(rows).items():
+        counts = list(own)
+        medians = [timing["median_ms"] for timing in own.values()]
+        tails = [_tail_ms(timing) for timing in own.values()]
         (line,) = axes.loglog(counts, medians, "o-", markersize=4, label=method)
-        tails = [row["p99_ms"] or row["median_ms"] for row in own]
         axes.fill_between(counts, medians, tails, color=line.get_color(), alpha=0.15, linewidth=0)
-    axes.axhline(SAMPLE_TIME_MS, color="black", linestyle="--", linewidth=1, label=f"{SAMPLE_TIME_MS:g} ms sample time")
-    axes.set(xlabel="scenarios", ylabel="ms for a decision: median, shaded to the 99th percentile")
+
+    label = f"{SAMPLE_TIME_MS:g} ms sample time"
+    axes.axhline(SAMPLE_TIME_MS, color="black", linestyle="--", linewidth=1, label=label)
+    axes.set_xlabel("scenarios")
+    axes.set_ylabel("ms for a decision: median, shaded to the 99th percentile")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure
