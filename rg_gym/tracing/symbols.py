@@ -51,7 +51,7 @@ def _like_numpy(takes: str, gives: str, *names: str) -> dict[str, Operation]:
     return {name: Operation(takes, gives, getattr(np, name)) for name in names}
 
 
-def _word_where(condition: Value, a: Value, b: Value) -> Array:
+def _word_where(condition: Array | bool, a: Array | int, b: Array | int) -> Array:
     return np.where(condition, a, b).astype(np.uint32)
 
 
