@@ -1,13 +1,13 @@
 """Choosing the columns to read, by their names."""
 
 import re
-from numbers import Integral
+from typing import NamedTuple
 
 from .layout import Layout
 from .names import CURRENT, TIME, Quantity, Rating, fold, is_unit, rate, words_of
-from .notes import check_time_comes_first, says_x_is_time
-from .options import Options
-from .timestamps import looks_like_date
+from .notes import check_time_comes_first, other_subject, says_x_is_time
+from .options import Options, is_integer
+from .timestamps import looks_like_date, looks_like_date_and_time
 
 NOT_CURRENT_FIX = (
     "For values that are not currents, pass current_column= with map_to=(low, high) to stretch them "
@@ -15,12 +15,21 @@ NOT_CURRENT_FIX = (
 )
 
 
-def choose_columns(layout: Layout, options: Options) -> tuple[dict[int, Rating], list[int]]:
-    """Return the columns that could be the time, by index with their ratings, and those of the currents."""
-    keys = options.current_column
-    if not isinstance(keys, list | tuple):
-        keys = [] if keys is None else [keys]  # type: ignore[list-item]
-    currents = [_look_up(layout, key, "current_column") for key in keys]
+class Choice(NamedTuple):
+    """Columns by index."""
+
+    times: dict[int, Rating]  # All that could be the time. Their values decide.
+    currents: list[int]
+
+
+def choose_columns(layout: Layout, options: Options) -> Choice:
+    """Return the columns that were asked for, or else those that the names suggest."""
+    requested = options.current_column
+    currents = []
+    if isinstance(requested, list | tuple):
+        currents = [_look_up(layout, key, "current_column") for key in requested]
+    elif requested is not None:
+        currents = [_look_up(layout, requested, "current_column")]
     times = {}
     if options.time_column is not None:
         times = {_look_up(layout, options.time_column, "time_column"): Rating.PLAIN}
@@ -28,18 +37,18 @@ def choose_columns(layout: Layout, options: Options) -> tuple[dict[int, Rating],
             raise ValueError("time_column and current_column are the same column. Pass different ones.")
     elif options.dt is None:
         times = _time_candidates(layout, currents)
-    return times, currents or [_recognise_current(layout, times, options)]
+    return Choice(times, currents or [_recognise_current(layout, times, options)])
 
 
 def date_column(layout: Layout, time_index: int) -> int | None:
     """Return the index of a column of dates that is kept apart from these times of day."""
-    if not re.match(r"\d+:|\d{5,6}$", layout.first_cells(time_index)[0]):
+    if not re.match(r"\d+:|\d{5,6}$", layout.first_cell(time_index)):  # 9:30:05 or 93005
         return None
     # Whole timestamps are a time column of their own.
-    others = [i for i in range(len(layout.names)) if i != time_index and ":" not in layout.first_cells(i)[0]]
+    others = [i for i in range(len(layout.names)) if i != time_index and ":" not in layout.first_cell(i)]
     named = [index for index in others if words_of(layout.names[index]) in (["date"], ["datum"])]
-    dates = named or [index for index in others if looks_like_date(layout.first_cells(index)[0])]
-    if len(dates) > 1 and ":" in layout.first_cells(time_index)[0]:
+    dates = named or [index for index in others if looks_like_date(layout.first_cell(index))]
+    if len(dates) > 1 and ":" in layout.first_cell(time_index):
         raise layout.error(
             f"{len(dates)} columns could be the date. {_listing(layout)} "
             "Name only the right one 'date', or join it to the time in one column."
@@ -49,20 +58,19 @@ def date_column(layout: Layout, time_index: int) -> int | None:
 
 def unit_column(layout: Layout, index: int) -> int | None:
     """Return the index of the next column, if it gives the unit of this one row by row."""
-    if index + 1 == len(layout.names) or not is_unit(layout.first_cells(index + 1)[0]):
+    if index + 1 == len(layout.names) or not is_unit(layout.first_cell(index + 1)):
         return None
     return index + 1 if re.search(r"unit|einheit|^$", layout.names[index + 1], re.I) else None
 
 
 def unclear(layout: Layout, quantity: Quantity, count: int) -> ValueError:
     """Return the error for `count` columns, not one, that could be the quantity."""
-    problem = f"{count} columns could be" if count else "no column is plainly"
-    message = f"{problem} the {quantity.name}. {_listing(layout)} Pass {quantity.name}_column= with a name or an index"
+    fix = f"{_listing(layout)} Pass {quantity.name}_column= with a name or an index"
     if count:
-        return layout.error(f"{message}.")
-    if quantity is TIME:
-        return layout.error(f"{message}, dt= if the rows have no times, or header_line= if the names are elsewhere.")
-    return layout.error(f"{message}. {NOT_CURRENT_FIX}")
+        return layout.error(f"{count} columns could be the {quantity.name}. {fix}.")
+    fix += ", or header_line= if the names are on another line."
+    last_resort = "If the rows have no times, pass dt=." if quantity is TIME else NOT_CURRENT_FIX
+    return layout.error(f"no column is plainly the {quantity.name}. {fix} {last_resort}")
 
 
 def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
@@ -76,6 +84,8 @@ def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
     ratings = _ratings(layout, TIME, free)
     if not ratings and says_x_is_time(layout.notes):
         ratings = {index: Rating.SYMBOL for index in free if words_of(layout.names[index])[:1] == ["x"]}
+    if not ratings:  # A date with a time of day needs no name.
+        ratings = {index: Rating.LOOSE for index in free if looks_like_date_and_time(layout.first_cell(index))}
     if not ratings:
         raise unclear(layout, TIME, 0)
     _check_time_is_whole(layout, max(ratings, key=ratings.__getitem__))
@@ -90,7 +100,8 @@ def _recognise_current(layout: Layout, times: dict[int, Rating], options: Option
     # Beside a measured current, a column of demands is as likely to be the one wanted.
     demands = [i for i in ratings if ratings[i] > Rating.LOOSE and "demand" in words_of(layout.names[i])]
     best = [index for index in ratings if ratings[index] == top or index in demands]
-    if not best and len(free) == 1 and (options.map_to or options.current_unit or not any(layout.names)):
+    needs_no_name = options.map_to or options.current_unit or not any(layout.names)
+    if not best and len(free) == 1 and needs_no_name:
         return free[0]
     if len(best) != 1:
         raise unclear(layout, CURRENT, len(best))
@@ -99,7 +110,7 @@ def _recognise_current(layout: Layout, times: dict[int, Rating], options: Option
 
 def _filled(layout: Layout, without: list[int]) -> list[int]:
     indices = [index for index in range(len(layout.names)) if index not in without]
-    return [index for index in indices if layout.names[index] or any(layout.first_cells(index))]
+    return [index for index in indices if layout.names[index] or layout.first_cell(index)]
 
 
 def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int, Rating]:
@@ -113,7 +124,7 @@ def _check_time_is_whole(layout: Layout, index: int) -> None:
     """Refuse to take one part of a time that is spread over columns, as in "min,sec" or "day,time"."""
     bare = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
     parts = [other for other in bare if other != index and fold(layout.names[other]) not in ("s", "h", "d")]
-    if parts and (index in bare or ":" in layout.first_cells(index)[0]):
+    if parts and (index in bare or ":" in layout.first_cell(index)):
         raise layout.error(
             f"column {layout.names[parts[0]]!r} may hold a part of the time. Join the parts in one "
             f"column, or pass time_column={layout.names[index]!r} to use that alone."
@@ -123,8 +134,8 @@ def _check_time_is_whole(layout: Layout, index: int) -> None:
 def _look_up(layout: Layout, key: object, option: str) -> int:
     width = len(layout.names)
     matches = []
-    if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:
-        return int(key) % width
+    if is_integer(key) and key in range(-width, width):
+        return range(width)[key]  # type: ignore[call-overload]
     if isinstance(key, str):
         for simplify in (str, fold, lambda name: fold(re.sub(r"[(\[].*", "", name))):
             matches = [index for index, name in enumerate(layout.names) if simplify(name) == simplify(key)]
@@ -142,13 +153,19 @@ def _may_count_rows(layout: Layout, index: int) -> bool:
     """Tell whether a column named "i" may be a row index, not a current."""
     if fold(layout.names[index]) != "i" or len(layout.names) == 1:
         return False
-    cells = layout.first_cells(index)
+    cells = [row[index] for row in layout.first_rows if index < len(row)]
     counts = any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
     return index == 0 or (counts and len(layout.names) > 2)
 
 
 def _listing(layout: Layout) -> str:
+    """Describe the columns, with the nearest note that may say what they hold."""
     if any(layout.names):
-        return f"The columns are {', '.join(f'{i}: {name!r}' for i, name in enumerate(layout.names))}."
-    last_note = "".join(f" below {note.text.strip()[:120]!r}" for note in layout.notes[-1:])
-    return f"There is no header, and the columns{last_note} are numbered 0 to {len(layout.names) - 1}."
+        names = ", ".join(f"{index}: {name!r}" for index, name in enumerate(layout.names))
+        listing = f"The columns are {names}."
+    else:
+        listing = f"There is no header, and the columns are numbered 0 to {len(layout.names) - 1}."
+    for note in reversed(layout.notes):
+        if other_subject(note):
+            return f"{listing} Line {note.number} says {note.quoted}."
+    return listing

@@ -4,6 +4,9 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
+
+UNKNOWN_UNIT = "?"
 
 
 class Rating(IntEnum):
@@ -25,6 +28,16 @@ class Quantity:
     qualifiers: set[str]  # These may stand beside its name and leave it plain.
     sizes: dict[str, float]  # Each unit in seconds or amperes.
     spellings: dict[str, str]  # The unit that each lower-case spelling stands for.
+
+    @cached_property
+    def vocabulary(self) -> set[str]:
+        """All the words that a plain name may hold."""
+        return self.words | self.symbols | self.qualifiers | set(self.spellings)
+
+    def size_of(self, spelling: str) -> float:
+        """Return the seconds or amperes in a unit, or 0 if it is not a unit of this quantity."""
+        unit = self.spellings.get(fold(spelling))
+        return self.sizes[unit] if unit else 0.0
 
 
 def word_set(words: str) -> set[str]:
@@ -59,7 +72,7 @@ TIME = Quantity(
 CURRENT = Quantity(
     name="current",
     words=word_set("current currents strom courant corriente corrente stroom"),
-    symbols=word_set("i ist demand"),
+    symbols=word_set("i ist cur curr demand"),
     qualifiers=_QUALIFIERS,
     sizes={"nA": 1e-9, "uA": 1e-6, "mA": 1e-3, "A": 1.0, "kA": 1e3},
     spellings=_spellings(
@@ -79,17 +92,21 @@ FOREIGN = re.compile(
 OTHER = word_set(
     "potential torque force pressure temperature temp flow energy capacity soc resistance frequency "
     "acceleration distance position level height altitude grade throttle rate leistung spannung "
-    "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm"
+    "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm "
+    "humidity irradiance thrust mass"
 )
 # With one of these, a name stands for a setting or a span, not for what was logged.
 _NOT_LOGGED = word_set(
     "step duration dwell hold rest delay interval period delta dt constant remaining end "
-    "limit lim max maximum minimum range error offset ripple cutoff threshold"
+    "limit lim max maximum minimum range error offset ripple cutoff threshold width length"
 )
+# Words that may follow a name or a unit without changing it.
 _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x)[a-z]+\d")
+# A capital starts a word, but a closing mA or kW stays whole.
+_WORD_START = re.compile(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)[)\]}>]?")
 _CLOCK_FORMAT = re.compile(r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?", re.I)
-_VOCABULARY = TIME.qualifiers.union(*(q.words | q.symbols | set(q.spellings) for q in (TIME, CURRENT)))
+_VOCABULARY = TIME.vocabulary | CURRENT.vocabulary
 
 
 def fold(name: str) -> str:
@@ -103,38 +120,53 @@ def words_of(name: str) -> list[str]:
     for token in re.findall(r"[^\W_]{1,40}|%", unicodedata.normalize("NFKC", name)):
         folded = token.casefold()
         cuts = [cut for cut in range(2, len(folded)) if {folded[:cut], folded[cut:]} <= _VOCABULARY]
+        around_word = re.fullmatch(r"(.+)(current|time)(.+)", folded)
         if folded in _VOCABULARY or FOREIGN.fullmatch(folded) or folded in OTHER:
             words.append(folded)
-        elif cuts:
+        elif cuts:  # "testtime"
             words += [folded[: cuts[0]], folded[cuts[0] :]]
-        elif (joined := re.fullmatch(r"(.+)(current|time)(.+)", folded)) and joined[3] in _VOCABULARY:
-            words += joined.groups()
-        else:  # Split at capitals, but keep a closing mA or kW whole.
-            words += re.sub(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])", r" \1", token).casefold().split()
+        elif around_word and around_word[3] in _VOCABULARY:  # "stackcurrentma"
+            words += around_word.groups()
+        else:
+            words += _WORD_START.sub(r" \1", token).casefold().split()
     return words
+
+
+def without_brackets(name: str) -> str:
+    """Return a name without what it has in brackets."""
+    return _BRACKETED.sub(" ", name)
 
 
 def rate(name: str, quantity: Quantity) -> Rating:
     """Rate how plainly a name means the quantity."""
     if fold(name) in ("a", "s", "h", "d", "min", "day"):  # Too short to tell.
         return Rating.NONE
+    if fold(name) in ("date", "datum") or name == "T":  # Perhaps a day alone, or a temperature.
+        return Rating.LOOSE if quantity is TIME else Rating.NONE
     name = _normalised(name)
-    words = words_of(_BRACKETED.sub(" ", name))
+    words = words_of(without_brackets(name))
     unit = stated_unit(name, quantity)
-    if set(words) <= quantity.words | quantity.symbols | quantity.qualifiers | set(quantity.spellings):
-        if quantity.words.intersection(words):
-            return Rating.SYMBOL if unit == "?" else Rating.PLAIN
-        if fold(name) in ("date", "datum") or name == "T":  # A day alone, or a temperature.
-            return Rating.LOOSE
-        if set(_bracketed_words(name)) <= set(quantity.spellings) and (unit or quantity.symbols.intersection(words)):
-            return Rating.SYMBOL if unit != "?" or set(words) - set(quantity.spellings) else Rating.NONE
-    if unit == "?" or _NOT_LOGGED.intersection(words):
+    has_word = not quantity.words.isdisjoint(words)
+    has_symbol = not quantity.symbols.isdisjoint(words)
+    if quantity.vocabulary.issuperset(words):
+        if has_word and unit != UNKNOWN_UNIT:
+            return Rating.PLAIN
+        has_only_units_in_brackets = quantity.spellings.keys() >= set(_bracketed_words(name))
+        if has_word or (has_only_units_in_brackets and (has_symbol or unit in quantity.sizes)):
+            return Rating.SYMBOL
+    if unit == UNKNOWN_UNIT or _NOT_LOGGED.intersection(words):
         return Rating.NONE
     # The last word says what a name is: "Battery current" is a current, and "Current mode" is not.
     nouns = [word for word in words if word not in quantity.spellings and not _REMARK.fullmatch(word)]
-    named = quantity.words.intersection(nouns[-1:]) or (quantity is CURRENT and nouns[-1:] == ["i"])
-    has_unit = _unit_apart(name, quantity) or (unit and (quantity.words | quantity.symbols).intersection(words))
-    return Rating.LOOSE if named or has_unit else Rating.NONE
+    *_, last = ["", *nouns]
+    is_named = last in quantity.words or (quantity is CURRENT and last == "i")
+    has_unit = _unit_apart(name, quantity) or (unit and (has_word or has_symbol))
+    return Rating.LOOSE if is_named or has_unit else Rating.NONE
+
+
+def is_other_quantity(name: str) -> bool:
+    """Tell whether a name holds a known quantity or unit that is neither time nor current."""
+    return any(word in OTHER or FOREIGN.fullmatch(word) for word in words_of(name))
 
 
 def is_unit(cell: str) -> bool:
@@ -142,30 +174,32 @@ def is_unit(cell: str) -> bool:
     words = words_of(cell)
     if len(words) != 1:
         return False
-    is_foreign_unit = len(words[0]) < len("power") and FOREIGN.fullmatch(words[0]) is not None
-    return words[0] in TIME.spellings or words[0] in CURRENT.spellings or is_foreign_unit
+    (word,) = words
+    # The longer foreign words are quantities, such as "power" and "speed".
+    is_foreign_unit = len(word) < len("power") and FOREIGN.fullmatch(word) is not None
+    return word in TIME.spellings or word in CURRENT.spellings or is_foreign_unit
 
 
 def stated_unit(name: str, quantity: Quantity) -> str | None:
-    """Return the unit that a name states: None if there is none, and "?" if it is not the quantity's."""
+    """Return the unit that a name states: None if there is none, and UNKNOWN_UNIT if it is not the quantity's."""
     name = _normalised(name)
     words = words_of(name)
     known = set(quantity.spellings) | quantity.qualifiers
     suffixes = _bracketed_words(name) + words_of(name.partition("/")[2])
     if any(FOREIGN.fullmatch(word) or not (word in known or _REMARK.fullmatch(word)) for word in suffixes):
-        return "?"
+        return UNKNOWN_UNIT
     # A µ that was lost in saving, or a factor as in "x10" or "10ms".
     if re.search(r"[?\ufffd][sA]\b|(?<![a-z])[x×*] ?\d|(?<![^\W_])\d+[mμµunk]?[sAa]\b", name):
-        return "?"
+        return UNKNOWN_UNIT
     if unit := _unit_apart(name, quantity):
         return unit
     units = {quantity.spellings[word] for word in words if word in quantity.spellings}
     # "m" may be minutes or milliseconds, and "Amp-hr" is a charge.
     doubtful = {"m"} if quantity is TIME else {"h", "hr", "hrs", "hour", "hours"}
     if len(units) > 1 or any(map(FOREIGN.fullmatch, words)) or doubtful.intersection(words):
-        return "?"
+        return UNKNOWN_UNIT
     if not units and "-" in _BRACKETED.findall(name):  # Dimensionless.
-        return "?"
+        return UNKNOWN_UNIT
     return units.pop() if units else None
 
 
@@ -189,8 +223,8 @@ def _bracketed_words(name: str) -> list[str]:
 
 
 def _unit_apart(name: str, quantity: Quantity) -> str | None:
-    """Return a unit that is set apart by brackets, a slash or a comma, and is the only one so."""
-    parts = _BRACKETED.findall(name) + re.split(r"[/,]", _BRACKETED.sub("", name))[1:]
+    """Return a unit that is set apart by brackets, a slash, a comma or "in", and is the only one so."""
+    parts = _BRACKETED.findall(name) + re.split(r"[/,]| in ", without_brackets(name))[1:]
     units = {quantity.spellings.get(fold(part).rstrip(".")) for part in parts} - {None}
     is_ratio = "/" in name and quantity.spellings.keys() & words_of(name.partition("/")[0])
     return units.pop() if len(units) == 1 and not is_ratio else None

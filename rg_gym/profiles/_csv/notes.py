@@ -8,49 +8,64 @@ from .text import Line
 # Words that make "Time series" a title and not the names of two columns.
 TITLE_WORDS = word_set("series history profile log data trace table unit units column is of the and")
 
+_PROSE_ON_TIME = re.compile(r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b", re.I)
 _AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
-_SETTING = re.compile(r"\D*(?:[:=]\s*[-+]?[\d.,]+|\d[\d.,]*(?= ?[^\d\s.,]))\s*\S{0,5}\s*")  # "Power: 90 kW"
+_SETTING = re.compile(
+    r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
+    rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
+    re.I,
+)
 _CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
-_SHORT_BRACKET = re.compile(r"[(\[]([^\d\s()\[\]]{1,5})[)\]]")
+# Few words are as short as a unit, and fewer hold a slash.
+_BRACKETED_UNIT = re.compile(r"\w ?[(\[]([^\d\s()\[\]]{1,3}|\w+/\w+)[)\]]")
+_RELATIVE_CURRENT = re.compile(r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)", re.I)
 # Units that are too short, or too common in prose, to count unless they stand where a unit would.
 _UNIT_IN_PLACE = {
     "time": re.compile(
         r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss)(?= *(?:$|[,;.\t)\]]))", re.I
     ),
-    "current": re.compile(r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m|(?-i:nA))", re.I),
+    "current": re.compile(r"\b(nA)\b"),
 }
 
 
 def other_unit(note: Line, quantity: Quantity) -> str | None:
     """Find a unit of the quantity other than seconds or amperes."""
-    for word in words_of(_AMOUNT.sub("", note.text)):
+    text = _AMOUNT.sub("", note.text)
+    for word in words_of(text):
+        unit = quantity.spellings.get(word)
         is_prose = len(word) == 1 or word in ("us", "day", "na")
-        if not is_prose and quantity.sizes.get(quantity.spellings.get(word, ""), 1) != 1:
-            return word
-    match = _UNIT_IN_PLACE[quantity.name].search(note.text)
-    return match[1] if match else None
+        if unit and quantity.sizes[unit] != 1 and not is_prose:
+            return unit
+    return _first_group(_UNIT_IN_PLACE[quantity.name], text)
 
 
-def names_foreign(note: Line) -> bool:
-    """Tell whether a note names power, speed, voltage or the like as what the table holds."""
-    return any(map(FOREIGN.fullmatch, words_of(_subject(note))))
+def relative_current(note: Line) -> str | None:
+    """Find a current that is given as a share, or for each unit of area."""
+    return _first_group(_RELATIVE_CURRENT, note.text)
 
 
-def names_other(note: Line) -> bool:
-    """Tell whether a note could be the header of any other quantity, known or not."""
+def foreign_subject(note: Line) -> str | None:
+    """Find power, speed, voltage or the like, named as what the table holds."""
+    return next(filter(FOREIGN.fullmatch, words_of(_subject(note))), None)
+
+
+def other_subject(note: Line) -> str | None:
+    """Find any other quantity or unit, known or not, of which the note could be the header."""
     subject = _subject(note)
-    words = set(words_of(subject))
-    units = TIME.spellings.keys() | CURRENT.spellings.keys()
-    if words & OTHER or names_foreign(note):
-        return True
+    words = words_of(subject)
+    if known := foreign_subject(note) or next((word for word in words if word in OTHER), None):
+        return known
     if names_current(note):
-        return False
-    if not units.issuperset(words_of(" ".join(_SHORT_BRACKET.findall(subject)))):
-        return True
-    # A line that names the time and then something unknown. One with a clock time is a remark.
-    unknown = words - TIME.words - TIME.symbols - TIME.qualifiers - TITLE_WORDS - units
-    names_time = words & TIME.words or re.search(r"[(\[/]s(ec)?\b", subject)
-    return bool(names_time and unknown) and not re.search(r"\d[:/.-]\d", subject)
+        return None
+    familiar = TIME.vocabulary | CURRENT.vocabulary | TITLE_WORDS
+    for unit in _BRACKETED_UNIT.findall(subject):
+        if not familiar.issuperset(words_of(unit)):
+            return unit
+    # A line that names the time and also something unknown. One with a clock time is a remark.
+    names_time = TIME.words.intersection(words) or re.search(r"[(\[/]s(ec)?\b", subject)
+    if names_time and not re.search(r"\d[:/.-]\d", subject):
+        return next((word for word in words if word not in familiar), None)
+    return None
 
 
 def names_current(note: Line) -> bool:
@@ -81,7 +96,15 @@ def check_time_comes_first(notes: list[Line]) -> None:
 
 
 def _subject(note: Line) -> str:
-    """Return a note without its amounts and settings, which are not about a column."""
+    """Return a note without its amounts, settings and prose, which are not about a column."""
     if _SETTING.fullmatch(note.text):
         return ""
-    return _AMOUNT.sub("", _CIRCUMSTANCE.sub("current", note.text.lstrip(" %")))
+    text = note.text.lstrip(" %")  # Here the sign starts a comment.
+    text = _CIRCUMSTANCE.sub("current", text)
+    text = _PROSE_ON_TIME.sub("", text)
+    return _AMOUNT.sub("", text)
+
+
+def _first_group(pattern: re.Pattern[str], text: str) -> str | None:
+    match = pattern.search(text)
+    return match[1] if match else None

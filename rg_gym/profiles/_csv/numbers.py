@@ -9,18 +9,19 @@ import numpy as np
 from .._checks import Floats
 from .column import Column
 
-_LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?(?:[eE][-+−]?\d+)?")
+_EXPONENT = r"(?:(?:[eE][-+−]?|D[-+])\d+)?"  # Fortran writes D.
+_LOOKS_NUMERIC = re.compile(rf"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?{_EXPONENT}")
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f]\d{{3}})+|\d+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?")
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}")
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
-    ".": str.maketrans("−", "-", ",'’ \u00a0\u202f"),
-    ",": str.maketrans("−,", "-.", ".'’ \u00a0\u202f"),
+    ".": str.maketrans("−D", "-e", ",'’ \u00a0\u202f"),
+    ",": str.maketrans("−D,", "-e.", ".'’ \u00a0\u202f"),
 }
 _NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE\n{mark}]") for mark in ".,"}
 

@@ -1,27 +1,24 @@
 """The reader's entry point."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from numbers import Integral
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from .._checks import Floats, demand_rows, interval, one_of
+from .._checks import demand_rows, interval
 from .._profile import Profile
-from .._table import INTERPOLATIONS, Interpolation, from_array, timed_table
+from .._table import Interpolation, from_array, timed_table
 from .choice import choose_columns, date_column, unit_column
+from .demands import read_demands
 from .layout import find_layout, read_sample
-from .names import CURRENT
-from .numbers import detect_decimal, parse_numbers
+from .numbers import detect_decimal
 from .options import Options
-from .rows import Table, read_table
+from .rows import read_table
 from .text import Line, text_lines
 from .times import holds_timestamps, read_times
-from .units import convert, unit_size
 from .workbook import is_workbook, sheet_lines
 
 
@@ -63,7 +60,8 @@ def from_csv(
         decimal: The decimal mark. The other mark may then separate thousands.
         date_order: The order of day, month and year in dates such as 01/02/2024.
         scale: A factor on the demands, applied after their unit and before `map_to`. -1 turns over a
-            log whose discharge is negative.
+            log whose discharge is negative. With `current_column`, any other factor also converts a
+            column that is not in a unit of current.
         header_line: The line, or the row of a sheet, that names the columns, counted from 1.
         sheet: The name of the sheet, in a workbook that holds several tables.
 
@@ -81,82 +79,56 @@ def from_csv(
         >>> profile.duration, profile(0.4), profile(0.5)
         (2.0, 150.5, 200.0)
     """
-    one_of("interpolation", interpolation, INTERPOLATIONS)
-    if delimiter in ("tab", r"\t"):  # As typed in a shell.
+    file = Path(path).expanduser()
+    workbook = is_workbook(file)
+    if workbook or delimiter in ("tab", r"\t"):  # A tab is hard to type in a shell.
         delimiter = "\t"
-    if delimiter is not None and (not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, such as ',' or ' ', or 'tab', not {delimiter!r}.")
-    is_count = isinstance(header_line, Integral) and not isinstance(header_line, bool)
-    if header_line is not None and not (is_count and header_line >= 1):
-        raise ValueError(f"header_line must be a line's number, counted from 1, not {header_line!r}.")
+    if map_to is not None:
+        map_to = interval("map_to", map_to, "To turn a column over, pass scale=-1.")
     options = Options(
         time_column=time_column,
         current_column=current_column,
         time_unit=time_unit,
         current_unit=current_unit,
         dt=dt,
-        map_to=None if map_to is None else interval("map_to", map_to, "To turn a column over, pass scale=-1."),
-        scale=scale,
+        interpolation=interpolation,
+        map_to=map_to,
+        delimiter=delimiter,
         decimal=decimal,
         date_order=date_order,
+        scale=scale,
+        header_line=header_line,
     )
-    file = Path(path).expanduser()
     try:
-        if is_workbook(file):
-            lines = sheet_lines(file, sheet)
-        elif sheet is None:
-            lines = text_lines(file, encoding)
-        else:
+        if workbook:
+            return _read(sheet_lines(file, sheet), options)
+        if sheet is not None:
             raise ValueError("this is not an .xlsx workbook. Drop sheet=.")
-        return _read(lines, delimiter, header_line, interpolation, options)
+        return _read(text_lines(file, encoding), options)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def _read(
-    lines: Iterator[Line],
-    delimiter: str | None,
-    header_line: int | None,
-    interpolation: Interpolation,
-    options: Options,
-) -> Profile:
-    sample = read_sample(lines, header_line)
-    layout = find_layout(sample, delimiter, header_line)
+def _read(lines: Iterator[Line], options: Options) -> Profile:
+    sample = read_sample(lines, options.header_line)
+    layout = find_layout(sample, options.delimiter, options.header_line)
+
     times, currents = choose_columns(layout, options)
     dates = [date_column(layout, index) for index in times]
     units = [unit_column(layout, index) for index in (*times, *currents)]
     wanted = {index for index in (*times, *currents, *dates, *units) if index is not None}
-    table = read_table(chain(sample[layout.data_line - 1 :], lines), layout, wanted, options.decimal)
+    rows = chain(sample[layout.data_line - 1 :], lines)
+    table = read_table(rows, layout, wanted, options.decimal)
 
     numeric = [table.columns[index] for index in currents]
     clock = read_times(table, times, numeric, options) if times else None
     if clock and not holds_timestamps(table.columns[clock.index]):
         numeric.append(table.columns[clock.index])
-    decimal = options.decimal or detect_decimal(numeric, layout.delimiter)
-    demands = demand_rows(np.column_stack([_demands(table, index, decimal, options) for index in currents]))
+    decimal = options.decimal or detect_decimal(numeric, layout.shape.delimiter)
+    columns = [read_demands(table, index, decimal, options) for index in currents]
+    demands = demand_rows(np.column_stack(columns))
+
     if clock is None:
-        return from_array(demands, options.dt, interpolation=interpolation)
-    return timed_table(clock.seconds, demands, interpolation, lambda row: f"line {numeric[0].lines[row]}")
-
-
-def _demands(table: Table, index: int, decimal: str, options: Options) -> Floats:
-    column = table.columns[index]
-    numbers = parse_numbers(column, decimal)
-    if options.map_to is None:
-        numbers = convert(numbers, unit_size(table, index, CURRENT, options))
-    if options.scale is not None:
-        numbers = numbers * options.scale + 0.0  # Adding turns -0.0 into 0.0.
-    if options.map_to is None:
-        return numbers
-    if numbers.min() == numbers.max():
-        raise column.error(0, "never changes, so there is no range to map. Pass another column, or drop map_to=.")
-    if options.scale is None and numbers.mean() < 0:
-        doubt = column.error(
-            int(numbers.argmin()),
-            "is negative, and would become the lowest demand. If discharge is negative in this file, "
-            "pass scale=-1 to turn it over; if not, pass scale=1.",
-        )
-        if numbers.max() <= 0:
-            raise doubt
-        warnings.warn(str(doubt), stacklevel=2)
-    return np.interp(numbers, (numbers.min(), numbers.max()), options.map_to)
+        return from_array(demands, options.dt, interpolation=options.interpolation)
+    line_numbers = numeric[0].lines
+    return timed_table(clock.seconds, demands, options.interpolation, lambda row: f"line {line_numbers[row]}")

@@ -4,17 +4,21 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .column import Column
-from .layout import Layout, is_all_gaps, value_positions
+from .layout import Layout
 from .text import Line, is_comment, split_line
+from .values import is_gap, value_positions
 
 _NAME_OF_NOTES = re.compile(r"note|comment|remark|label|descr|event|text|kommentar|bemerkung", re.I)
 _STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
+_SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
+_DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
 
 
 @dataclass(frozen=True)
@@ -29,17 +33,21 @@ class Table:
 def read_table(lines: Iterable[Line], layout: Layout, indices: set[int], decimal: str | None) -> Table:
     """Read some columns, refusing rows whose cells may have slipped."""
     width = len(layout.names)
+    delimiter = layout.shape.delimiter
     # Spaces cannot mark an empty cell, so in a short row there is no telling which one is missing.
-    needed = width if layout.delimiter == " " else layout.required_cells
-    notes = list(layout.notes)
-    numbers = array("I")
-    texts = {index: io.StringIO() for index in indices}
+    needed = width if delimiter == " " else layout.shape.required
     spills = _Spills(layout, last_read=max(indices))
+    may_spill = delimiter == "," and decimal != "." and max(indices) < width - 1
+    notes = list(layout.notes)
+    line_numbers = array("I")
+    texts = {index: io.StringIO() for index in indices}
     footer = None
-    for line, cells in _split_rows(lines, layout, notes):
+    for line, cells in _split_rows(lines, delimiter, notes):
         if width > 1 and not cells[0][:1].isdigit() and _is_text(cells, indices):
-            footer = footer or line
-            notes.append(line)
+            # Some programs repeat the header on each page.
+            if all(line.text != header.text for header in layout.header_lines):
+                footer = footer or line
+                notes.append(line)
             continue
         if footer:
             raise footer.error(
@@ -47,55 +55,60 @@ def read_table(lines: Iterable[Line], layout: Layout, indices: set[int], decimal
                 "below it, pass header_line= with the line of that table's names."
             )
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
-            raise ValueError(
-                f"line {line.number}: found {len(cells)} cells where line {layout.header_line} has "
-                f"{width}. Give every row the same columns, quote cells that hold the delimiter, "
-                "start a note with #, or pass delimiter= or header_line=."
-            )
-        if layout.delimiter == "," and decimal != ".":
+            raise _wrong_width(line, cells, layout)
+        if may_spill:
             spills.watch(line, cells)
-        numbers.append(line.number)
+        line_numbers.append(line.number)
         for index, text in texts.items():
             cell = cells[index] if index < len(cells) else ""
             text.write(cell.strip().replace("\n", " ") + "\n")
-    if not numbers:
+    if not line_numbers:
         raise layout.error("no rows follow. Add rows of time and current.")
     spills.check()
     if width == 1:
-        _check_no_empty_lines(numbers, notes)
+        _check_no_empty_lines(line_numbers, notes)
     labels = [repr(name) if name else str(index) for index, name in enumerate(layout.names)]
-    columns = {index: Column(labels[index], texts.pop(index).getvalue(), numbers) for index in indices}
+    columns = {index: Column(labels[index], texts.pop(index).getvalue(), line_numbers) for index in indices}
     return Table(layout, columns, notes)
 
 
+class _RowEnd(NamedTuple):
+    cells: int
+    last_filled: int
+
+
 class _Spills:
-    """Finds an unquoted decimal comma, whose decimals land in a column that is otherwise left off."""
+    """Finds an unquoted decimal comma, whose decimals land in a column that is otherwise left empty."""
 
     def __init__(self, layout: Layout, last_read: int) -> None:
         self._names = layout.names
         self._last_read = last_read
-        self._fewest_cells = len(layout.first_rows[0])
-        self._suspects: dict[tuple[int, int], Line] = {}
+        self._ends: set[_RowEnd] = set()
+        self._suspects: dict[_RowEnd, Line] = {}
 
     def watch(self, line: Line, cells: list[str]) -> None:
         last = len(cells) - 1
-        if last < self._fewest_cells:
-            self._fewest_cells = len(cells)
         while not cells[last]:
             last -= 1
+        end = _RowEnd(len(cells), last)
+        self._ends.add(end)
         if last > self._last_read and cells[last].isdigit() and "." not in cells[self._last_read]:
-            self._suspects.setdefault((len(cells), last), line)
+            self._suspects.setdefault(end, line)
 
     def check(self) -> None:
-        for (count, last), line in self._suspects.items():
-            if count > self._fewest_cells or _NAME_OF_NOTES.search(self._names[last]):
+        for end, line in self._suspects.items():
+            name = self._names[end.last_filled]
+            is_longer = any(other.cells < end.cells for other in self._ends)
+            is_next_column = end.last_filled == self._last_read + 1
+            is_sparse = any(other.last_filled < end.last_filled for other in self._ends)
+            if is_longer or (is_next_column and is_sparse) or _NAME_OF_NOTES.search(name):
                 raise line.error(
-                    f"may hold a decimal comma that spills into column {self._names[last] or last!r}. "
-                    "Quote such numbers or write them with a point. If there are none, pass decimal='.'."
+                    f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
+                    f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'."
                 )
 
 
-def _split_rows(lines: Iterable[Line], layout: Layout, notes: list[Line]) -> Iterator[tuple[Line, list[str]]]:
+def _split_rows(lines: Iterable[Line], delimiter: str, notes: list[Line]) -> Iterator[tuple[Line, list[str]]]:
     """Yield the first line and the cells of each row that is not empty. Comments go to `notes`."""
     row_lines: list[Line] = []  # A quoted cell can span several.
 
@@ -107,16 +120,17 @@ def _split_rows(lines: Iterable[Line], layout: Layout, notes: list[Line]) -> Ite
                 row_lines.append(line)
                 yield line.text + "\n"
 
-    delimiter = layout.delimiter
-    rows: Iterable[list[str]] = (split_line(text, " ") for text in texts())
-    if delimiter != " ":
+    rows: Iterable[list[str]]
+    if delimiter == " ":
+        rows = (split_line(text, " ") for text in texts())
+    else:
         rows = csv.reader(texts(), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in rows:
             joined = "".join(cells)
             if "\n" in joined:  # Reading strictly finds a stray quotation mark, which would swallow rows.
-                trimmed = (line.text.strip() for line in row_lines)
-                list(csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True))
+                stripped = (line.text.strip() for line in row_lines)
+                list(csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=True))
             if joined.strip():
                 yield row_lines[0], cells
             row_lines.clear()
@@ -127,20 +141,32 @@ def _split_rows(lines: Iterable[Line], layout: Layout, notes: list[Line]) -> Ite
 
 
 def _is_text(cells: list[str], indices: set[int]) -> bool:
-    """Tell a line such as "End of test" or "Samples: 6" from a row with a fault."""
-    read = [cells[index].strip() for index in indices if index < len(cells)]
-    if cells[0].endswith(":"):
+    """Tell a line such as "End of test" or "Total,1217" from a row with a fault."""
+    # A column that is not read may well hold "max" in a row of data.
+    if cells[0].endswith(":") or (0 in indices and _SUMMARY_LABEL.fullmatch(cells[0])):
         return True
+    read = [cells[index].strip() for index in indices if index < len(cells)]
     if any(map(_STARTS_AS_NUMBER.match, read)) or value_positions(read):
         return False
-    return not is_all_gaps(cells) and len(value_positions(cells)) < 2
+    return not all(map(is_gap, cells)) and len(value_positions(cells)) < 2
 
 
-def _check_no_empty_lines(numbers: "array[int]", notes: list[Line]) -> None:
+def _wrong_width(line: Line, cells: list[str], layout: Layout) -> ValueError:
+    message = (
+        f"line {line.number}: found {len(cells)} cells where line {layout.header_lines[0].number} has "
+        f"{len(layout.names)}. Give every row the same columns, start a note with #, or pass "
+        "delimiter= or header_line=."
+    )
+    if layout.shape.delimiter == ",":
+        message += f" {_DECIMAL_COMMA_FIX}"
+    return ValueError(message)
+
+
+def _check_no_empty_lines(line_numbers: Sequence[int], notes: list[Line]) -> None:
     """In a single column an empty line is a missing value, and skipping it would move later rows in time."""
-    if len(numbers) > 2 and (np.diff(numbers) == 2).all():
+    if len(line_numbers) > 2 and (np.diff(line_numbers) == 2).all():
         return  # Double spacing.
-    filled = np.append(numbers, [note.number for note in notes])
-    empty = np.setdiff1d(np.arange(numbers[0], numbers[-1]), filled)
+    filled = np.append(line_numbers, [note.number for note in notes])
+    empty = np.setdiff1d(np.arange(line_numbers[0], line_numbers[-1]), filled)
     if empty.size:
         raise ValueError(f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.")

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 MAX_BYTES = 2 * 2**30
+DELIMITERS = ("\t", ";", "|", ",", " ")  # Of two that fit alike, the earlier wins.
 
 _BINARY_FORMATS = {
     rb"MATLAB \d\.\d MAT-file": "a MATLAB file",
     rb"\x89HDF|CDF[\x01\x02]": "an HDF5 or NetCDF file",
     rb"\xd0\xcf\x11\xe0": "an old (.xls) or encrypted Excel workbook",
-    rb"PK\x03\x04": "a ZIP archive, or a workbook that is not a whole .xlsx",
+    rb"PK\x03\x04": "a ZIP archive, such as .npz, or a workbook other than .xlsx, such as .ods",
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed archive (gzip, bzip2, xz or 7z)",
     rb"\x93NUMPY": "a NumPy array",
     rb"\x80[\x02-\x05]": "a Python pickle",
@@ -48,9 +49,14 @@ class Line(NamedTuple):
     number: int
     text: str
 
+    @property
+    def quoted(self) -> str:
+        """The text, cut to a length that suits a message."""
+        return repr(self.text.strip()[:120])
+
     def error(self, problem: str) -> ValueError:
         """Return an error that quotes the line and then states its `problem`."""
-        return ValueError(f"line {self.number}: {self.text.strip()[:120]!r} {problem}")
+        return ValueError(f"line {self.number}: {self.quoted} {problem}")
 
 
 def text_lines(path: Path, encoding: str | None) -> Iterator[Line]:
@@ -80,6 +86,11 @@ def split_line(text: str, delimiter: str) -> list[str]:
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
     reader = csv.reader([text[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
     return [cell.strip() for cell in next(reader, [])]
+
+
+def is_blank(text: str) -> bool:
+    """Tell whether a line holds nothing but delimiters."""
+    return not text.strip(' \t,;|"')
 
 
 def is_comment(text: str) -> bool:
@@ -117,7 +128,8 @@ def _marked_encoding(start: bytes) -> str | None:
 def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
     if "\0" in text:
         raise ValueError(
-            f"line {number}: this holds a NUL byte, as binary files do. Export it as CSV, or pass encoding=."
+            f"line {number}: this holds a NUL byte, as binary files do. "
+            "Remove it, export the table as CSV, or pass encoding=."
         )
     if not text.isascii():
         if _UNDECODED.search(text):

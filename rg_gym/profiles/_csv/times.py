@@ -1,5 +1,6 @@
 """The time of each row, from the best of the columns that could hold it."""
 
+import io
 import re
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,9 @@ from .timestamps import looks_like_timestamp, parse_timestamps
 from .units import convert, unit_size
 
 _DRIFT = 1e-3  # The share by which two clocks of one bench may run apart.
+_TIMESTAMPS = np.inf  # As a unit. A count of time is preferred, since it ignores summer time.
+_MOST_PLACES = 9
+_HALF_A_DAY = 12 * 3600
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Clock:
     rating: Rating
     seconds: Floats
     resolution: float  # In seconds.
-    unit: float  # In seconds; infinite for timestamps, which a count of time is preferred to.
+    unit: float  # In seconds, or _TIMESTAMPS.
     assumed: bool  # Nothing stated the unit.
 
     @property
@@ -45,6 +49,19 @@ class Clock:
         gaps = np.diff(other.seconds)
         return bool(np.isclose(np.diff(self.seconds)[gaps >= 0].sum(), gaps[gaps >= 0].sum(), rtol=0.1))
 
+    def is_contradicted_by(self, other: "Clock") -> bool:
+        """Whether `other` differs, and has as good a name or shows that this one's unit is not seconds."""
+        if self.agrees(other):
+            return False
+        ratio = float(other.seconds[-1]) / float(self.seconds[-1])
+        # The units nearest to seconds are 60 times off.
+        belies_unit = self.assumed and other.unit == _TIMESTAMPS and not 1 / 30 < ratio < 30
+        return other.rating == self.rating or belies_unit
+
+    def precision(self) -> tuple[int, Rating, float]:
+        """Rank clocks that agree: by the rows that they tell apart, then by name, then by finer unit."""
+        return int(np.count_nonzero(np.diff(self.seconds))), self.rating, -self.unit
+
 
 def read_times(table: Table, candidates: dict[int, Rating], currents: list[Column], options: Options) -> Clock:
     """Take the best-named column that never restarts. Others named as well must agree with it."""
@@ -56,24 +73,24 @@ def read_times(table: Table, candidates: dict[int, Rating], currents: list[Colum
         except ValueError as fault:
             faults[index] = fault
     running = [clock for clock in clocks if clock.runs]
-    best = next(iter(running or clocks), None)
+    if not clocks:
+        raise next(iter(faults.values()))
+    best = (running or clocks)[0]
+
     # A vague name, which may be a temperature's, must not stand in for a time that has a fault.
-    for index, error in faults.items():
-        if best is None or (candidates[index] >= best.rating and not (running and best.rating == Rating.PLAIN)):
-            raise error
-    assert best is not None
-    for clock in clocks:
-        rivals_best = clock.rating >= best.rating and best.rating < Rating.PLAIN
-        if not clock.runs and (not running or (rivals_best and not best.keeps_pace(clock))):
-            return _check_midnight(table, clock)  # The caller reports where it goes backwards.
-    agreeing = [clock for clock in running if clock.agrees(best)]
-    for clock in running:
-        # Timestamps show up a count that was wrongly taken for seconds: other units are 60 times off, or more.
-        ratio = float(clock.seconds[-1]) / float(best.seconds[-1])
-        belies_unit = best.assumed and clock.unit == np.inf and not 1 / 30 < ratio < 30
-        if not clock.agrees(best) and (clock.rating == best.rating or belies_unit):
-            raise unclear(table.layout, TIME, len(running))
-    return max(agreeing, key=lambda clock: (np.count_nonzero(np.diff(clock.seconds)), clock.rating, -clock.unit))
+    if best.rating < Rating.PLAIN or not running:
+        for index, error in faults.items():
+            if candidates[index] >= best.rating:
+                raise error
+        for clock in clocks:
+            if clock.rating >= best.rating and not (running and best.keeps_pace(clock)):
+                _check_runs_forward(table, clock)
+    if not running:
+        return best  # It spans no time, which the caller reports.
+
+    if any(best.is_contradicted_by(clock) for clock in running):
+        raise unclear(table.layout, TIME, len(running))
+    return max((clock for clock in running if clock.agrees(best)), key=Clock.precision)
 
 
 def holds_timestamps(column: Column) -> bool:
@@ -85,29 +102,49 @@ def _read_clock(table: Table, index: int, rating: Rating, currents: list[Column]
     column = table.columns[index]
     name = table.layout.names[index]
     form = options.time_unit or clock_unit(name)
-    if form == "hhmmss":
-        column = replace(column, text=re.sub(r"(?m)^\d{1,6}\b(?!:)", _with_colons, column.text))
     if form == "hhmmss" or holds_timestamps(column):
-        if (date_index := date_column(table.layout, index)) is not None:
-            dates = table.columns[date_index]
-            days = iter(dates)
-            stamps = re.sub(r"(?m)^(?=.*\n)", lambda _: f"{next(days)} ", column.text)
-            column = Column(f"{dates.label} with {column.label}", stamps, column.lines)
-        seconds = parse_timestamps(column, options.date_order, form)
-        resolution = 60 if column.cell(0).count(":") == 1 and not (seconds % 60).any() else 1
-        return Clock(index, rating, seconds, resolution, unit=np.inf, assumed=False)
-    decimal = options.decimal or detect_decimal([*currents, column], table.layout.delimiter)
+        stamps = _whole_stamps(table, index, form)
+        seconds = parse_timestamps(stamps, options.date_order, form)
+        has_no_seconds = stamps.cell(0).count(":") == 1 and not (seconds % 60).any()
+        return Clock(index, rating, seconds, 60 if has_no_seconds else 1, _TIMESTAMPS, assumed=False)
+
+    decimal = options.decimal or detect_decimal([*currents, column], table.layout.shape.delimiter)
     numbers = parse_numbers(column, decimal)
     assumed = not (options.time_unit or stated_unit(name, TIME))
     if assumed:
         _check_could_be_seconds(column, numbers)
     size = unit_size(table, index, TIME, options)
-    seconds = from_zero(convert(numbers, size)) if np.ndim(size) else convert(from_zero(numbers), size)
-    places = next((places for places in range(9) if (numbers.round(places) == numbers).all()), 9)
+    if np.ndim(size):
+        # Each row has its own unit.
+        seconds = from_zero(convert(numbers, size))
+    else:
+        # Shifting first keeps the digits of a large count of nanoseconds.
+        seconds = convert(from_zero(numbers), size)
     unit = float(np.max(size))
+    return Clock(index, rating, seconds, _resolution(numbers, unit), unit, assumed)
+
+
+def _resolution(numbers: Floats, unit: float) -> float:
+    """Return the seconds that the last written digit stands for."""
+    places = 0
+    while places < _MOST_PLACES and (numbers.round(places) != numbers).any():
+        places += 1
     # Whole minutes or hours are more likely exact than rounded, so they excuse no more than seconds do.
-    resolution = unit / 10**places if places else min(unit, 1)
-    return Clock(index, rating, seconds, resolution, unit, assumed)
+    return unit / 10**places if places else min(unit, 1)
+
+
+def _whole_stamps(table: Table, index: int, form: str | None) -> Column:
+    """Return a column of times with colons between their fields, and with their dates if those stand apart."""
+    column = table.columns[index]
+    if form == "hhmmss":
+        column = replace(column, text=re.sub(r"(?m)^\d{1,6}\b(?!:)", _with_colons, column.text))
+    date_index = date_column(table.layout, index)
+    if date_index is None:
+        return column
+    dates = table.columns[date_index]
+    joined = io.StringIO()
+    joined.writelines(f"{date} {time}\n" for date, time in zip(dates, column, strict=True))
+    return Column(f"{dates.label} with {column.label}", joined.getvalue(), column.lines)
 
 
 def _with_colons(match: re.Match[str]) -> str:
@@ -115,14 +152,20 @@ def _with_colons(match: re.Match[str]) -> str:
     return f"{digits[:2]}:{digits[2:4]}:{digits[4:]}"
 
 
-def _check_midnight(table: Table, clock: Clock) -> Clock:
-    wraps = np.diff(clock.seconds) < -12 * 3600
-    if clock.unit == np.inf and wraps.any():
-        raise table.columns[clock.index].error(
-            int(wraps.argmax()) + 1,
-            "makes time go backwards. If it is past midnight, add dates; if not, sort the rows.",
-        )
-    return clock
+def _check_runs_forward(table: Table, clock: Clock) -> None:
+    gaps = np.diff(clock.seconds)
+    if not (gaps < 0).any():
+        return
+    row = int(np.argmax(gaps < 0))
+    # Sorting a time that restarts would shuffle the steps, so that advice comes last.
+    fix = "If it restarts at each step, pass time_column= for one that does not, or dt= if the rows are evenly spaced."
+    if clock.unit == _TIMESTAMPS and gaps[row] < -_HALF_A_DAY:
+        fix = "If it is past midnight, add dates."
+    column = table.columns[clock.index]
+    raise ValueError(
+        f"line {column.lines[row + 1]}: time goes backwards in column {column.label}, by {-gaps[row]:g} s. "
+        f"{fix} Otherwise correct this row, or sort the rows by time."
+    )
 
 
 def _check_could_be_seconds(column: Column, numbers: Floats) -> None:
@@ -136,6 +179,8 @@ def _check_could_be_seconds(column: Column, numbers: Floats) -> None:
     could_be_clock = re.fullmatch(r"([01]?\d|2[0-3])\d{4}([.,]\d+)?", first) and np.ptp(numbers // 100) > 0
     if could_be_clock and (numbers % 100 < 60).all() and (numbers % 10_000 < 6000).all():
         raise column.error(0, "may be a time of day. Pass time_unit='hhmmss', or time_unit='s' if it is a count.")
+    if re.fullmatch(r"0\d[0-5]\d", first) and np.ptp(numbers // 100) > 0 and (numbers % 100 < 60).all():
+        raise column.error(0, "may be a time of day. Write it like 09:30:00, or pass time_unit='s' if it is a count.")
     # The years 1982 to 2064, with less than a day between rows.
     if 30_000 < numbers[0] < 60_000 and 0 < numbers[-1] - numbers[0] < len(numbers) - 1:
         raise column.error(0, "may be a spreadsheet's count of days. Pass time_unit='d' or time_unit='s'.")

@@ -14,8 +14,11 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"\d{1,4}[-/. ]+(?:\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
 _STAMP = re.compile(
-    rf"(?:(?P<date>{_DATE})(?:T|_|,?\s+))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](?P<fraction>\d+))?"
-    r"\s*(?:([ap])\.?m\.?)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
+    rf"(?:(?P<date>{_DATE})(?:T|_|,?\s+))?"
+    r"(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?"
+    r"(?:(?:[.,]|:(?=\d{3}\b))(?P<fraction>\d+))?"  # Some loggers put a colon before milliseconds.
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
     re.I,
 )
 _DATE_ALONE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}", re.I)
@@ -26,6 +29,12 @@ _FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
 def looks_like_timestamp(cell: str) -> bool:
     """Tell whether a cell is a clock time, a date or both."""
     return bool(_STAMP.fullmatch(_days_as_hours(cell))) or looks_like_date(cell)
+
+
+def looks_like_date_and_time(cell: str) -> bool:
+    """Tell whether a cell is a date with a time of day."""
+    stamp = _STAMP.fullmatch(cell)
+    return stamp is not None and stamp["date"] is not None
 
 
 def looks_like_date(cell: str) -> bool:
@@ -41,7 +50,8 @@ def parse_timestamps(column: Column, date_order: str | None, leading_unit: str |
     fractions = array("d")  # Kept apart, so that large counts of seconds do not round them.
     first_form = None
     for row, cell in enumerate(column):
-        stamp = _STAMP.fullmatch(_days_as_hours(cell) if ":" in cell else cell + " 0:00:00")
+        text = cell if ":" in cell else f"{cell} 0:00:00"
+        stamp = _STAMP.fullmatch(_days_as_hours(text))
         if stamp is None:
             raise column.error(row, f"is not a timestamp. {_FIX}")
         form = (stamp["date"] is None, stamp["zone"] is None)
@@ -77,7 +87,9 @@ def _whole_seconds(stamp: re.Match[str], leading_unit: str | None) -> int:
     if int(minutes) > 59 or int(seconds or 0) > 59 or (day and hour > 24) or (half and hour > 12):
         raise ValueError(f"is not a valid time. {_FIX}")
     if half:
-        hour = hour % 12 + (12 if half in "pP" else 0)
+        hour %= 12
+        if half in "pP":
+            hour += 12
     return 3600 * hour + 60 * int(minutes) + int(seconds or 0) - _zone_seconds(zone)
 
 
@@ -124,6 +136,7 @@ def _ordinal(text: str, order: str) -> int:
     year, month, day = (parts[order.index(field)] for field in "ymd")
     try:
         month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-        return date(int(year) + (2000 if len(year) <= 2 else 0), month_number, int(day)).toordinal()
+        century = 2000 if len(year) <= 2 else 0
+        return date(century + int(year), month_number, int(day)).toordinal()
     except ValueError:
         return 0

@@ -10,8 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .layout import SAMPLE_LINES, value_positions
+from .layout import SAMPLE_LINES
 from .text import Line
+from .values import value_positions
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -50,19 +51,27 @@ def sheet_lines(path: Path, name: str | None) -> Iterator[Line]:
 
 def _rank(sheet: ReadOnlyWorksheet) -> int:
     """Return 2 if at least two rows hold several values, 1 if they hold one, and otherwise 0."""
-    counts = [len(value_positions(line.text.split("\t"))) for line in islice(_lines(sheet), SAMPLE_LINES)]
-    return sum(sum(count >= least for count in counts) > 1 for least in (1, 2))
+    lines = islice(_lines(sheet), SAMPLE_LINES)
+    counts = sorted(len(value_positions(line.text.split("\t"))) for line in lines)
+    *_, second_fullest, _ = [0, 0, *counts]
+    return min(second_fullest, 2)
 
 
 def _lines(sheet: ReadOnlyWorksheet) -> Iterator[Line]:
     sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the table short.
+    width = 0
     for number, row in enumerate(sheet.iter_rows(), 1):
-        yield Line(number, "\t".join(map(_text, row)))
+        # A sheet leaves off the empty cells at the end of a row, which would look like a slip.
+        width = max(width, len(row))
+        yield Line(number, "\t".join(map(_text, row)) + "\t" * (width - len(row)))
 
 
 def _text(cell: ReadOnlyCell) -> str:
+    if cell.value is None:
+        return ""
     if type(cell.value) not in (int, float):
-        return " ".join(str(cell.value or "").replace('"', "'").split())
+        # Quotation marks, tabs and line ends would be taken for the table's own.
+        return " ".join(str(cell.value).replace('"', "'").split())
     if "%" in cell.number_format:
         return f"{100 * cell.value:g}%"
     # A fourth decimal shows that the point in 152.125 does not separate thousands.
