@@ -4,131 +4,187 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import functools
-import inspect
 import json
-import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 
-from .. import checks, profiles
+from .. import checks
 from ..envs import ENV_IDS
-from ..evaluation.evaluate import evaluate
-from ..evaluation.report import side_by_side
-from ..governor.settings import DECLARATIONS
+from ..envs.plant_env import PlantEnv, progress_of
+from ..evaluation.evaluate import MOST_JOBS, run_episodes
+from ..evaluation.policies import Policy
+from ..evaluation.record import rollout
+from ..evaluation.report import Report, Tally, side_by_side
+from ..governor.governor import ReferenceGovernor
 from ..wrappers import GovernAction, HoldAction
+from ._episode_files import file_names, is_episode_name, remove_earlier_episodes, save_episode
+from ._output import readable, require_room, staged
+from ._profile import add_file_flags, chosen_profile
+from ._settings import add_governor_flags, governor_settings
 
-_CSV_OPTIONS = [name for name in inspect.signature(profiles.from_csv).parameters if name != "path"]
+if TYPE_CHECKING:
+    from ..evaluation.plots import Outline
 
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _column(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
+_FUEL_CELL = "FuelCellAirPath-v0"
+_KINDS = ("governed", "ungoverned")
+_FIGURE = "figure.png"
+_REPORT = "report.json"
+_TRIAL_STEPS = 200  # enough that the files' fixed parts count for little in their size
+_LARGE_OUTPUT = 20_000_000  # bytes; less needs no notice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--env", choices=ENV_IDS, default=ENV_IDS[0])
-    add("--profile", help="paper (the fuel cell's default), steps, fc-dlc, random, or a CSV file")
+    add("--env", choices=ENV_IDS, default=_FUEL_CELL, help="default: %(default)s")
+    add("--profile", help="paper (the fuel cell's default), steps, fc-dlc, random, or a CSV or .xlsx file")
     add("--constraints", nargs="+", metavar="NAME", help="the fuel cell's limits: oer, surge, choke (default: all)")
     add("--policy", metavar="FILE", help="a saved Stable-Baselines3 model that you trust (default: follow the demand)")
     add("--vec-normalize", metavar="FILE", help="the saved VecNormalize that the policy was trained under")
+    add("--frame-stack", type=int, default=1, metavar="N", help="frames that its VecFrameStack had (default: 1)")
     add("--hold", type=int, default=1, help="plant steps for each action, as in training (default: 1)")
-    add("--episodes", type=int, default=1)
+    add("--episodes", type=int, default=1, help="default: %(default)s")
     add("--jobs", type=int, default=1, help="worker processes; -1 takes all cores")
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help="of the first episode (default: %(default)s)")
     add("--output", "-o", type=Path, default=Path("rg-gym-run"), metavar="FOLDER", help="default: %(default)s")
     add("--json", action="store_true", help="print one JSON object in place of the table")
-
-    add = parser.add_argument_group("governor").add_argument
-    add("--preset", choices=["paper"], help="the paper's algorithm and sizes; other flags override it")
-    for name, declared in DECLARATIONS.items():
-        values = declared.values
-        if values.parse is bool:
-            add(_flag(name), action=argparse.BooleanOptionalAction, help=declared.meaning)
-        else:
-            add(_flag(name), type=values.parse, choices=values.options or None, help=declared.meaning)
-
-    add = parser.add_argument_group("CSV profile", "for what the file leaves open").add_argument
-    special: dict[str, dict[str, Any]] = {
-        "time_column": {"type": _column, "help": "name, or index from 0"},
-        "current_column": {"type": _column, "nargs": "+", "help": "name or index; one for each reference"},
-        "map_to": {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH"), "help": "scale the column onto this range"},
-        "dt": {"type": float, "help": "seconds for each row, if there is no time column"},
-        "interpolation": {"choices": ("hold", "linear")},
-    }
-    for name in _CSV_OPTIONS:
-        add(_flag(name), **special.get(name, {}))
+    add_governor_flags(parser)
+    add_file_flags(parser)
 
 
-def _profile(arguments: argparse.Namespace) -> Any:
-    name = arguments.profile or ("paper" if arguments.env == ENV_IDS[0] else "random")
-    options = {option: value for option in _CSV_OPTIONS if (value := getattr(arguments, option)) is not None}
-    if name in ("random", "paper", "steps", "fc-dlc"):
-        if options:
-            raise ValueError(f"{_flag(next(iter(options)))} applies to a CSV file. Give one with --profile.")
-        return None if name == "random" else name
-    if len(options.get("current_column", ())) == 1:
-        options["current_column"] = options["current_column"][0]
-    try:
-        return profiles.from_csv(name, **options) if options else profiles.load(name)
-    except ValueError as error:  # the fix is a flag here, not a keyword
-        message = re.sub(rf"\b({'|'.join(_CSV_OPTIONS)})=", lambda match: _flag(match[1]) + " ", str(error))
-        raise ValueError(re.sub(r"--map-to \(([^,()]+), ([^,()]+)\)", r"--map-to \1 \2", message)) from error
+@dataclasses.dataclass(frozen=True)
+class _EnvMaker:
+    env_id: str
+    options: dict[str, Any]
+    settings: dict[str, Any] | None  # None leaves the governor out
+    hold: int
+    frames: int
+
+    def __call__(self) -> gym.Env:
+        env = gym.make(self.env_id, **self.options)
+        if self.settings is not None:
+            env = GovernAction(env, **self.settings)
+        if self.hold > 1:
+            env = HoldAction(env, self.hold)
+        if self.frames > 1:
+            env = gym.wrappers.FrameStackObservation(env, self.frames, padding_type="zero")
+            env = gym.wrappers.FlattenObservation(env)
+        return env
 
 
-def _make_env(env_id: str, options: dict[str, Any], settings: dict[str, Any] | None, hold: int) -> gym.Env:
-    env = gym.make(env_id, **options)
-    env = env if settings is None else GovernAction(env, **settings)
-    return env if hold == 1 else HoldAction(env, hold)
-
-
-def _policy(arguments: argparse.Namespace, env: gym.Env) -> Any:
-    if not arguments.policy:
-        if arguments.vec_normalize:
-            raise ValueError("--vec-normalize belongs to a policy. Give that with --policy.")
-        return None
-    from ..sb3 import load_policy
-
-    policy = load_policy(arguments.policy, arguments.vec_normalize)
-    policy.predict(env.reset()[0])  # a policy for another env fails here, before anything is written
-    return policy
+class _Outcome(NamedTuple):
+    report: Report
+    first_episode: Outline
 
 
 def main(arguments: argparse.Namespace) -> None:
-    options = {"profile": _profile(arguments)}
-    if arguments.constraints:
-        if arguments.env != ENV_IDS[0]:
-            raise ValueError(f"--constraints applies to {ENV_IDS[0]} only. Leave it out.")
-        options["constraints"] = arguments.constraints
-    settings = {name: getattr(arguments, name) for name in ("preset", *DECLARATIONS)}
-    env = _make_env(arguments.env, options, settings, checks.integer("--hold", arguments.hold, 1))
-    governor, policy, folder = env.get_wrapper_attr("governor"), _policy(arguments, env), arguments.output
-    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-        raise ValueError(f"{folder} cannot be a folder, since a file is in its way. Give another --output.")
+    from ..evaluation.plots import draw
 
-    reports = {}
-    for name, its_settings in (("governed", settings), ("ungoverned", None)):
-        make_env = functools.partial(_make_env, arguments.env, options, its_settings, arguments.hold)
-        reports[name] = evaluate(make_env, policy, arguments.episodes, arguments.seed, arguments.jobs, progress=name)
+    _check_counts(arguments)
+    folder = arguments.output
+    _protect_inputs(arguments)
+    names = {_FIGURE, _REPORT}
+    for kind in _KINDS:
+        for episode in range(arguments.episodes):
+            names.update(file_names(kind, episode))
 
-    summary = reports["governed"].to_dict() | {"ungoverned": reports["ungoverned"].to_dict(), "seed": arguments.seed}
-    summary |= {"backend": governor.backend, "settings": dataclasses.asdict(governor.settings)}
-    text = json.dumps(summary | {"figure": str(folder / "figure.png")}, indent=2)
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "report.json").write_text(text + "\n", encoding="utf-8")
-    for name, report in reports.items():
-        for episode, run in enumerate(report.rollouts):
-            run.save(folder / f"{name}-{episode}.npz")
-            run.to_csv(folder / f"{name}-{episode}.csv")
-    reports["governed"].rollouts[0].plot(folder / "figure.png", ungoverned=reports["ungoverned"].rollouts[0])
+    with staged(folder, names) as stage:
+        make_env = _env_maker(arguments)
+        policy = _policy(arguments)
+        governor = _try_out(make_env, policy, arguments, stage)
+        governed = _run_all("governed", make_env, policy, arguments, stage)
+        ungoverned = _run_all("ungoverned", dataclasses.replace(make_env, settings=None), policy, arguments, stage)
 
-    print(text if arguments.json else side_by_side(reports))
+        summary = governed.report.to_dict()
+        summary["ungoverned"] = ungoverned.report.to_dict()
+        summary["seed"] = arguments.seed
+        summary["backend"] = governor.backend
+        summary["figure"] = str(folder / _FIGURE)
+        text = json.dumps(summary, indent=2)
+        (stage / _REPORT).write_text(text + "\n", encoding="utf-8")
+        draw(governed.first_episode, ungoverned.first_episode, stage / _FIGURE)
+    remove_earlier_episodes(folder, names)
+
+    if arguments.json:
+        print(text)
+    else:
+        reports = {"governed": governed.report, "ungoverned": ungoverned.report}
+        print(side_by_side(reports, governor.plant.references))
     used = f"{governor.settings.n_scenarios} scenarios of {governor.settings.horizon} steps on {governor.backend}"
-    print(f"{used}. Saved {folder / 'figure.png'}, the report and the rollouts.", file=sys.stderr)
+    print(f"{used}. Saved {folder / _FIGURE}, the report and the rollouts.", file=sys.stderr)
+
+
+def _check_counts(arguments: argparse.Namespace) -> None:
+    checks.integer("--episodes", arguments.episodes, 1)
+    checks.integer("--seed", arguments.seed, 0)
+    checks.integer("--hold", arguments.hold, 1)
+    checks.integer("--frame-stack", arguments.frame_stack, 1)
+    if checks.integer("--jobs", arguments.jobs, -MOST_JOBS) == 0:
+        raise ValueError("--jobs must not be 0. Give the number of workers, or -1 for all.")
+
+
+def _protect_inputs(arguments: argparse.Namespace) -> None:
+    if not arguments.profile:
+        return
+    source = Path(arguments.profile).expanduser().resolve()
+    if is_episode_name(source.name) and source.parent == arguments.output.resolve():
+        raise ValueError(f"The run would replace its own profile, {arguments.profile}. Give another --output.")
+
+
+def _env_maker(arguments: argparse.Namespace) -> _EnvMaker:
+    is_fuel_cell = arguments.env == _FUEL_CELL
+    options: dict[str, Any] = {}
+    profile = chosen_profile(arguments, default="paper" if is_fuel_cell else "random")
+    if profile is not None:
+        options["profile"] = profile
+    if arguments.constraints:
+        if not is_fuel_cell:
+            raise ValueError(f"--constraints applies to {_FUEL_CELL} only. Leave it out.")
+        options["constraints"] = arguments.constraints
+    return _EnvMaker(arguments.env, options, governor_settings(arguments), arguments.hold, arguments.frame_stack)
+
+
+def _policy(arguments: argparse.Namespace) -> Policy:
+    if arguments.policy:
+        from ..sb3 import load_policy
+
+        return load_policy(arguments.policy, arguments.vec_normalize)
+    if arguments.vec_normalize:
+        raise ValueError("--vec-normalize belongs to a policy. Give that with --policy.")
+    if arguments.frame_stack > 1:
+        raise ValueError("--frame-stack belongs to a policy. Give that with --policy.")
+    return None
+
+
+def _try_out(make_env: _EnvMaker, policy: Policy, arguments: argparse.Namespace, stage: Path) -> ReferenceGovernor:
+    """Run and save a few steps, so that whatever can fail does so now, and learn from them how large the files get."""
+    with make_env() as env:
+        actions = max(_TRIAL_STEPS // arguments.hold, 1)
+        trial = rollout(gym.wrappers.TimeLimit(env, actions), policy, arguments.seed)
+        base = env.unwrapped
+        assert isinstance(base, PlantEnv)
+        steps = len(_KINDS) * arguments.episodes * progress_of(base).length
+        # The first real episode replaces these files.
+        size = steps * save_episode(trial, stage, "governed", 0) // trial.steps
+        require_room(stage, size)
+        if size > _LARGE_OUTPUT:
+            print(f"rg-gym: {steps:,} steps will write about {readable(size)} to {arguments.output}.", file=sys.stderr)
+        return env.get_wrapper_attr("governor")
+
+
+def _run_all(kind: str, make_env: _EnvMaker, policy: Policy, arguments: argparse.Namespace, stage: Path) -> _Outcome:
+    """Save each episode as it ends, so that only one is in memory at a time."""
+    from ..evaluation.plots import outline
+
+    tally = Tally()
+    episode = 0  # `enumerate` would hold on to each episode while the next one runs
+    for run in run_episodes(make_env, policy, arguments.episodes, arguments.seed, arguments.jobs, progress=kind):
+        tally.add(run)
+        save_episode(run, stage, kind, episode)
+        if episode == 0:
+            first_episode = outline(run)
+        episode += 1  # noqa: SIM113
+        del run
+    return _Outcome(tally.report(), first_episode)

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import pickle
-import random
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import gymnasium as gym
-import numpy as np
 
 from .. import checks
-from .policies import portable
-from .record import record
+from .generators import seeded_globals, seeded_within
+from .policies import Policy, portable
+from .record import Progress, record
 from .report import Report, summarise
 from .trajectory import Rollout
 
+MOST_JOBS = 1024  # joblib counts negative numbers back from the number of cores
 _BAR = "{l_bar}{bar}| {n:.1f}/{total} episodes [{elapsed}<{remaining}]"
+_ALMOST_DONE = 0.999  # of an episode, until it has really ended
 
 
 def evaluate(
     make_env: Callable[[], gym.Env],
-    policy: Any = None,
+    policy: Policy = None,
     episodes: int = 10,
     seed: int = 0,
     n_jobs: int = 1,
@@ -31,7 +30,9 @@ def evaluate(
 ) -> Report:
     """Run episodes with the seeds `seed`, `seed + 1` and so on, and report on them.
 
-    Each episode gets a new env and its own copy of the policy, so the results do not depend on `n_jobs`.
+    Each episode gets a new env and its own copy of the policy. Its seed also seeds the random generators that those
+    use, global or their own. So the report depends on neither `n_jobs` nor joblib's back end, and the caller's
+    generators are left as they were.
 
     Args:
         make_env: Makes an env that `rollout` accepts.
@@ -47,59 +48,86 @@ def evaluate(
         >>> report.steps, report.violations
         (4000, 0)
     """
-    import joblib
+    return summarise(list(run_episodes(make_env, policy, episodes, seed, n_jobs, progress)))
+
+
+def run_episodes(
+    make_env: Callable[[], gym.Env],
+    policy: Policy,
+    episodes: int,
+    seed: int,
+    n_jobs: int,
+    progress: bool | str,
+) -> Iterator[Rollout]:
+    """The episodes of `evaluate` in order, for a caller that cannot keep them all."""
     from tqdm.auto import tqdm
 
     if not callable(make_env):
         raise TypeError(f"make_env must be a function, such as lambda: gym.make(...), got {make_env!r:.100}.")
-    seeds = range(checks.integer("seed", seed, 0), seed + checks.integer("episodes", episodes, 1))
-    if not checks.integer("n_jobs", n_jobs, -1024):
+    first = checks.integer("seed", seed, 0)
+    seeds = range(first, first + checks.integer("episodes", episodes, 1))
+    if checks.integer("n_jobs", n_jobs, -MOST_JOBS) == 0:
         raise ValueError("n_jobs must not be 0. Give the number of workers, or -1 for all.")
-    fresh_policy, runs = _copier(portable(policy), n_jobs), list[Rollout]()
+    job = _Job(make_env, portable(policy), must_travel=n_jobs != 1)
+
     label = progress if isinstance(progress, str) else None
     with tqdm(total=len(seeds), desc=label, disable=not progress, bar_format=_BAR, miniters=0) as bar:
+        done = 0
 
         def show(share: float) -> None:
-            bar.update(len(runs) + min(share, 0.999) - bar.n)
+            bar.update(done + min(share, _ALMOST_DONE) - bar.n)
 
-        jobs = (joblib.delayed(_episode)(make_env, fresh_policy, each, show if n_jobs == 1 else None) for each in seeds)
-        backend = {"backend": "sequential"} if n_jobs == 1 else {}
-        for run in joblib.Parallel(n_jobs, return_as="generator", **backend)(jobs):
-            runs.append(run)
-            bar.update(len(runs) - bar.n)
-    return summarise(runs)
+        runs = (job(each, show) for each in seeds) if n_jobs == 1 else _in_parallel(job, seeds, n_jobs)
+        for run in runs:
+            done += 1
+            show(0.0)
+            yield run
+            del run  # or it would stay in memory beside the next
 
 
-def _copier(policy: Any, n_jobs: int) -> Callable[[], Any]:
-    import cloudpickle
+def _in_parallel(job: _Job, seeds: range, n_jobs: int) -> Iterable[Rollout]:
+    import joblib
 
     try:
-        packed = cloudpickle.dumps(policy)
-    except (TypeError, pickle.PicklingError, RuntimeError) as error:
-        if n_jobs != 1:
-            raise ValueError(f"The policy cannot be sent to workers ({error}). Use n_jobs=1.") from error
-        return lambda: policy
-    return lambda: pickle.loads(packed)
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing back end only returns everything at once
+        parallel = joblib.Parallel(n_jobs)
+    return parallel(joblib.delayed(job)(seed) for seed in seeds)
 
 
-@contextlib.contextmanager
-def _global_generators(seed: int) -> Iterator[None]:
-    """Seed what a scripted policy is likely to draw from, and put it back afterwards."""
-    before = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])  # noqa: NPY002
+class _Job:
+    """Runs the episode of a seed, here or in a worker."""
 
+    def __init__(self, make_env: Callable[[], gym.Env], policy: Policy, must_travel: bool) -> None:
+        import cloudpickle
 
-def _episode(make_env: Callable[[], gym.Env], fresh_policy: Callable[[], Any], seed: int, progress: Any) -> Rollout:
-    env, policy = make_env(), fresh_policy()
-    try:
-        with _global_generators(seed):
-            return record(env, policy, seed, None, progress)
-    finally:
-        if hasattr(env, "close"):
-            env.close()
+        self._make_env = make_env
+        self._pickled_policy: bytes | None = None
+        self._shared_policy: Policy = None
+        try:
+            self._pickled_policy = cloudpickle.dumps(policy)
+        except Exception as error:  # pickling runs the user's code
+            if must_travel:
+                raise ValueError(f"The policy cannot be sent to workers ({error}). Use n_jobs=1.") from error
+            self._shared_policy = policy
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle
+
+        # Not every back end can send a lambda by itself.
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    def __call__(self, seed: int, progress: Progress | None = None) -> Rollout:
+        policy = self._shared_policy
+        if self._pickled_policy is not None:
+            policy = pickle.loads(self._pickled_policy)  # first, since it may load torch
+        with seeded_globals(seed), seeded_within(self._make_env, seed), seeded_within([policy], seed):
+            env = self._make_env()
+            try:
+                return record(env, policy, seed, None, progress)
+            finally:
+                if isinstance(env, gym.Env):
+                    env.close()

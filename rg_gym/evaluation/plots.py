@@ -2,71 +2,159 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+import dataclasses
+import math
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..checks import Array
-from ..envs.rendering import APPLIED, DEMAND, LIMIT, UNGOVERNED, label
+from .episode import Episode, Path
+from .figures import APPLIED, DEMAND, LIMIT, UNGOVERNED, finish, label, new_panels
+
+_MOST_SPANS = 4000  # of time in one curve: several to each pixel, so that thinning cannot be seen
+_VIEW_MARGIN = 5  # how far a panel may reach beyond the usual values, in multiples of their range
 
 
-class Episode(Protocol):
-    """What a figure shows of a `Rollout`."""
+class Curve(NamedTuple):
+    times: Array
+    values: Array
 
-    def __getattr__(self, name: str) -> Any: ...
+
+class Tracking(NamedTuple):
+    unit: str
+    demand: Curve
+    reference: Curve
 
 
-def draw(run: Episode, ungoverned: Episode | None) -> Figure:
-    count = len(run.reference_units) + len(run.limits) + run.governed
-    figure = Figure(figsize=(9, 0.8 + 1.45 * count), dpi=110, layout="constrained")
-    panels = list(figure.subplots(count, sharex=True))
-    ours = {"color": APPLIED, "linewidth": 1.0, "label": "governed" if run.governed else "applied"}
-    theirs = {"color": UNGOVERNED, "linewidth": 0.8, "label": "ungoverned"}
+class Limited(NamedTuple):
+    unit: str
+    bounds: list[float]
+    output: Curve
 
-    for index, (name, unit) in enumerate(run.reference_units.items()):
-        axes = panels.pop(0)
-        axes.step(
-            run.time, run.demand.reshape(run.steps, -1)[:, index], "--", where="post", color=DEMAND, label="demand"
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """What the figure shows of an episode. It stays small however long the episode is."""
+
+    references: dict[str, Tracking]
+    outputs: dict[str, Limited]
+    kappa: Curve | None  # None without a governor
+    infeasible: Curve
+    duration: float
+    diverged_at: float | None
+
+
+def outline(episode: Episode) -> Outline:
+    dt = episode.dt
+    demands = episode.demand.reshape(episode.steps, -1).T
+    applied = episode.reference.reshape(episode.steps, -1).T
+    references = {}
+    for index, (name, unit) in enumerate(episode.reference_units.items()):
+        references[name] = Tracking(unit, _held(demands[index], dt), _held(applied[index], dt))
+
+    outputs = {}
+    for name, limit in episode.limits.items():
+        bounds = [bound for bound in limit if bound is not None]
+        curve = _curve(episode.start_outputs[name], episode.outputs[name], dt)
+        outputs[name] = Limited(episode.output_units[name], bounds, curve)
+
+    infeasible = np.flatnonzero(~episode.feasible)
+    _, first_of_span = np.unique(infeasible // _span(episode.steps), return_index=True)
+    marked = infeasible[first_of_span]
+    return Outline(
+        references=references,
+        outputs=outputs,
+        kappa=_held(episode.kappa, dt) if episode.governed else None,
+        infeasible=Curve(marked * dt, episode.kappa[marked]),
+        duration=episode.steps * dt,
+        diverged_at=(episode.steps - 1) * dt if episode.diverged else None,
+    )
+
+
+def _span(steps: int) -> int:
+    """How many steps are drawn as one."""
+    return math.ceil(steps / _MOST_SPANS)
+
+
+def _held(values: Array, dt: float) -> Curve:
+    return _curve(values, values, dt)
+
+
+def _curve(starts: Array, ends: Array, dt: float) -> Curve:
+    """A line through both ends of each step. Thinning keeps each span's extremes, so no violation drops out."""
+    span = _span(len(starts))
+    firsts = np.arange(0, len(starts), span)
+    if span == 1:
+        times = np.column_stack([firsts, firsts + 1])
+        values = np.column_stack([starts, ends])
+    else:
+        lasts = np.minimum(firsts + span, len(starts)) - 1
+        middles = (firsts + lasts + 1) / 2
+        lowest = np.fmin(np.fmin.reduceat(starts, firsts), np.fmin.reduceat(ends, firsts))
+        highest = np.fmax(np.fmax.reduceat(starts, firsts), np.fmax.reduceat(ends, firsts))
+        times = np.column_stack([firsts, middles, middles, lasts + 1])
+        values = np.column_stack([starts[firsts], lowest, highest, ends[lasts]])
+    return Curve(times.ravel() * dt, values.ravel())
+
+
+def draw(run: Outline, ungoverned: Outline | None, path: Path | None) -> Figure:
+    if ungoverned is not None and not run.outputs.keys() <= ungoverned.outputs.keys():
+        raise ValueError(
+            f"ungoverned= has the limits {list(ungoverned.outputs)}, and this rollout {list(run.outputs)}. "
+            "Give a rollout of the same plant."
         )
-        axes.step(run.time, run.reference.reshape(run.steps, -1)[:, index], where="post", **ours)
-        label(axes, name, unit)
-    for name, limit in run.limits.items():
-        axes, bounds = panels.pop(0), [bound for bound in limit if bound is not None]
-        times, values = _both_ends(run, name)
+    governed = run.kappa is not None
+    figure, panels = new_panels(len(run.references) + len(run.outputs) + governed, path)
+    unused = iter(panels)
+    applied_name = "governed" if governed else "applied"
+
+    for name, tracking in run.references.items():
+        panel = next(unused)
+        panel.plot(*tracking.demand, "--", color=DEMAND, label="demand")
+        panel.plot(*tracking.reference, color=APPLIED, linewidth=1.0, label=applied_name)
+        label(panel, name, tracking.unit)
+
+    for name, limited in run.outputs.items():
+        panel = next(unused)
         if ungoverned is not None:
-            axes.plot(*_both_ends(ungoverned, name), **theirs)
-        axes.plot(times, values, **ours)
-        for bound in bounds:
-            axes.axhline(bound, color=LIMIT, linewidth=1.0, label="limit")
-        _keep_in_view(axes, np.append(values, bounds), bounds)
-        label(axes, name, run.output_units[name])
-    if run.governed:
-        axes = panels.pop(0)
-        axes.step(run.time, run.kappa, where="post", **ours)
-        if not run.feasible.all():
-            axes.plot(run.time[~run.feasible], run.kappa[~run.feasible], "x", color=LIMIT, label="no κ passed")
-        axes.set(ylabel="κ", ylim=(-0.05, 1.05))
+            panel.plot(*ungoverned.outputs[name].output, color=UNGOVERNED, linewidth=0.8, label="ungoverned")
+        panel.plot(*limited.output, color=APPLIED, linewidth=1.0, label=applied_name)
+        for bound in limited.bounds:
+            panel.axhline(bound, color=LIMIT, linewidth=1.0, label="limit")
+        _keep_in_view(panel, limited)
+        label(panel, name, limited.unit)
 
-    for episode, style in ((run, ours), (ungoverned, theirs)):
-        for axes in figure.axes if episode and episode.diverged else ():
-            axes.axvline(episode.time[-1], linestyle=":", color=style["color"], label="model diverged")  # type: ignore[union-attr]
-    entries = {text: line for axes in figure.axes for line, text in zip(*axes.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
-    figure.axes[-1].set(xlabel="time", xlim=(0, run.steps * run.dt))
-    figure.align_ylabels()
-    return figure
+    if run.kappa is not None:
+        panel = next(unused)
+        panel.plot(*run.kappa, color=APPLIED, linewidth=1.0)
+        if run.infeasible.times.size:
+            panel.plot(*run.infeasible, "x", color=LIMIT, label="no κ passed")
+        panel.set_ylim(-0.05, 1.05)
+        label(panel, "κ", "")
 
-
-def _both_ends(run: Episode, name: str) -> tuple[Array, Array]:
-    times = np.column_stack([run.time, run.time + run.dt])
-    return times.ravel(), np.column_stack([run.start_outputs[name], run.outputs[name]]).ravel()
+    for panel in panels:
+        _mark_divergence(panel, run, APPLIED)
+        if ungoverned is not None:
+            _mark_divergence(panel, ungoverned, UNGOVERNED)
+        panel.set_xlim(0, run.duration)
+    return finish(figure, path)
 
 
-def _keep_in_view(axes: Any, values: Array, bounds: list[float]) -> None:
+def _mark_divergence(panel: Axes, run: Outline, color: str) -> None:
+    if run.diverged_at is not None:
+        panel.axvline(run.diverged_at, linestyle=":", color=color, label="model diverged")
+
+
+def _keep_in_view(panel: Axes, limited: Limited) -> None:
     """A run that blows up must not flatten the rest."""
-    low, high = np.nanpercentile(np.where(np.isfinite(values), values, np.nan), (1, 99))
-    low, high = min(low, *bounds), max(high, *bounds)
-    bottom, top = axes.get_ylim()
+    values = np.append(limited.output.values, limited.bounds)
+    usual_low, usual_high = np.percentile(values[np.isfinite(values)], (1, 99))
+    low = min(usual_low, *limited.bounds)
+    high = max(usual_high, *limited.bounds)
     if high > low:
-        axes.set_ylim(max(bottom, low - 5 * (high - low)), min(top, high + 5 * (high - low)))
+        room = _VIEW_MARGIN * (high - low)
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(max(bottom, low - room), min(top, high + room))

@@ -2,55 +2,191 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Array
+from ..envs.plant_env import PlantEnv, demanded_action
+from .observations import frozen_statistics, missing_stages
+from .stages import JoinFrames, Observation, Pipeline
+from .training import Training, training_of
+
+Act = Callable[[Observation], ArrayLike]
 
 
-class NormalizedPolicy:
-    """A Stable-Baselines3 policy with the statistics of the `VecNormalize` that it was trained under."""
+class Predictor(Protocol):
+    """Such as a Stable-Baselines3 model. `predict` gives the action, or the action and a recurrent state."""
 
-    def __init__(self, policy: Any, normalizer: Any) -> None:
-        self._policy, self._normalizer = policy, normalizer
+    @property
+    def predict(self) -> Callable[..., Any]: ...
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A VecNormalize that was loaded from a file lacks the attributes that its own pickling deletes.
-        for name in ("class_attributes", "returns"):
-            vars(self._normalizer).setdefault(name, {})
-        return vars(self)
+
+Policy = Callable[..., Any] | Predictor | None
+
+
+class _Memory(NamedTuple):
+    """The recurrent state of a policy that stacks frames."""
+
+    pipeline: Pipeline
+    of_network: object
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TrainedPolicy:
+    """What acts in a model, with the wrappers that it was trained under. Unlike the model, it pickles."""
+
+    network: Predictor
+    training: Training = dataclasses.field(default_factory=Training)
+    options: Mapping[str, object] = dataclasses.field(default_factory=dict)  # for the network's `predict`
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> Any:
-        return self._policy.predict(self._normalizer.normalize_obs(observation), state, episode_start, deterministic)
-
-
-def portable(policy: Any) -> Any:
-    """Of a Stable-Baselines3 model, only what acts: its env, buffers and logger do not pickle."""
-    if policy is not None and not callable(policy) and not hasattr(policy, "predict"):
-        raise TypeError(
-            f"policy must be a function of the observation, have predict(), or be None; got {policy!r:.100}."
+        self,
+        observation: Observation,
+        state: object = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, object]:
+        """As in Stable-Baselines3, for raw observations. Earlier frames of a stack travel in `state`."""
+        stages = [layer.stage for layer in self.training.vector if layer.stage is not None]
+        if not any(isinstance(stage, JoinFrames) for stage in stages):
+            return self.network.predict(Pipeline(stages)(observation), state, episode_start, deterministic)
+        starts = np.atleast_1d(False if episode_start is None else episode_start)
+        if not isinstance(state, _Memory) or starts.all():
+            state = _Memory(Pipeline(stages), None)
+        elif starts.any():
+            raise ValueError("The stacked frames of a batch must all start together. Use one env at a time.")
+        action, inner = self.network.predict(
+            state.pipeline(observation), state.of_network, episode_start, deterministic
         )
-    if not hasattr(policy, "get_vec_normalize_env"):
-        return policy
-    normalizer = policy.get_vec_normalize_env()
-    return policy.policy if normalizer is None else NormalizedPolicy(policy.policy, normalizer)
+        return action, _Memory(state.pipeline, inner)
 
 
-def as_function(policy: Any) -> Callable[[Any], Any]:
-    """For one episode. `predict` is asked to be deterministic, and gets its recurrent state back."""
+def portable(policy: Policy) -> Policy:
+    """Of a model or its `predict`, only what acts: its env, buffers and logger do not pickle."""
+    options: Mapping[str, object] = {}
+    if isinstance(policy, functools.partial) and not policy.args and _is_predict(policy.func):
+        options = policy.keywords
+        policy = policy.func
+    if _is_predict(policy):
+        policy = policy.__self__  # type: ignore[union-attr]
+
+    if isinstance(policy, TrainedPolicy):
+        return dataclasses.replace(policy, options={**policy.options, **options})
+    if hasattr(policy, "get_vec_normalize_env"):  # a Stable-Baselines3 model
+        return TrainedPolicy(policy.policy, training_of(policy), options)  # type: ignore[union-attr, arg-type]
+    if hasattr(policy, "predict"):
+        return TrainedPolicy(policy, options=options)  # type: ignore[arg-type]
+    if policy is not None and not callable(policy):
+        raise TypeError(
+            f"policy must be a function of the observation, have predict(), or be None; got {policy!r:.100}. "
+            "rg_gym.sb3.load_policy reads a saved model."
+        )
+    return policy
+
+
+def _is_predict(function: object) -> bool:
+    return inspect.ismethod(function) and function == getattr(function.__self__, "predict", None)
+
+
+@contextlib.contextmanager
+def acting(policy: Policy, env: gym.Env) -> Iterator[Act]:
+    """The function that acts for one episode of `env`. Afterwards the env's statistics are as they were."""
     policy = portable(policy)
-    if not hasattr(policy, "predict"):
-        return policy
-    takes = inspect.signature(policy.predict).parameters
-    options: dict[str, Any] = {"deterministic": True} if "deterministic" in takes else {}
+    if not isinstance(policy, TrainedPolicy):
+        with frozen_statistics(env, Training(), warn=policy is not None):
+            yield _follow_demand(env) if policy is None else _without_state(policy)  # type: ignore[arg-type]
+        return
 
-    def act(observation: Any) -> Any:
-        result = policy.predict(observation, **options)
-        if not isinstance(result, tuple):
-            return result
-        if "state" in takes:
-            options["state"] = result[1]
-        return result[0]
+    network = policy.network
+    _check_actions(network, env)
+    prepare = Pipeline(missing_stages(env, policy.training, _declared_space(network, "observation_space")))
+    predict = _Predicting(network, policy.options)
+    with frozen_statistics(env, policy.training, warn=True), _same_torch_modes(network):
+        yield lambda observation: predict(prepare(observation))
+
+
+def _follow_demand(env: gym.Env) -> Act:
+    base = env.unwrapped
+    if not isinstance(base, PlantEnv) or env.action_space != base.action_space:
+        raise ValueError(
+            "policy=None follows the demand, which needs an rg_gym env with its own actions. Give a policy."
+        )
+    return lambda _: demanded_action(base)
+
+
+def _without_state(function: Callable[[Observation], Any]) -> Act:
+    """`lambda observation: model.predict(observation)` gives the action and None."""
+
+    def act(observation: Observation) -> ArrayLike:
+        match function(observation):
+            case (action, None):
+                return action
+            case action:
+                return action
 
     return act
+
+
+def _declared_space(network: Predictor, name: str) -> gym.Space | None:
+    """Only a Stable-Baselines3 policy is known to mean by its spaces what it takes and gives."""
+    if not hasattr(network, "obs_to_tensor"):
+        return None
+    return getattr(network, name)
+
+
+def _check_actions(network: Predictor, env: gym.Env) -> None:
+    space = _declared_space(network, "action_space")
+    if space is None:
+        return
+    problem = f"The policy acts in {space}, but the env takes {env.action_space}."
+    if space.shape != env.action_space.shape:
+        raise ValueError(f"{problem} Use the env that it was trained on.")
+    if space != env.action_space:
+        warnings.warn(f"{problem} Give the env the same options and action wrappers as in training.", stacklevel=2)
+
+
+class _Predicting:
+    """Asks `predict` to be deterministic and hands its recurrent state back, as far as it takes those."""
+
+    def __init__(self, network: Predictor, options: Mapping[str, object]) -> None:
+        self._predict = network.predict
+        self._takes = inspect.signature(network.predict).parameters
+        self._keywords = dict(options)
+        if "deterministic" in self._takes:
+            self._keywords.setdefault("deterministic", True)
+        self._is_first = True
+
+    def __call__(self, observation: Observation) -> ArrayLike:
+        if "episode_start" in self._takes:
+            self._keywords["episode_start"] = np.array([self._is_first])
+        self._is_first = False
+        result = self._predict(observation, **self._keywords)
+        if not isinstance(result, tuple):
+            return result
+        action, *rest = result
+        if rest and "state" in self._takes:
+            self._keywords["state"] = rest[0]
+        return action
+
+
+@contextlib.contextmanager
+def _same_torch_modes(network: Predictor) -> Iterator[None]:
+    """`predict` takes a torch network out of training mode, and leaves it so."""
+    modules = []
+    if hasattr(network, "modules") and hasattr(network, "training"):
+        modules = list(network.modules())
+    modes = [module.training for module in modules]
+    try:
+        yield
+    finally:
+        for module, mode in zip(modules, modes, strict=True):
+            module.training = mode

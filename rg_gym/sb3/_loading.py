@@ -2,44 +2,99 @@
 
 from __future__ import annotations
 
-import json
 import os
 import pickle
-import zipfile
-from typing import Any
 
-import stable_baselines3
+import gymnasium as gym
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
-from ..evaluation.policies import NormalizedPolicy
+from ..evaluation.episode import Path
+from ..evaluation.generators import seeded_globals
+from ..evaluation.policies import TrainedPolicy
+from ..evaluation.stages import JoinFrames
+from ..evaluation.training import Layer, Training, is_on_policy, normalizer_layers, warn_of_lost_statistics
+
+# Only training needs these, and functions from another version of Python may not unpickle.
+_SCHEDULES = ("learning_rate", "lr_schedule", "clip_range", "clip_range_vf")
 
 
-def load_policy(path: str | os.PathLike[str], vec_normalize: str | os.PathLike[str] | None = None) -> Any:
-    """The policy of a saved PPO, A2C, SAC, TD3 or DDPG model, for `rollout` and `evaluate`.
+def load_policy(path: Path, vec_normalize: Path | None = None) -> BasePolicy | TrainedPolicy:
+    """The policy of a saved model, such as one of PPO, A2C, SAC, TD3 or DDPG, for `rollout` and `evaluate`.
 
+    Unlike the algorithms' own `load`, it leaves the global random generators alone and makes no replay buffer.
     Both files are pickles, which can run code: load only those that you trust.
 
     Args:
-        path: What `model.save` wrote.
+        path: What `model.save` wrote, with or without ".zip".
         vec_normalize: What `VecNormalize.save` wrote, if the model was trained under one.
+
+    Returns:
+        An object with Stable-Baselines3's `predict`.
     """
-    path = path if os.path.isfile(path) else f"{path}.zip"
+    if not os.path.isfile(path) and not os.fspath(path).endswith(".zip"):
+        path = f"{os.fspath(path)}.zip"
+    with seeded_globals(0):  # a new network draws its first weights
+        network = _load_network(path, has_statistics=vec_normalize is not None)
+    if vec_normalize is None:
+        return network
+    normalizer = _load_normalizer(vec_normalize)
+    layers = normalizer_layers(normalizer, normalizer.observation_space)
+    if layers:
+        layers += _stacking(normalizer.observation_space, network.observation_space, vec_normalize)
+    return TrainedPolicy(network, Training(vector=tuple(layers)))
+
+
+def _load_network(path: Path, has_statistics: bool) -> BasePolicy:
     try:
-        with zipfile.ZipFile(path) as archive:
-            family = json.loads(archive.read("data"))["policy_class"]["__module__"].split(".")[1]
-        algorithm = getattr(stable_baselines3, {"common": "PPO", "sac": "SAC", "td3": "TD3"}[family])
-    except (OSError, zipfile.BadZipFile, LookupError, ValueError) as error:
+        with open(path, "rb") as file:
+            saved, weights, _ = load_from_zip_file(file, custom_objects=dict.fromkeys(_SCHEDULES), device="cpu")
+        if saved is None:
+            raise ValueError("it has no description of a model")
+        options = dict(saved["policy_kwargs"])
+        if is_on_policy(saved):  # the others keep this among the options
+            options["use_sde"] = saved["use_sde"]
+        network = saved["policy_class"](saved["observation_space"], saved["action_space"], _no_learning, **options)
+        network.load_state_dict(weights["policy"])
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"The model in {path} needs the module {error.name}. Install it, or add its folder to PYTHONPATH.",
+            name=error.name,
+        ) from error
+    except Exception as error:  # unpickling can raise anything
         raise ValueError(
             f"{path} is not a saved PPO, A2C, SAC, TD3 or DDPG model ({error}). Give model.save's file."
         ) from error
-    policy = algorithm.load(path, device="cpu").policy
-    if vec_normalize is None:
-        return policy
-    with open(vec_normalize, "rb") as file:
+    if not has_statistics:
+        warn_of_lost_statistics(saved)
+    return network
+
+
+def _no_learning(progress_remaining: float) -> float:
+    return 0.0
+
+
+def _load_normalizer(path: Path) -> VecNormalize:
+    with open(path, "rb") as file:
         try:
             normalizer = pickle.load(file)
         except Exception:  # unpickling can raise anything
             normalizer = None
     if not isinstance(normalizer, VecNormalize):
-        raise ValueError(f"{vec_normalize} is not a saved VecNormalize. Give the file that its save() wrote.")
-    return NormalizedPolicy(policy, normalizer)
+        raise ValueError(f"{path} is not a saved VecNormalize. Give the file that its save() wrote.")
+    return normalizer
+
+
+def _stacking(normalized: gym.Space, seen: gym.Space, path: Path) -> list[Layer]:
+    """A policy that sees several times what its `VecNormalize` did had a `VecFrameStack` in between."""
+    if not normalized.shape or not seen.shape or normalized.shape == seen.shape:
+        return []
+    *frame_rows, frame_width = normalized.shape
+    *seen_rows, seen_width = seen.shape
+    if frame_rows != seen_rows or seen_width % frame_width:
+        raise ValueError(
+            f"{path} holds statistics for observations of shape {normalized.shape}, but the model takes "
+            f"{seen.shape}. Give the VecNormalize that it was trained under."
+        )
+    return [Layer("VecFrameStack", JoinFrames(seen_width // frame_width), normalized.shape)]
