@@ -1,5 +1,7 @@
 """Gymnasium envs around plants."""
 
+from typing import NamedTuple
+
 import gymnasium as gym
 
 from .fuel_cell import FuelCellAirPathEnv
@@ -10,9 +12,23 @@ from .vector import PlantVectorEnv
 
 __all__ = ["FuelCellAirPathEnv", "PlantEnv", "PlantVectorEnv", "StirredTankEnv", "TwoTanksEnv"]
 
-_MODULES = {"FuelCellAirPath": "fuel_cell", "StirredTank": "stirred_tank", "TwoTanks": "two_tanks"}
-ENV_IDS = tuple(f"{name}-v0" for name in _MODULES)
+
+class _EntryPoints(NamedTuple):
+    single: str
+    vector: str
+
 
 # Stored env specs hold these entry points, so they must keep resolving.
-for _id, (_name, _module) in zip(ENV_IDS, _MODULES.items(), strict=True):
-    gym.register(_id, f"{__name__}:{_name}Env", vector_entry_point=f"{__name__}.{_module}:make_vector")
+_REGISTERED = {
+    "FuelCellAirPath-v0": _EntryPoints("rg_gym.envs:FuelCellAirPathEnv", "rg_gym.envs.fuel_cell:make_vector"),
+    "StirredTank-v0": _EntryPoints("rg_gym.envs:StirredTankEnv", "rg_gym.envs.stirred_tank:make_vector"),
+    "StirredTank-v1": _EntryPoints(
+        "rg_gym.envs.stirred_tank:StirredTankEnvV1",
+        "rg_gym.envs.stirred_tank:make_vector_v1",
+    ),
+    "TwoTanks-v0": _EntryPoints("rg_gym.envs:TwoTanksEnv", "rg_gym.envs.two_tanks:make_vector"),
+}
+ENV_IDS = tuple(_REGISTERED)
+
+for _id, _entry_points in _REGISTERED.items():
+    gym.register(_id, _entry_points.single, vector_entry_point=_entry_points.vector)

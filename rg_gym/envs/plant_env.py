@@ -4,34 +4,51 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from .. import checks, profiles
-from ..checks import Array
+from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of, undisturbed
-from .simulation import Simulation
+from . import specs
+from .attributes import FixedArguments, is_fixed, refuse_to_set
+from .drivers import Course
+from .reward import RewardFunction
+from .simulation import Certified, Info, OperatingPoint, Simulation
+from .start import checked_references
 from .task import Task
 
+if TYPE_CHECKING:
+    from .rendering import View
+
 ProfileLike = profiles.Profile | str | os.PathLike[str] | None
-_EVERY_ROW = slice(None)
+
+ARGUMENTS = frozenset(
+    ["profile", "disturbance", "normalize", "preview", "scale", "randomize", "reward", "constraints", "uncertainty"]
+)
+
+# Defaults, in units of the time in which the plant responds
+_PREVIEW = np.array([0.2, 0.4, 0.8, 1.6])
+_HOLD = (1.5, 4.0)
+_DURATION = 16
 
 # The envs of one plant share the work of preparing it.
 _undisturbed = functools.lru_cache(maxsize=16)(undisturbed)
 
 
-class PlantEnv(gym.Env[Array, Array]):
+class PlantEnv(FixedArguments, gym.Env[Array, Array]):
     """An env whose action is the reference to apply for one plant step.
 
-    The observation is the state, the reference now applied, and the demand now and at each preview time.
-    The reward is minus the squared tracking error, in units of half the reference range.
+    The observation is the state, the reference now applied, the demand now and at each preview time, and the
+    measured signals. The reward is minus the squared tracking error, in units of half the reference range.
 
     Args:
-        plant: The plant to simulate, in float64 and with its nominal parameters.
+        plant: The plant to simulate, in float64.
         profile: A profile, a built-in name or the path of a CSV file. Files count in seconds, so `plant.dt` should.
             By default, random steps over the admissible steady range for 16 horizons.
         disturbance: Whether the plant's disturbance acts. If not, a governor expects none either.
@@ -40,6 +57,11 @@ class PlantEnv(gym.Env[Array, Array]):
         preview: How far ahead the observation shows the demand. By default 0.2, 0.4, 0.8 and 1.6 horizons.
         scale: For each state, the distance from its nominal value that is observed as 1. By default, the
             farthest that it strays in step responses.
+        measured: For the plant's measured signals, a number, a profile or a file each. One that is left out
+            starts at its nominal value, and wanders over its range as fast as its `rate` allows.
+        randomize: Whether each reset draws the plant's `uncertainty`. A governor is not told the draw.
+        reward: A NumPy function `reward(outputs, reference, demand)`, in place of the tracking reward. It gets a
+            dict of the outputs at the end of the step and two arrays, in physical units, and is traced once.
 
     Example:
         >>> import rg_gym
@@ -50,6 +72,10 @@ class PlantEnv(gym.Env[Array, Array]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 30}  # noqa: RUF012
+    _FIXED = ARGUMENTS
+    _spec: EnvSpec | None = None
+    _view: View | None = None
+    _render_mode: str | None = None
 
     def __init__(
         self,
@@ -61,29 +87,35 @@ class PlantEnv(gym.Env[Array, Array]):
         *,
         preview: Sequence[float] | None = None,
         scale: ArrayLike | None = None,
+        measured: Mapping[str, Course] | None = None,
+        randomize: bool = False,
+        reward: RewardFunction | None = None,
     ) -> None:
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
-        model, horizon = analysis_of(plant).model, plant.horizon * plant.dt
-        self.render_mode = checks.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
-        self.metadata = {**self.metadata, "render_fps": round(1 / plant.dt, 9)}
-        if profile is None:
-            profile = profiles.random_steps(*plant.steady_range, (1.5 * horizon, 4 * horizon), 16 * horizon)
-        ahead = checks.finite("preview", horizon * np.array([0.2, 0.4, 0.8, 1.6]) if preview is None else preview)
-        sizes = analysis_of(plant).state_scale if scale is None else checks.finite("scale", scale, (model.n_states,))
+        analysis = analysis_of(plant)
+        pace = plant.horizon * plant.dt
+        ahead = checks.finite("preview", pace * _PREVIEW if preview is None else preview)
+        sizes = checks.finite("scale", analysis.state_scale if scale is None else scale, (analysis.model.n_states,))
         if ahead.ndim != 1 or (ahead <= 0).any() or (sizes <= 0).any():
             raise ValueError(f"preview and scale must be lists of positive numbers, got {ahead} and {sizes}.")
 
         self._task = Task(
             plant if checks.flag("disturbance", disturbance) else _undisturbed(plant),
-            profile if isinstance(profile, profiles.Profile) else profiles.load(profile, plant.steady_range),
-            checks.flag("normalize", normalize),
-            ahead.tolist(),
-            sizes,
+            _as_profile(profile, plant, pace),
+            normalize=checks.flag("normalize", normalize),
+            preview=ahead.tolist(),
+            scale=sizes,
+            pace=pace,
+            measured=measured,
+            randomize=checks.flag("randomize", randomize),
+            reward=reward,
         )
         self._simulation = Simulation(self._task, 1)
-        self.action_space, self.observation_space = self._simulation.scale.space(), self._task.observation_space()
-        self._view = None if render_mode is None else self._new_view()
+        self.action_space = self._simulation.scale.space()
+        self.observation_space = self._task.observer.space()
+        self.metadata = {**self.metadata, "render_fps": round(1 / plant.dt, 9)}
+        self.render_mode = render_mode
 
     @property
     def plant(self) -> Plant:
@@ -96,55 +128,121 @@ class PlantEnv(gym.Env[Array, Array]):
 
     @state.setter
     def state(self, state: ArrayLike) -> None:
-        self._simulation.states[0] = checks.finite("state", state, self._simulation.states[0].shape)
+        self._simulation.states[0] = checks.finite("state", state, (self._task.model.n_states,))
 
     @property
-    def reference(self) -> Any:
+    def reference(self) -> Plain:
         """The reference last applied, in physical units. It can be assigned to."""
         return checks.plain(self._simulation.references[0])
 
     @reference.setter
     def reference(self, reference: ArrayLike) -> None:
-        self._simulation.references[0] = self._simulation.checked_reference(reference)
+        self._simulation.references[0] = checked_references(self.plant, reference)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        """Start at the admissible steady state nearest the first demand, or at the options' "state" and "reference"."""
-        start = self._simulation.start_point(options)
-        super().reset(seed=seed)
-        self._simulation.reset(0, self.np_random, *start)
+    @property
+    def measured(self) -> dict[str, float]:
+        """The value of each measured signal during the step about to be taken."""
+        return {name: values.item() for name, values in self._simulation.measured().items()}
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The plant's parameters in this episode."""
+        return {name: values.item() for name, values in self._simulation.parameters().items()}
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._render_mode = checks.choice("render_mode", mode, [None, *self.metadata["render_modes"]])
         if self._view:
-            self._view.follow(self._simulation, 0)
-        return self._simulation.observations()[0], self._simulation.info(0)
+            self._view.close()
+        self._view = None
+        if mode is not None and hasattr(self, "_simulation"):  # a subclass may set it before it calls __init__
+            self._view = self._view_class()(self.plant, mode, self.metadata["render_fps"])
+            if self._simulation.has_started:
+                self._view.follow(self._simulation, 0)
 
-    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = specs.adopted(spec)
+        specs.warn_if_unreachable(specs.time_limit_of_make(), self._task)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
+        """Start at the admissible steady state nearest the first demand.
+
+        Args:
+            seed: Seeds all that is random, in this episode and the following ones.
+            options: A "state" and a "reference" to start from, and "parameters": a dict of values for this episode.
+        """
         simulation = self._simulation
-        simulation.require_reset()
-        simulation.step(simulation.scale.checked(action, simulation.references.shape[1:])[None], (0,), _EVERY_ROW)
+        start = simulation.starter.checked(options)
+        super().reset(seed=seed)
+        simulation.reset({0: self.np_random}, start)
         if self._view:
             self._view.follow(simulation, 0)
-        episode, info = simulation.episodes[0], simulation.info(0)
-        truncated = episode.steps >= episode.length
-        return simulation.observations()[0], simulation.results.item(-3), info["diverged"], truncated, info
+        return simulation.observation(0), simulation.outcome(0).info
+
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, Info]:
+        simulation = self._simulation
+        simulation.require_reset()
+        simulation.step_one(action)
+        if self._view:
+            self._view.follow(simulation, 0)
+        return simulation.observation(0), *simulation.outcome(0)
 
     def render(self) -> Any:
         if self._view is None:
-            gym.logger.warn('render() draws nothing unless the env is made with render_mode="rgb_array" or "human".')
+            warn_of_no_render_mode()
             return None
-        self._simulation.require_reset()
+        self._simulation.require_reset("render()")
         return self._view.frame()
 
     def close(self) -> None:
         if self._view:
             self._view.close()
 
-    def _operating_point(self) -> tuple[Array, Array]:
-        """For a vector wrapper, in one message between processes."""
-        return self._simulation.states[0], self._simulation.references[0]
+    def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
+        if is_fixed(self, name):  # or the outermost wrapper would store it
+            refuse_to_set(self, name)
+        return super().set_wrapper_attr(name, value, force=force)
 
-    def _new_view(self) -> Any:
-        from .rendering import View
+    @staticmethod
+    def _view_class() -> type[View]:
+        from .rendering import View  # Matplotlib is slow to import
 
-        return View(self.plant, self.render_mode == "human", self.metadata["render_fps"])
+        return View
+
+    # A governor around a SyncVectorEnv or AsyncVectorEnv reaches these two by name.
+
+    def _operating_point(self) -> OperatingPoint:
+        return self._simulation.operating_point()
+
+    @property
+    def _certified(self) -> Certified | None:
+        return self._simulation.certified
+
+    @_certified.setter
+    def _certified(self, certified: Certified | None) -> None:
+        self._simulation.certified = certified
+
+
+def _as_profile(profile: ProfileLike, plant: Plant, pace: float) -> profiles.Profile:
+    if isinstance(profile, profiles.Profile):
+        return profile
+    if profile is not None:
+        return profiles.load(profile, plant.steady_range)
+    shortest, longest = _HOLD
+    return profiles.random_steps(*plant.steady_range, (shortest * pace, longest * pace), _DURATION * pace)
+
+
+def warn_of_no_render_mode() -> None:
+    gym.logger.warn('render() draws nothing unless the env is made with render_mode="rgb_array" or "human".')
 
 
 class Progress(NamedTuple):
@@ -152,7 +250,8 @@ class Progress(NamedTuple):
 
     steps: int
     length: int
-    info: dict[str, Any]  # of the last plant step, as no wrapper has changed it
+    info: Info  # of the last plant step, as no wrapper has changed it
+    start_outputs: Array  # at the start of that step, under the episode's parameters and measured signals
 
 
 def simulation_of(env: PlantEnv) -> Simulation:
@@ -161,11 +260,20 @@ def simulation_of(env: PlantEnv) -> Simulation:
 
 
 def progress_of(env: PlantEnv) -> Progress:
-    episode = env._simulation.episodes[0]
-    return Progress(episode.steps, episode.length, env._simulation.info(0))
+    simulation = env._simulation
+    row = simulation.status[0]
+    columns = simulation.columns
+    return Progress(
+        steps=int(row[columns.steps]),
+        length=int(row[columns.length]),
+        info=simulation.outcome(0).info,
+        start_outputs=row[columns.start_outputs].copy(),
+    )
 
 
 def demanded_action(env: PlantEnv) -> Array:
     """The action that follows the demand at the step about to be taken."""
-    model = analysis_of(env.plant).model
-    return env._simulation.scale.actions(env._simulation.episodes[0].demand().clip(model.low, model.high))
+    simulation = env._simulation
+    model = simulation.task.model
+    demand = simulation.status[0, simulation.columns.next_demand]
+    return simulation.scale.actions(demand.clip(model.low, model.high))

@@ -3,156 +3,237 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
 import numpy as np
 
 from .. import checks
 from ..backends.cpu.rowwise import Rowwise
-from ..checks import Array
-from ..definition.plant import analysis_of
+from ..checks import Array, Plain
 from .actions import ActionScale
+from .episode import TAPE_STEPS, Episode
+from .start import Start, Starter
 from .task import Task
 
-_TAPE = 256  # steps of noise and demand prepared at a time
+Info = dict[str, Any]
+_FIRST_STEP = np.zeros(1, int)
 
 
-class Episode:
-    """One env's demand and noise, and how far it has come."""
+class Certified(NamedTuple):
+    """A governor's action, with the float64 reference that it stands for.
 
-    def __init__(self, task: Task, generator: np.random.Generator) -> None:
-        self._task, self._generator = task, generator
-        self.profile = task.profile.draw(generator)
-        self.length = max(math.ceil(self.profile.duration / task.plant.dt * (1 - 1e-12)), 1)
-        self.steps = self.violations = 0
-        self._tape, self._tape_start = np.zeros((0, 0)), 0
+    An action must be a float32 to lie in its space, which would round the reference. So the governor leaves
+    this with the simulation, and the next step takes the exact reference if the action arrives unchanged.
+    """
 
-    def demands(self, steps: Any) -> Array:
-        """For each step, the demand then and at each preview time, end to end."""
-        times = np.asarray(steps)[..., None] * self._task.plant.dt + self._task.preview
-        return self.profile(times).reshape(*times.shape[:-1], -1)
+    action: list[float] | Array  # a flat list for one env, a row for each env of a batch
+    reference: Plain
 
-    def demand(self) -> Array:
-        """The demand at the step about to be taken."""
-        model = analysis_of(self._task.plant).model
-        return self.row()[model.n_states : model.n_states + model.n_references]
 
-    def row(self) -> Array:
-        """This step's noise and demand, and the demands that the next observation shows."""
-        if self.steps - self._tape_start == len(self._tape):
-            model, demands = analysis_of(self._task.plant).model, self.demands(self.steps + np.arange(_TAPE + 1))
-            noise = model.disturbance.draw(self._generator, _TAPE)
-            self._tape, self._tape_start = (
-                np.hstack([noise, demands[:-1, : model.n_references], demands[1:]]),
-                self.steps,
-            )
-        return self._tape[self.steps - self._tape_start]
+class OperatingPoint(NamedTuple):
+    """What a governor decides from, with a row for each env."""
+
+    states: Array
+    references: Array
+    measured: Array
+
+
+class Outcome(NamedTuple):
+    """Of one env's last step."""
+
+    reward: float
+    terminated: bool
+    truncated: bool
+    info: Info
 
 
 class Simulation:
-    """Attributes hold a row for each env, and are overwritten in place: hand out copies."""
+    """`status` has a row of `Status` for each env. It is overwritten in place: hand out copies."""
 
     def __init__(self, task: Task, n_envs: int) -> None:
-        model = analysis_of(task.plant).model
-        self.task, self.scale = task, ActionScale(task.plant, task.normalize)
-        self.episodes: list[Any] = [None] * n_envs
-        self.states, self.references = (
-            np.tile(task.plant.nominal_state, (n_envs, 1)),
-            np.tile(model.nominal_reference, (n_envs, 1)),
-        )
-        self.demands = self.references.copy()
-        self.results = np.zeros((n_envs, len(task.transition.outputs)))
+        self.task = task
+        self.columns = task.status
+        self.scale = ActionScale(task.plant, task.normalize)
+        self.starter = Starter(task)
+        self.certified: Certified | None = None
+        self.has_started = False
+        self._n_envs = n_envs
+        self._episodes: dict[int, Episode] = {}
+        self._tapes = np.zeros((n_envs, TAPE_STEPS, task.taped_width))
         self._kernel = Rowwise(task.transition, n_envs)
-        self._tape_columns = slice(task.inputs["noise"].start, None)
+        self.status = self._kernel.outputs
+        self.states[:] = task.plant.nominal_state
+        self.references[:] = task.model.nominal_reference
+        self.status[:, self.columns.parameters] = task.model.nominal.parameters
+        self.status[:, self.columns.next_measured] = task.model.nominal.measured
 
-    def start_point(self, options: Any) -> tuple[Array | None, Array | None]:
-        """The state and reference that `reset`'s options ask for."""
-        model, options = analysis_of(self.task.plant).model, {} if options is None else options
-        if not isinstance(options, Mapping):
-            raise ValueError(f'options must be a dict with "state", "reference" or both, got {options!r:.100}.')
-        checks.known("reset option", options, ("state", "reference"))
-        state, reference = options.get("state"), options.get("reference")
-        if state is not None:
-            state = checks.finite("state", state, (model.n_states,))
-        if reference is not None:
-            reference = self.checked_reference(reference)
-            state = self.task.plant.steady_state(reference) if state is None else state
-        return state, reference
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """A copy of the kernel has new buffers."""
+        vars(self).update(attributes)
+        self._kernel.outputs[:] = self.status
+        self.status = self._kernel.outputs
 
-    def checked_reference(self, reference: Any) -> Array:
-        model = analysis_of(self.task.plant).model
-        reference = checks.finite("reference", reference, (model.n_references,))
-        if ((reference < model.low) | (reference > model.high)).any():
-            low, high = self.task.plant.reference_range
-            raise ValueError(
-                f"reference must be in physical units from {low} to {high}, got {checks.plain(reference)}."
-            )
-        return reference
+    @property
+    def states(self) -> Array:
+        return self.status[:, self.columns.state]
 
-    def reset(self, env: int, generator: np.random.Generator, state: Array | None, reference: Array | None) -> None:
-        task, model = self.task, analysis_of(self.task.plant).model
-        episode = Episode(task, generator)
-        demands = episode.demands(0)
-        demand = demands[: model.n_references]
-        reference = analysis_of(task.plant).admissible.nearest(demand) if reference is None else reference
-        state = task.plant.steady_state(reference) if state is None else state
-        observation = task.observe(np.concatenate([state, reference, demands]))
-        self.results[env] = np.concatenate(
-            [state, observation, model.outputs(model.points(state=state, reference=reference)), [0] * 3]
+    @property
+    def references(self) -> Array:
+        return self.status[:, self.columns.reference]
+
+    @property
+    def steps(self) -> Array:
+        return self.status[:, self.columns.steps]
+
+    def operating_point(self) -> OperatingPoint:
+        return OperatingPoint(self.states, self.references, self.status[:, self.columns.next_measured])
+
+    def parameters(self) -> dict[str, Array]:
+        names = [parameter.name for parameter in self.task.model.parameters]
+        return dict(zip(names, self.status[:, self.columns.parameters].T.copy(), strict=True))
+
+    def measured(self) -> dict[str, Array]:
+        names = [signal.name for signal in self.task.model.measured]
+        return dict(zip(names, self.status[:, self.columns.next_measured].T.copy(), strict=True))
+
+    def require_reset(self, before: str = "the first step()") -> None:
+        if not self.has_started:
+            raise gym.error.ResetNeeded(f"Call reset() on every env before {before}.")
+
+    def reset(self, generators: Mapping[int, np.random.Generator], start: Start) -> None:
+        """Begin an episode in each env that has a generator here."""
+        episodes = {env: Episode(self.task, generator) for env, generator in generators.items()}
+        rows = np.zeros((len(episodes), self.status.shape[1]))
+        for row, episode in zip(rows, episodes.values(), strict=True):
+            self._begin(row, episode, start)
+
+        columns = self.columns
+        points = self.task.model.points(
+            state=rows[:, columns.state],
+            reference=rows[:, columns.reference],
+            parameters=rows[:, columns.parameters],
+            measured=rows[:, columns.next_measured],
         )
-        self.episodes[env], self.states[env], self.references[env], self.demands[env] = (
-            episode,
-            state,
-            reference,
-            demand,
+        rows[:, columns.outputs] = rows[:, columns.start_outputs] = self.task.model.outputs(points)
+        self.status[list(episodes)] = rows
+        self._episodes.update(episodes)
+        self.has_started = len(self._episodes) == self._n_envs
+        self.certified = None
+
+    def _begin(self, row: Array, episode: Episode, start: Start) -> None:
+        demands = episode.demands(_FIRST_STEP)[0]
+        demand = demands[: self.task.model.n_references]
+        measured = episode.measured(_FIRST_STEP)[0]
+        parameters = episode.parameters
+        for index, value in start.parameters.items():
+            parameters[index] = value
+        reference = start.reference
+        if reference is None:
+            reference = self.starter.reference(demand, measured)
+        state = start.state
+        if state is None:
+            state = self.starter.state(reference, measured, parameters)
+
+        columns = self.columns
+        row[columns.state] = state
+        row[columns.parameters] = parameters
+        row[columns.demand] = row[columns.next_demand] = demand
+        row[columns.next_measured] = measured
+        row[columns.length] = episode.length
+        row[columns.worst_reward] = self.task.reward.worst(episode.profile)
+        row[columns.observation] = self.task.observer.of_numbers(np.concatenate([state, reference, demands, measured]))
+        row[columns.reference] = reference
+
+    def step_one(self, action: object) -> None:
+        """Advance a batch of one env."""
+        certified = self.certified
+        self.certified = None
+        if certified is not None and np.asarray(action).ravel().tolist() == certified.action:
+            reference = certified.reference
+        else:
+            shape = (self.task.model.n_references,)
+            reference = self.scale.references(self.scale.checked_one(action, shape))
+        steps = int(self.status.item(self.columns.steps))
+        position = steps % TAPE_STEPS
+        if not position:
+            self._episodes[0].fill(self._tapes[0], steps)
+        self._advance(self._tapes[0, position], reference)
+        if not math.isfinite(self.status.item(self.columns.reward)):
+            self._report_reward(0)
+
+    def step(self, actions: object, waiting: Array) -> None:
+        """Advance all envs but those `waiting`, which stand still with no reward and no cost."""
+        references = self._references_of(actions)
+        steps = self.steps.astype(np.intp)
+        positions = steps % TAPE_STEPS
+        if not positions.all():
+            for env in np.flatnonzero((positions == 0) & ~waiting).tolist():
+                self._episodes[env].fill(self._tapes[env], steps[env])
+        standing = self.status[waiting]
+        self._advance(self._tapes[np.arange(self._n_envs), positions], references)
+        if len(standing):
+            standing[:, [self.columns.reward, self.columns.cost]] = 0.0
+            self.status[waiting] = standing
+        is_finite = np.isfinite(self.status[:, self.columns.reward])
+        if not is_finite.all():
+            self._report_reward(int(is_finite.argmin()))
+
+    def _references_of(self, actions: object) -> Array:
+        certified = self.certified
+        self.certified = None
+        shape = self.references.shape
+        if certified is not None and np.array_equal(checks.finite("action", actions, shape), certified.action):
+            return certified.reference
+        return self.scale.references(self.scale.checked(actions, shape))
+
+    def _advance(self, taped: Array, references: Plain) -> None:
+        inputs = self._kernel.inputs
+        columns = self.task.inputs
+        inputs[:, columns.status] = self.status
+        inputs[:, columns.taped] = taped
+        inputs[:, columns.reference] = references
+        self._kernel.run()
+
+    def _report_reward(self, env: int) -> NoReturn:
+        outcome = self.outcome(env)
+        raise ValueError(
+            f"The reward is {outcome.reward} at {outcome.info}. "
+            "Make reward= finite outside the limits too, for example with np.clip."
         )
-
-    def require_reset(self) -> None:
-        if None in self.episodes:
-            raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
-
-    def step(self, actions: Array, envs: Iterable[int], rows: slice | Array) -> None:
-        """Advance some envs, given both as numbers and as an index. `actions` has a checked row for every env."""
-        task, kernel, inputs = self.task, self._kernel, self._kernel.inputs
-        for env in envs:
-            inputs[env, self._tape_columns] = self.episodes[env].row()
-        references = self.scale.references(actions)
-        inputs[:, task.inputs["state"]], inputs[:, task.inputs["reference"]] = self.states, references
-        kernel.run()
-        self.results[rows], self.states[rows] = kernel.outputs[rows], kernel.outputs[rows, task.outputs["state"]]
-        self.references[rows], self.demands[rows] = references[rows], inputs[rows, task.inputs["demand"]]
-        for env in envs:
-            episode = self.episodes[env]
-            episode.steps += 1
-            if self.results.item(env, -2):
-                episode.violations += 1
-                if self.results.item(env, -1):  # charge the worst for each step not taken, so ending early never pays
-                    self.results[env, -3] += task.worst_reward(episode.profile) * max(episode.length - episode.steps, 0)
 
     def observations(self) -> Array:
-        return self.results[:, self.task.outputs["observation"]].astype(np.float32)
+        return self.status[:, self.columns.observation].astype(np.float32)
 
-    def info(self, env: int) -> dict[str, Any]:
-        *outputs, _, cost, diverged = self.results[env, self.task.outputs["outputs"].start :].tolist()
-        return {
-            "reference": checks.plain(self.references[env]),
-            "demand": checks.plain(self.demands[env]),
-            **dict(zip(analysis_of(self.task.plant).model.output_names, outputs, strict=True)),
-            "cost": cost,
-            "diverged": bool(diverged),
-            "total_violations": self.episodes[env].violations,
-        }
+    def observation(self, env: int) -> Array:
+        return self.status[env, self.columns.observation].astype(np.float32)
+
+    def outcome(self, env: int) -> Outcome:
+        columns = self.columns
+        row = self.status[env].tolist()
+        diverged = row[columns.diverged] > 0
+        info = {"reference": _plain(row[columns.reference]), "demand": _plain(row[columns.demand])}
+        info.update(zip(self.task.model.output_names, row[columns.outputs], strict=True))
+        info["cost"] = row[columns.cost]
+        info["diverged"] = diverged
+        info["total_violations"] = int(row[columns.violations])
+        return Outcome(row[columns.reward], diverged, row[columns.steps] >= row[columns.length], info)
 
     def infos(self) -> dict[str, Array]:
-        """`info` for all envs, as a fresh array for each key."""
-        *outputs, _, cost, diverged = self.results[:, self.task.outputs["outputs"].start :].T.copy()
-        return {
-            "reference": checks.plain_rows(self.references),
-            "demand": checks.plain_rows(self.demands),
-            **dict(zip(analysis_of(self.task.plant).model.output_names, outputs, strict=True)),
-            "cost": cost,
-            "diverged": diverged.astype(bool),
-            "total_violations": np.array([episode.violations if episode else 0 for episode in self.episodes]),
+        """The `info` of all envs, as a fresh array for each key."""
+        columns = self.columns
+        status = self.status
+        infos = {
+            "reference": checks.plain_rows(status[:, columns.reference]),
+            "demand": checks.plain_rows(status[:, columns.demand]),
         }
+        infos.update(zip(self.task.model.output_names, status[:, columns.outputs].T.copy(), strict=True))
+        infos["cost"] = status[:, columns.cost].copy()
+        infos["diverged"] = status[:, columns.diverged] > 0
+        infos["total_violations"] = status[:, columns.violations].astype(int)
+        return infos
+
+
+def _plain(values: list[float]) -> Plain:
+    return values[0] if len(values) == 1 else np.array(values)

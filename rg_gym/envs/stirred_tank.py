@@ -1,17 +1,20 @@
-"""`StirredTank-v0`."""
+"""`StirredTank-v0` and `StirredTank-v1`."""
 
 from __future__ import annotations
 
 from .. import plants, profiles
 from .plant_env import PlantEnv, ProfileLike
+from .reward import RewardFunction
 from .vector import vector_entry_point
 
 
 class StirredTankEnv(PlantEnv):
     """Set a reactor's coolant temperature as demanded, while the reactor stays between 321 and 327 K.
 
-    The arguments are those of `PlantEnv`.
+    The arguments are those of `PlantEnv`. The default demand keeps within the limits by itself.
     """
+
+    _DEMAND_RANGE = (298.4, 300.8)
 
     def __init__(
         self,
@@ -19,10 +22,30 @@ class StirredTankEnv(PlantEnv):
         disturbance: bool = True,
         normalize: bool = True,
         render_mode: str | None = None,
+        *,
+        randomize: bool = False,
+        reward: RewardFunction | None = None,
     ) -> None:
-        profile = profiles.random_steps(298.4, 300.8, (180, 480), 2400) if profile is None else profile
-        plant, preview, scale = plants.stirred_tank(), (30, 60, 120, 240), (0.025, 3.0)
-        super().__init__(plant, profile, disturbance, normalize, render_mode, preview=preview, scale=scale)
+        if profile is None:
+            profile = profiles.random_steps(*self._DEMAND_RANGE, hold=(180, 480), duration=2400)
+        super().__init__(
+            plants.stirred_tank(),
+            profile,
+            disturbance,
+            normalize,
+            render_mode,
+            preview=(30, 60, 120, 240),
+            scale=(0.025, 3.0),
+            randomize=randomize,
+            reward=reward,
+        )
+
+
+class StirredTankEnvV1(StirredTankEnv):
+    """The same reactor, with a default demand that breaks both limits unless a governor acts."""
+
+    _DEMAND_RANGE = (296.0, 303.0)
 
 
 make_vector = vector_entry_point(StirredTankEnv)
+make_vector_v1 = vector_entry_point(StirredTankEnvV1)

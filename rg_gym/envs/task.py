@@ -1,24 +1,24 @@
-"""The tracking task on a plant: its spaces, observation, reward and step, as one program for all envs."""
+"""The tracking task on a plant: its demand, observation, reward and step, as one program for all envs."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-import gymnasium as gym
 import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..definition.plant import Plant, analysis_of
+from ..definition.plant import Plant, analysis_of, open_model_of
 from ..profiles import Profile
 from ..tracing.program import Program
-from ..tracing.symbols import symbols
-from .actions import middle_and_half
+from ..tracing.symbols import Value, symbols
+from .columns import SCALAR, Status, StepInputs, Taped, columns_of, flatten, split, width_of
+from .drivers import Course, make_drivers
+from .observation import Observer
+from .reward import OwnReward, RewardFunction, TrackingReward
 
-OBSERVED_RANGE = 10.0  # scaled observations are clipped here, so that their space is bounded
 _DIVERGED = 1e6  # times a state's usual size
 
 # What the env and the governor put into `info`, beside the outputs.
@@ -30,94 +30,184 @@ INFO_KEYS = (
 )
 
 
-def _slices(**sizes: int) -> dict[str, slice]:
-    ends = np.cumsum(list(sizes.values())).tolist()
-    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+def steps_of(profile: Profile, dt: float) -> int:
+    """The length of an episode. A duration that a rounding puts past a whole step adds none."""
+    return max(math.ceil(profile.duration / dt * (1 - 1e-12)), 1)
 
 
 class Task:
-    """`transition` maps a row of `inputs` to a row of `outputs`; both name their columns."""
+    """`transition` maps a row of `StepInputs` to the next `Status`.
 
-    def __init__(self, plant: Plant, profile: Profile, normalize: bool, preview: Sequence[float], scale: Array) -> None:
-        model = analysis_of(plant).model
-        self.plant, self.profile, self.normalize = plant, profile, normalize
+    Attributes:
+        model: What is simulated. Its parameters are inputs, so that other values compile nothing.
+        preview: How far ahead the demand is shown, starting with 0.
+        status: The columns of a `Status`, as `taped` and `inputs` are those of the other records.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        profile: Profile,
+        *,
+        normalize: bool,
+        preview: Sequence[float],
+        scale: Array,
+        pace: float,
+        measured: Mapping[str, Course] | None,
+        randomize: bool,
+        reward: RewardFunction | None,
+    ) -> None:
+        self.plant = plant
+        self.model = open_model_of(plant) or analysis_of(plant).model
+        self.profile = profile
+        self.normalize = normalize
+        self.randomize = randomize
         self.preview = np.array([0.0, *preview])
-        for name in model.output_names:
-            if name in INFO_KEYS or name.startswith("_"):
-                raise ValueError(f"An output cannot be named {name!r} in an env, whose info uses that key. Rename it.")
+        self._check_output_names()
         self._check_profile()
+        self._check_randomize()
 
-        n, m = model.n_states, model.n_references
-        middle, self._half = middle_and_half(model.low, model.high)
-        self._centre = np.concatenate([plant.nominal_state, np.tile(middle, 1 + len(self.preview))])
-        self._scale = np.concatenate([scale, np.tile(self._half, 1 + len(self.preview))])
-        self._largest = _DIVERGED * np.maximum(np.maximum(scale, np.abs(plant.nominal_state)), 1.0)
-        self.inputs = _slices(state=n, reference=m, noise=n, demand=m, ahead=m * len(self.preview))
-        self.outputs = _slices(state=n, observation=len(self._scale), outputs=len(model.output_names), verdict=3)
+        self.drivers = make_drivers(self.model.measured, measured, plant.dt, profile.duration, pace)
+        self.observer = Observer(plant, scale, len(self.preview), normalize)
+        self.reward = TrackingReward(plant) if reward is None else OwnReward(reward, plant, profile)
+        self._largest_state = _DIVERGED * np.maximum(np.maximum(scale, np.abs(plant.nominal_state)), 1.0)
+        self._lay_out()
         self.transition = self._record_transition()
+
+    def __deepcopy__(self, memo: object) -> Task:
+        return self
 
     def same_as(self, other: Task) -> bool:
         """Whether one governor can serve both."""
-        return (analysis_of(self.plant).model.fingerprint, self.normalize) == (
-            analysis_of(other.plant).model.fingerprint,
-            other.normalize,
+        same_plant = analysis_of(self.plant).model.fingerprint == analysis_of(other.plant).model.fingerprint
+        return same_plant and self.normalize == other.normalize
+
+    def _lay_out(self) -> None:
+        model = self.model
+        status = Status(
+            state=model.n_states,
+            parameters=len(model.parameters),
+            next_demand=model.n_references,
+            next_measured=len(model.measured),
+            steps=SCALAR,
+            length=SCALAR,
+            violations=SCALAR,
+            worst_reward=SCALAR,
+            observation=self.observer.size,
+            reference=model.n_references,
+            demand=model.n_references,
+            start_outputs=len(model.output_names),
+            outputs=len(model.output_names),
+            reward=SCALAR,
+            cost=SCALAR,
+            diverged=SCALAR,
         )
-
-    def observation_space(self) -> gym.spaces.Box:
-        low, high = (self.observe(np.full(len(self._scale), end)) for end in (-np.inf, np.inf))
-        return gym.spaces.Box(low, high)
-
-    def observe(self, signals: Array) -> Array:
-        """The observation of a state, a reference and the demands, laid end to end."""
-        return np.array(self._observe(signals.tolist()), np.float32)
-
-    def worst_reward(self, profile: Profile) -> float:
-        model, (lowest, highest) = analysis_of(self.plant).model, profile.bounds
-        return -float(np.square(np.maximum(model.high - lowest, highest - model.low) / self._half).sum())
-
-    def _observe(self, signals: Sequence[Any]) -> list[Any]:
-        observed = []
-        for signal, centre, scale in zip(signals, self._centre.tolist(), self._scale.tolist(), strict=True):
-            signal = np.minimum(np.maximum(signal, centre - OBSERVED_RANGE * scale), centre + OBSERVED_RANGE * scale)
-            observed.append((signal - centre) / scale if self.normalize else signal)
-        return observed
+        taped = Taped(
+            noise=model.n_states,
+            demands=model.n_references * len(self.preview),
+            measured=len(model.measured),
+        )
+        inputs = StepInputs(status=width_of(status), taped=width_of(taped), reference=model.n_references)
+        self.status = columns_of(status)
+        self.taped = columns_of(taped)
+        self.inputs = columns_of(inputs)
+        self.taped_width = width_of(taped)
+        self._input_width = width_of(inputs)
 
     def _record_transition(self) -> Program:
-        model, inputs = analysis_of(self.plant).model, symbols(self.inputs["ahead"].stop)
-        state, reference, noise, demand, ahead = (inputs[columns] for columns in self.inputs.values())
-        before = model.point(state=state, reference=reference)
-        moved = [x + d for x, d in zip(model.step.run(before), noise, strict=True)]
-        after = model.point(state=moved, reference=reference)
+        row = symbols(self._input_width)
+        inputs = split(row, self.inputs)
+        status = split(inputs.status, self.status)
+        taped = split(inputs.taped, self.taped)
+        return Program.record(row, flatten(self._step(status, taped, inputs.reference)))
+
+    def _step(self, status: Status, taped: Taped, reference: list[Value]) -> Status:
+        model = self.model
+
+        def point(state: list[Value]) -> list[Value]:
+            # The signals keep the values that the governor was given, at both ends of the step.
+            return model.point(
+                state=state,
+                reference=reference,
+                parameters=status.parameters,
+                measured=status.next_measured,
+            )
+
+        before = point(status.state)
+        moved = [value + noise for value, noise in zip(model.step.run(before), taped.noise, strict=True)]
+        after = point(moved)
+        start_outputs = model.outputs.run(before)
         outputs = model.outputs.run(after)
 
-        sound = met = inputs[0] == inputs[0]
-        for value, largest in zip(moved + outputs, self._largest.tolist() + [math.inf] * len(outputs), strict=True):
-            sound = sound & (abs(value) < largest)
+        sound = self._is_sound(moved, outputs)
+        within_limits = sound
         for margin in model.margins.run(before) + model.margins.run(after):
-            met = met & (margin >= 0) & (margin < math.inf)
+            within_limits = within_limits & (margin >= 0) & (margin < math.inf)
+        cost = np.where(within_limits, 0.0, 1.0)
 
         # A model that diverges stays at its last sound state.
-        kept: list[Any] = [
-            np.where(sound, *pair) for pair in zip(moved + outputs, state + model.outputs.run(before), strict=True)
-        ]
-        state, outputs = kept[: len(state)], kept[len(state) :]
-        reward = -sum(((v - d) / half) ** 2 for v, d, half in zip(reference, demand, self._half.tolist(), strict=True))
-        verdict = [reward, np.where(sound & met, 0.0, 1.0), np.where(sound, 0.0, 1.0)]
-        return Program.record(inputs, [*state, *self._observe(state + reference + ahead), *outputs, *verdict])
+        state = [np.where(sound, new, old) for new, old in zip(moved, status.state, strict=True)]
+        outputs = [np.where(sound, new, old) for new, old in zip(outputs, start_outputs, strict=True)]
+
+        # It is charged the worst for each step not taken, so that ending early never pays.
+        steps = status.steps + 1
+        reward = self.reward.of(outputs, reference, status.next_demand)
+        worst = self.reward.worst_after(status.worst_reward, reward)
+        charged = reward + worst * np.maximum(status.length - steps, 0.0)
+
+        return Status(
+            state=state,
+            parameters=status.parameters,
+            next_demand=taped.demands[: model.n_references],
+            next_measured=taped.measured,
+            steps=steps,
+            length=status.length,
+            violations=status.violations + cost,
+            worst_reward=worst,
+            observation=self.observer.of_symbols(state + reference + taped.demands + taped.measured),
+            reference=reference,
+            demand=status.next_demand,
+            start_outputs=start_outputs,
+            outputs=outputs,
+            reward=np.where(sound, reward, charged),
+            cost=cost,
+            diverged=np.where(sound, 0.0, 1.0),
+        )
+
+    def _is_sound(self, state: list[Value], outputs: list[Value]) -> Value:
+        sound: Value = True
+        for value, largest in zip(state, self._largest_state.tolist(), strict=True):
+            sound = sound & (abs(value) < largest)
+        for value in outputs:
+            sound = sound & (abs(value) < math.inf)
+        return sound
+
+    def _check_output_names(self) -> None:
+        for name in self.model.output_names:
+            if name in INFO_KEYS or name.startswith("_"):
+                raise ValueError(f"An output cannot be named {name!r} in an env, whose info uses that key. Rename it.")
 
     def _check_profile(self) -> None:
-        model = analysis_of(self.plant).model
-        lowest, highest = (np.atleast_1d(bound) for bound in self.profile.bounds)
+        model = self.model
+        lowest, highest = map(np.atleast_1d, self.profile.bounds)
         if lowest.shape != model.low.shape:
             raise ValueError(
-                f"The profile has {lowest.size} demand(s) at a time, but the plant has {model.n_references} "
-                "reference(s). Give the profile one column for each reference."
+                f"The profile has {lowest.size} demand(s) at a time, but the plant has "
+                f"{model.n_references} reference(s). Give the profile one column for each reference."
             )
         if (lowest < model.low).any() or (highest > model.high).any():
-            span = "{} to {}".format
+            low, high = self.plant.reference_range
             warnings.warn(
-                f"The profile demands {span(*map(checks.plain, (lowest, highest)))}, outside the plant's range of "
-                f"{span(*self.plant.reference_range)}. The reference stops at the edge, and the rest counts as "
-                "tracking error. To rescale a file, use profiles.from_csv(path, map_to=plant.steady_range).",
+                f"The profile demands {checks.plain(lowest)} to {checks.plain(highest)}, outside the plant's "
+                f"range of {low} to {high}. The reference stops at the edge, and the rest counts as tracking "
+                "error. To rescale a file, use profiles.from_csv(path, map_to=plant.steady_range).",
+                stacklevel=4,
+            )
+
+    def _check_randomize(self) -> None:
+        if self.randomize and not analysis_of(self.plant).model.parameters:
+            warnings.warn(
+                "randomize=True has nothing to draw, since the plant declares no uncertainty. "
+                "Make the plant with uncertainty={name: rg_gym.Uniform(...)}.",
                 stacklevel=4,
             )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .. import plants, profiles
 from .plant_env import PlantEnv, ProfileLike
+from .reward import RewardFunction
 from .vector import vector_entry_point
 
 
@@ -19,10 +20,23 @@ class TwoTanksEnv(PlantEnv):
         disturbance: bool = True,
         normalize: bool = True,
         render_mode: str | None = None,
+        *,
+        randomize: bool = False,
+        reward: RewardFunction | None = None,
     ) -> None:
-        profile = profiles.random_steps([0.6, 0.6], [1.4, 1.4], (20, 50), 200) if profile is None else profile
-        plant, preview, scale = plants.two_tanks(), (2.5, 5.0, 10.0, 20.0), (0.8, 0.8, 0.8, 0.8)
-        super().__init__(plant, profile, disturbance, normalize, render_mode, preview=preview, scale=scale)
+        if profile is None:
+            profile = profiles.random_steps([0.6, 0.6], [1.4, 1.4], hold=(20, 50), duration=200)
+        super().__init__(
+            plants.two_tanks(),
+            profile,
+            disturbance,
+            normalize,
+            render_mode,
+            preview=(2.5, 5.0, 10.0, 20.0),
+            scale=(0.8, 0.8, 0.8, 0.8),
+            randomize=randomize,
+            reward=reward,
+        )
 
 
 make_vector = vector_entry_point(TwoTanksEnv)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import contextlib
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -14,46 +17,36 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array
 from ..definition.plant import Plant
-from .plant_env import PlantEnv
-from .simulation import Simulation
+from . import specs
+from .attributes import FixedArguments
+from .batching import Seeds, Step, masked, reset_mask, seed_list, with_autoreset
+from .plant_env import ARGUMENTS, PlantEnv, warn_of_no_render_mode
+from .simulation import Info, Simulation
+from .start import Start, checked_references
 
-Seeds = int | Sequence[int | None] | None
+if TYPE_CHECKING:
+    from .rendering import View
 
-
-def seed_list(seed: Any, n_envs: int) -> list[int | None]:
-    """A seed for each env, counted up from a single one as Gymnasium does."""
-    if seed is None or np.ndim(seed) == 0:
-        return [None if seed is None else checks.integer("seed", seed, 0) + env for env in range(n_envs)]
-    seeds = [None if each is None else checks.integer("seed", each, 0) for each in seed]
-    if len(seeds) != n_envs:
-        raise ValueError(f"seed must be one number or a list of {n_envs}, one for each env, got {len(seeds)}.")
-    return seeds
-
-
-def reset_mask(options: Any, n_envs: int) -> Array:
-    mask = np.array(options.get("reset_mask", [True] * n_envs) if isinstance(options, Mapping) else [True] * n_envs)
-    if mask.shape != (n_envs,) or mask.dtype != bool:
-        raise ValueError(f"reset_mask must be a boolean array of shape ({n_envs},), got {mask!r:.100}.")
-    return mask
+_MAX_ENVS = 2**16
+_NO_LIMIT = -1  # as `gym.make` takes it
+_BEHAVIOUR = ("step", "reset", "render", "close", "state", "reference")  # which a batch has of its own
 
 
-def masked(values: Mapping[str, Array], mask: Array) -> dict[str, Any]:
-    """Gymnasium's form of a batched `info`: beside each key, `_key` tells which envs have it."""
-    return {**values, **{f"_{key}": mask.copy() for key in values}}
-
-
-class PlantVectorEnv(VectorEnv):
+class PlantVectorEnv(FixedArguments, VectorEnv):
     """Copies of one env, each of which follows the trajectory that the env itself would from the same seed.
 
     `gym.make_vec` makes one for any of our registered envs.
 
     Args:
-        env: The env to copy.
+        env: The env to copy. A subclass with its own `step` or `reset` is refused, since a batch would not run it.
         num_envs: How many copies.
         autoreset_mode: One of Gymnasium's. With `DISABLED`, a finished env stands still until it is reset,
             with no reward and no cost.
         max_episode_steps: Truncate episodes here, if their profile has not ended by then.
     """
+
+    _FIXED = ARGUMENTS | {"max_episode_steps", "penalty"}
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
@@ -62,20 +55,41 @@ class PlantVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
     ) -> None:
+        self._views: list[View] = []  # first, since even a refused env gets closed
         if not isinstance(env, PlantEnv):
             raise TypeError(f"env must be a PlantEnv with no wrappers, such as PlantEnv(plant), got {env!r:.100}.")
-        self.num_envs = checks.integer("num_envs", num_envs, 1, 2**16)
+        if lost := lost_in_a_batch(env):
+            raise TypeError(
+                f"A batch would lose {', '.join(lost)}. Use gymnasium.vector.SyncVectorEnv, which steps the envs "
+                "one by one. For a reward of your own at full speed, give the env reward=."
+            )
+        self._num_envs = checks.integer("num_envs", num_envs, 1, _MAX_ENVS)
         modes = [*AutoresetMode, *(mode.value for mode in AutoresetMode)]
         self._mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, modes))
-        self._limit = np.inf if max_episode_steps is None else checks.integer("max_episode_steps", max_episode_steps, 1)
-        self.metadata, self.render_mode = {**env.metadata, "autoreset_mode": self._mode}, env.render_mode
-        self.single_action_space, self.single_observation_space = env.action_space, env.observation_space
-        self.action_space = batch_space(env.action_space, self.num_envs)
-        self.observation_space = batch_space(env.observation_space, self.num_envs)
+        self._limit = np.inf
+        if max_episode_steps not in (None, _NO_LIMIT):
+            self._limit = checks.integer("max_episode_steps", max_episode_steps, 1)
+            specs.warn_if_unreachable(self._limit, env._task)
+
+        self.metadata = {**env.metadata, "autoreset_mode": self._mode}
+        # Copies, since a space has a random generator.
+        self.single_action_space = copy.deepcopy(env.action_space)
+        self.single_observation_space = copy.deepcopy(env.observation_space)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._simulation = Simulation(env._task, self.num_envs)
         self._generators = [seeding.np_random()[0] for _ in range(self.num_envs)]
         self._ended = np.zeros(self.num_envs, bool)
-        self._views = [env._new_view() for _ in range(self.num_envs)] if env.render_mode else []
+        self._view_class = type(env)._view_class
+        self.render_mode = env.render_mode
+
+    @property
+    def num_envs(self) -> int:  # type: ignore[override]
+        return self._num_envs
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        return self._mode
 
     @property
     def plant(self) -> Plant:
@@ -83,69 +97,190 @@ class PlantVectorEnv(VectorEnv):
 
     @property
     def state(self) -> Array:
-        """A copy of the states, one in each row."""
+        """A copy of the states, one in each row. It can be assigned to."""
         return self._simulation.states.copy()
+
+    @state.setter
+    def state(self, states: ArrayLike) -> None:
+        self._simulation.states[:] = checks.finite("state", states, self._simulation.states.shape)
 
     @property
     def reference(self) -> Array:
+        """The references last applied, in physical units. It can be assigned to."""
         return checks.plain_rows(self._simulation.references)
 
-    def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    @reference.setter
+    def reference(self, references: ArrayLike) -> None:
+        self._simulation.references[:] = checked_references(self.plant, references, (self.num_envs,))
+
+    @property
+    def measured(self) -> dict[str, Array]:
+        """Each measured signal's value in each env, during the step about to be taken."""
+        return self._simulation.measured()
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Each parameter's value in each env's episode."""
+        return self._simulation.parameters()
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """A generator that `reset` seeds. Assigning one seeds every env's next episodes from it."""
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        seeds = generator.integers(2**63, size=self.num_envs).tolist()
+        self._generators = [seeding.np_random(seed)[0] for seed in seeds]
+        self._np_random = generator
+        self._np_random_seed = -1  # Gymnasium's mark for an unknown seed
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._render_mode = checks.choice("render_mode", mode, [None, *self.metadata["render_modes"]])
+        self.close_extras()
+        self._views = []
+        if mode is not None:
+            view_class = self._view_class()
+            self._views = [view_class(self.plant, mode, self.metadata["render_fps"]) for _ in range(self.num_envs)]
+        if self._simulation.has_started:
+            self._show(np.ones(self.num_envs, bool))
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = specs.adopted(spec)
+
+    def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
         """Takes `PlantEnv`'s options, and "reset_mask" to reset only some envs."""
-        seeds, mask = seed_list(seed, self.num_envs), reset_mask(options, self.num_envs)
+        seeds = seed_list(seed, self.num_envs)
+        mask = reset_mask(options, self.num_envs)
         if isinstance(options, Mapping):
             options = {key: value for key, value in options.items() if key != "reset_mask"}
-        start = self._simulation.start_point(options)
-        for env in np.flatnonzero(mask):
+        start = self._simulation.starter.checked(options)
+        super().reset(seed=seeds[0])
+        for env in np.flatnonzero(mask).tolist():
             if seeds[env] is not None:
                 self._generators[env] = seeding.np_random(seeds[env])[0]
-        self._restart(mask, start)
-        return self._simulation.observations(), masked(self._simulation.infos(), mask)
+        return self._restart(mask, start)
 
-    def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        simulation, waiting = self._simulation, self._ended.copy()
+    def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, Info]:
+        simulation = self._simulation
         simulation.require_reset()
-        checked, running = simulation.scale.checked(actions, simulation.references.shape), np.flatnonzero(~waiting)
-        simulation.step(checked, running.tolist(), running)
-        simulation.results[waiting, -3:-1] = 0.0
-        self._show(running)
-        if self._mode is AutoresetMode.NEXT_STEP:
-            self._restart(waiting)
+        waiting = self._ended
+        simulation.step(actions, waiting)
+        self._show(~waiting)
 
-        rewards, terminated = simulation.results[:, -3].copy(), simulation.results[:, -1] > 0
-        truncated = np.array([episode.steps >= min(episode.length, self._limit) for episode in simulation.episodes])
-        self._ended, final = terminated | truncated, {}
-        if self._mode is AutoresetMode.SAME_STEP and self._ended.any():
-            last = np.full(self.num_envs, None)
-            for env in np.flatnonzero(self._ended):
-                last[env] = simulation.observations()[env]
-            final = masked({"final_obs": last, "final_info": masked(simulation.infos(), self._ended)}, self._ended)  # type: ignore[dict-item]
-            self._restart(self._ended.copy())
-        info = masked(simulation.infos(), np.ones(self.num_envs, bool)) | final
-        return simulation.observations(), rewards, terminated, truncated, info
+        columns = simulation.columns
+        status = simulation.status
+        step = Step(
+            observations=simulation.observations(),
+            rewards=status[:, columns.reward].copy(),
+            terminated=status[:, columns.diverged] > 0,
+            truncated=simulation.steps >= np.minimum(status[:, columns.length], self._limit),
+            info=masked(simulation.infos(), np.ones(self.num_envs, bool)),
+        )
+        self._ended = step.ended
+        return tuple(with_autoreset(step, self._mode, waiting, self._restart))  # type: ignore[return-value]
 
     def render(self) -> Any:
-        return tuple(view.frame() for view in self._views) or None
+        if not self._views:
+            warn_of_no_render_mode()
+            return None
+        self._simulation.require_reset("render()")
+        return tuple(view.frame() for view in self._views)
 
-    def close_extras(self, **kwargs: Any) -> None:
-        for view in getattr(self, "_views", ()):  # also called when the constructor has refused its arguments
+    def close_extras(self, **kwargs: object) -> None:
+        for view in self._views:
             view.close()
 
-    def _restart(self, mask: Array, start: tuple[Array | None, Array | None] = (None, None)) -> None:
-        envs = np.flatnonzero(mask)
-        for env in envs.tolist():
-            self._simulation.reset(env, self._generators[env], *start)
-        self._ended[envs] = False
-        self._show(envs)
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute of each env, as `SyncVectorEnv` gives it."""
+        if name in ("action_space", "observation_space"):
+            name = f"single_{name}"
+        if name == "np_random":
+            return tuple(self._generators)
+        value = getattr(self, name)
+        if name in ("state", "reference"):
+            return tuple(value.tolist() if value.ndim == 1 else value)
+        if name in ("measured", "parameters"):
+            return tuple({key: rows.item(env) for key, rows in value.items()} for env in range(self.num_envs))
+        return (value,) * self.num_envs
 
-    def _show(self, envs: Array) -> None:
-        for env in envs if self._views else ():
-            self._views[env].follow(self._simulation, env)
+    def set_attr(self, name: str, values: object) -> None:
+        """Set "state" or "reference": a list or tuple has a value for each env, and anything else is for all."""
+        if name not in ("state", "reference"):
+            raise AttributeError(f"The envs are one batch, so {name!r} cannot be set on each. Use a SyncVectorEnv.")
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        setattr(self, name, values)
+
+    def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
+        """As `SyncVectorEnv.call`, for "render" and for attributes."""
+        if name == "render":
+            return self.render() or (None,) * self.num_envs
+        if callable(getattr(self, name, print)):
+            raise AttributeError(f"The envs are one batch, so {name!r} cannot be called on each. Use a SyncVectorEnv.")
+        return self.get_attr(name)
+
+    def _restart(self, mask: Array, start: Start = Start()) -> tuple[Array, Info]:  # noqa: B008
+        simulation = self._simulation
+        simulation.reset({env: self._generators[env] for env in np.flatnonzero(mask).tolist()}, start)
+        self._ended = self._ended & ~mask
+        self._show(mask)
+        return simulation.observations(), masked(simulation.infos(), mask)
+
+    def _show(self, mask: Array) -> None:
+        if self._views:
+            for env in np.flatnonzero(mask).tolist():
+                self._views[env].follow(self._simulation, env)
+
+
+def lost_in_a_batch(env: PlantEnv) -> list[str]:
+    """What a user has changed about an env that a batch of it would not do."""
+    kind = type(env)
+    lost = [
+        f"`{name}` of the subclass {kind.__name__}"
+        for name in _BEHAVIOUR
+        if getattr(kind, name) is not getattr(PlantEnv, name)
+    ]
+    lost += [f"the `{name}` that was set on the env" for name in _BEHAVIOUR if name in vars(env)]
+    if env.observation_space.shape != (env._task.observer.size,):
+        lost.append("the env's own observation_space")
+    return lost
+
+
+def batch_simulation_of(envs: PlantVectorEnv) -> Simulation:
+    """For the wrappers, which govern from its states."""
+    return envs._simulation
+
+
+@contextlib.contextmanager
+def autoreset_disabled(envs: PlantVectorEnv) -> Iterator[Array]:
+    """For a hold, which may outlast an episode. It gives the envs that have finished already."""
+    mode = envs._mode
+    envs._mode = AutoresetMode.DISABLED
+    try:
+        yield envs._ended
+    finally:
+        envs._mode = mode
 
 
 def vector_entry_point(make_env: Callable[..., PlantEnv]) -> Callable[..., PlantVectorEnv]:
-    def make(num_envs: int = 1, **options: Any) -> PlantVectorEnv:
-        ours = {key: options.pop(key) for key in ("autoreset_mode", "max_episode_steps") if key in options}
-        return PlantVectorEnv(make_env(**options), num_envs, **ours)
+    def make(
+        num_envs: int = 1,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,  # `gym.make` takes it, and a batch has no checker
+        **options: Any,
+    ) -> PlantVectorEnv:
+        return PlantVectorEnv(make_env(**options), num_envs, autoreset_mode, max_episode_steps)
 
     return make

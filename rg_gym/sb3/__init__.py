@@ -9,6 +9,6 @@ except ModuleNotFoundError as error:
 
 from ._callback import GovernorCallback
 from ._loading import load_policy
-from ._vec_env import make_vec_env
+from ._making import make_vec_env
 
 __all__ = ["GovernorCallback", "load_policy", "make_vec_env"]

@@ -2,66 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import collections
+import copy
+import itertools
+import time
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from .. import checks
-from ..checks import Array
-from ..envs import PlantEnv, PlantVectorEnv
+from .. import wrappers
+from ..checks import Array, Plain
+from ..envs import PlantVectorEnv
+from ..envs.attributes import FixedArguments
+from ..envs.batching import Step
+from ..envs.simulation import Info
+from ..envs.specs import adopted
 from ..wrappers import vector
-from ..wrappers.hold_action import merge_held
+from ..wrappers.hold_action import HOLD_FIXED
+from ..wrappers.inner import layers
+from ..wrappers.vector.base import wrapper_specs
+
+_SINGLE_FORMS = {vector.GovernAction: wrappers.GovernAction, vector.HoldAction: wrappers.HoldAction}
 
 
-def make_vec_env(
-    env: str | PlantEnv,
-    n_envs: int = 1,
-    *,
-    seed: int | None = None,
-    hold: int = 1,
-    governed: bool = True,
-    env_kwargs: Mapping[str, Any] | None = None,
-    **settings: Any,
-) -> VecEnv:
-    """A `VecEnv` that governs all its envs in one batched call. Its monitor sees the rewards after `penalty`.
+class BatchedVecEnv(FixedArguments, VecEnv):
+    """Acts as a `DummyVecEnv` of monitored envs.
+
+    It is its own monitor: under a `VecMonitor`, `EvalCallback` could not copy the statistics of a
+    `VecNormalize` to an evaluation env that was made in SB3's usual way.
 
     Args:
-        env: The id of one of our envs, or a `PlantEnv` to copy.
-        n_envs: How many copies.
-        seed: That of the first env; the others count up from it.
-        hold: Plant steps for each action, as `HoldAction` takes them. Every one is governed.
-        governed: False leaves the governor out.
-        env_kwargs: For `gym.make`, if `env` is an id.
-        **settings: For `GovernAction`.
+        envs: A `PlantVectorEnv` that never resets by itself, under our vector wrappers.
+        spec: That of one of its envs, without them.
     """
-    if (env_kwargs and not isinstance(env, str)) or (settings and not checks.flag("governed", governed)):
-        raise ValueError("env_kwargs needs an env id, and governor settings need governed=True. Leave them out.")
-    options = dict(env_kwargs or {})
-    limit = options.pop("max_episode_steps", None)
-    template = gym.make(env, **options).unwrapped if isinstance(env, str) else env
-    envs = PlantVectorEnv(template, n_envs, AutoresetMode.DISABLED, limit)  # type: ignore[arg-type]
-    batched = _BatchedVecEnv(
-        vector.GovernAction(envs, **settings) if governed else envs, checks.integer("hold", hold, 1)
-    )
-    batched.seed(seed)
-    return VecMonitor(batched)
 
+    _FIXED = HOLD_FIXED - {"penalty"} | {"hold"}
 
-class _BatchedVecEnv(VecEnv):
-    """Over a Gymnasium vector env whose finished envs stand still, so that a hold may outlast an episode."""
-
-    def __init__(self, envs: gym.vector.VectorEnv, hold: int) -> None:
-        self._envs, self._hold = envs, hold
+    def __init__(self, envs: VectorEnv, spec: EnvSpec | None) -> None:
+        assert isinstance(envs.unwrapped, PlantVectorEnv)
+        self._envs = envs
+        self._batch = envs.unwrapped
+        self._governor = next((layer for layer in layers(envs) if isinstance(layer, vector.GovernAction)), None)
+        self._bare_spec = adopted(spec)
+        self._returns = np.zeros(envs.num_envs)
+        self._lengths = np.zeros(envs.num_envs, int)
+        self._made_at = time.time()
+        self._actions = np.zeros(0)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
-        self.metadata = {**self.metadata, "render_fps": envs.metadata["render_fps"] / hold}
+        self.metadata = {**self.metadata, "render_fps": envs.metadata["render_fps"]}
+
+    @property
+    def penalty(self) -> Plain:
+        """The governor's. It can be assigned to."""
+        return self._require_governor().penalty
+
+    @penalty.setter
+    def penalty(self, penalty: Plain) -> None:
+        self._require_governor().penalty = penalty
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._batch.render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode != self._batch.render_mode:
+            self._batch.render_mode = mode
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        if seed is None:  # SB3 would draw one from the caller's global generator
+            seed = int(np.random.default_rng().integers(2**32))
+        return super().seed(seed)
 
     def reset(self) -> Array:
-        for env, (seed, options) in enumerate(zip(self._seeds, self._options, strict=True)):
-            observations = self._restart(np.arange(self.num_envs) == env, [seed] * self.num_envs, options)
+        alike = collections.defaultdict(list)  # envs that have the same options start in one call
+        for env, options in enumerate(self._options):
+            alike[id(options) if options else None].append(env)
+        for envs in alike.values():
+            observations = self._restart(envs, self._seeds, self._options[envs[0]])
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -69,48 +93,112 @@ class _BatchedVecEnv(VecEnv):
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        total, merged, done = np.zeros(self.num_envs), dict[str, Any](), np.zeros(self.num_envs, bool)
-        for _ in range(self._hold):
-            observations, rewards, terminated, truncated, info = self._envs.step(self._actions)
-            before, merged = merged, merge_held(merged, info)
-            for key in before if done.any() else ():
-                merged[key][done] = before[key][done]
-            total, done = total + rewards, terminated | truncated
-        infos = self._split(merged)
-        for env, each in enumerate(infos):
-            each["TimeLimit.truncated"] = bool(truncated[env] and not terminated[env])
-            if done[env]:
-                each["terminal_observation"] = observations[env].copy()
-        return self._restart(done) if done.any() else observations, total.astype(np.float32), done, infos
-
-    def _restart(self, mask: Array, seeds: Any = None, options: Any = None) -> Array:
-        observations, info = self._envs.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})
-        for env in np.flatnonzero(mask):
-            self.reset_infos[env] = {key: checks.plain(info[key][env]) for key in info if not key.startswith("_")}
-        return observations
-
-    def _split(self, info: Mapping[str, Array]) -> list[dict[str, Any]]:
-        columns = {key: rows.tolist() if rows.ndim == 1 else list(rows) for key, rows in info.items() if key[:1] != "_"}
-        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    def step_wait(self) -> tuple[Array, Array, Array, list[Info]]:
+        step = Step(*self._envs.step(self._actions))
+        self._returns += step.rewards
+        self._lengths += 1
+        infos = _one_for_each({**step.info, "TimeLimit.truncated": step.truncated & ~step.terminated})
+        observations = step.observations
+        done = step.ended
+        finished = np.flatnonzero(done).tolist()
+        for env in finished:
+            infos[env]["terminal_observation"] = observations[env]
+            infos[env]["episode"] = {
+                "r": round(self._returns.item(env), 6),
+                "l": self._lengths.item(env),
+                "t": round(time.time() - self._made_at, 6),
+            }
+        if finished:
+            observations = self._restart(finished)
+        return observations, step.rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self._envs.close()
 
-    def get_images(self) -> Any:
-        return self._envs.render()
+    def get_images(self) -> Sequence[Array | None]:
+        return self._batch.call("render")
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        if attr_name in ("action_space", "observation_space"):
-            attr_name = f"single_{attr_name}"
-        value = getattr(self._envs if hasattr(self._envs, attr_name) else self._envs.unwrapped, attr_name)
-        return [value[env] if attr_name in ("state", "reference") else value for env in self._get_indices(indices)]
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        values: Sequence[Any]
+        if attr_name == "penalty":
+            values = np.broadcast_to(self.penalty, self.num_envs).tolist()
+        elif attr_name == "spec":
+            values = [self._spec_of_one()] * self.num_envs
+        elif attr_name == "governor":
+            values = [self._require_governor().governor] * self.num_envs
+        elif attr_name == "metadata":
+            values = [self._envs.metadata] * self.num_envs
+        else:
+            values = self._batch.get_attr(attr_name)
+        return [values[env] for env in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        raise AttributeError(f"The envs are one batch, so {attr_name!r} cannot be set on them. Use a DummyVecEnv.")
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+        if attr_name not in ("penalty", "state", "reference"):
+            raise AttributeError(f"The envs are one batch, so {attr_name!r} cannot be set on them. Use a DummyVecEnv.")
+        values = self.get_attr(attr_name)
+        for env in self._get_indices(indices):
+            values[env] = value
+        if attr_name != "penalty":
+            self._batch.set_attr(attr_name, values)
+        else:
+            self.penalty = value if indices is None else values
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        envs = list(self._get_indices(indices))
+        if method_name == "render":
+            frames = self.get_images()
+            return [frames[env] for env in envs]
+        if method_name == "reset":
+            observations = self._restart(envs, [kwargs.get("seed")] * self.num_envs, kwargs.get("options"))
+            return [(observations[env], self.reset_infos[env]) for env in envs]
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(*args, indices=envs)  # type: ignore[misc]
+        if method_name == "has_wrapper_attr":
+            return [self.has_attr(*args)] * len(envs)
+        if method_name == "set_wrapper_attr":
+            self.set_attr(*args, indices=indices)  # type: ignore[misc]
+            return [True] * len(envs)
         raise AttributeError(f"The envs are one batch, so {method_name!r} cannot be called on them. Use a DummyVecEnv.")
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        stood_for = [Monitor, *(_SINGLE_FORMS[type(layer)] for layer in layers(self._envs))]
+        is_wrapped = any(issubclass(kind, wrapper_class) for kind in stood_for)
+        return [is_wrapped for _ in self._get_indices(indices)]
+
+    def _require_governor(self) -> vector.GovernAction:
+        if self._governor is None:
+            raise AttributeError("These envs have no governor, and so no penalty. Make them with governed=True.")
+        return self._governor
+
+    def _restart(
+        self,
+        envs: list[int],
+        seeds: list[int | None] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> Array:
+        mask = np.zeros(self.num_envs, bool)
+        mask[envs] = True
+        observations, info = self._envs.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})  # type: ignore[arg-type]
+        first_infos = _one_for_each({key: values[envs] for key, values in info.items()})
+        for env, first in zip(envs, first_infos, strict=True):
+            self.reset_infos[env] = first
+        self._returns[mask] = 0.0
+        self._lengths[mask] = 0
+        return observations
+
+    def _spec_of_one(self) -> EnvSpec | None:
+        """`gym.make` makes a single env from it that acts as each of these does."""
+        if self._bare_spec is None:
+            return None
+        spec = copy.deepcopy(self._bare_spec)
+        for layer, recorded in zip(reversed(list(layers(self._envs))), wrapper_specs(self._envs), strict=True):
+            spec.additional_wrappers += (_SINGLE_FORMS[type(layer)].wrapper_spec(**recorded.kwargs or {}),)
+        return spec
+
+
+def _one_for_each(info: Mapping[str, Array]) -> list[Info]:
+    """A dict for each env. The loop over envs runs in C."""
+    keys = [key for key in info if not key.startswith("_")]
+    columns = [info[key].tolist() if info[key].ndim == 1 else list(info[key]) for key in keys]
+    rows = zip(*columns, strict=True)
+    return list(map(dict, map(zip, itertools.repeat(keys), rows)))

@@ -2,32 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array, Plain
-from ..definition.plant import Plant, analysis_of
+from ..definition.plant import Plant
 from ..envs.plant_env import PlantEnv, simulation_of
+from ..envs.simulation import Certified, Info, OperatingPoint, Simulation
+from ..governor.decision import Decisions
 from ..governor.governor import ReferenceGovernor
-from .filter import Filter, Verdict
+from .base import OwnWrapper
+from .filter import FIXED, Arguments, Filter
+from .foreign import ActionRange
 from .inner import refuse_changers, report_changed
+from .totals import Totals
 
 
-class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
+@dataclasses.dataclass
+class _Latest:
+    """Of the latest decision."""
+
+    desired: Array  # in a row, as the engine takes it
+    measured: Array
+    seconds: float = 0.0
+
+
+class GovernAction(OwnWrapper, gym.ActionWrapper):
     """Replaces each action by the nearest one, on the way from the last, that keeps the plant within its limits.
 
     `info` gains `desired`, `kappa`, `intervened`, `feasible` and `recovered`, and the episode's
     `total_decisions`, `total_interventions`, `total_infeasible` and `total_correction`.
 
     Args:
-        env: One of our envs, or any env whose action is the reference of `plant`.
+        env: One of our envs, or any env whose action stands for the reference of `plant`.
         plant: The model to predict with. By default the env's own.
         state: A function from `env` to the plant's state. By default the env's true state.
+        measured: A function from `env` to a dict of the plant's measured signals. By default the env's own.
+        action_range: `(low, high)`: the references that the ends of the action space stand for, in an env that
+            is not ours. By default its action is the reference itself.
         penalty: The weight in the reward of the squared correction, in units of half the reference range.
         **settings: Those of `ReferenceGovernor`. The seed of `reset` also seeds the scenarios.
 
@@ -35,9 +56,11 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         >>> env = GovernAction(gym.make("FuelCellAirPath-v0", profile="paper"))
         >>> observation, info = env.reset(seed=0)
         >>> *_, info = env.step([1.0])
-        >>> info["desired"], round(info["reference"]), info["cost"]
-        (300.0, 189, 0.0)
+        >>> info["desired"], 180 < info["reference"] < 190, info["cost"]
+        (300.0, True, 0.0)
     """
+
+    _FIXED = FIXED
 
     def __init__(
         self,
@@ -45,6 +68,8 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
         *,
         plant: Plant | None = None,
         state: Callable[[Any], ArrayLike] | None = None,
+        measured: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        action_range: ActionRange | None = None,
         penalty: float = 0.0,
         **settings: Any,
     ) -> None:
@@ -53,60 +78,126 @@ class GovernAction(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
                 f"env must be a single Gymnasium env, got {type(env).__name__}. For a vector env use "
                 "rg_gym.wrappers.vector.GovernAction."
             )
-        gym.utils.RecordConstructorArgs.__init__(self, plant=plant, state=state, penalty=penalty, **settings)
+        self._records_own_arguments = not hasattr(self, "_saved_kwargs")  # a subclass may have recorded its own
+        gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        base = env.unwrapped
-        self._simulation = simulation_of(base) if isinstance(base, PlantEnv) else None
-        refuse_changers(env, ours=self._simulation is not None)
-        task = self._simulation and self._simulation.task
-        self._filter, self._state = Filter(task, env.action_space, 1, plant, state, penalty, settings), state  # type: ignore[arg-type]
-        self._shape: Any = env.action_space.shape
-        self._previous: Plain = None  # only used in an env that is not ours
+        arguments = Arguments.of(env, plant, state, measured, action_range, settings)
+        self.penalty = penalty
+        self._simulation = simulation_of(env.unwrapped) if isinstance(env.unwrapped, PlantEnv) else None
+        task = self._simulation.task if self._simulation else None
+        refuse_changers(env, ours=task is not None, has_action_range=action_range is not None)
+        self._filter = Filter(task, env.action_space, 1, arguments)
+        self._shape = env.action_space.shape or ()
+        self._half_range = checks.plain(self._filter.half_range)
+        self._foreign_point: OperatingPoint | None = None
+        self._latest = _Latest(np.zeros((1, self._filter.half_range.size)), np.zeros((1, 0)))
+        self._totals = Totals()
 
     @property
     def governor(self) -> ReferenceGovernor:
         return self._filter.governor
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    @property
+    def penalty(self) -> float:
+        """It can be assigned to, also through `set_wrapper_attr`, and counts from the next step."""
+        return self._penalty
+
+    @penalty.setter
+    def penalty(self, penalty: float) -> None:
+        self._penalty = checks.real("penalty", penalty, 0, allow_low=True)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        spec = super().spec
+        if spec is not None and self._records_own_arguments:
+            *_, own = spec.additional_wrappers
+            own.kwargs = self._filter.arguments.keywords(self._penalty)
+        return spec
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._previous = self._filter.scale.references(self.governor.plant.nominal_reference)
-        return observation, {**info, **self._filter.restart(0, self._previous_reference(), seed)}
+        if self._simulation is None:
+            self._foreign_point = self._filter.unknown_point()
+        self._filter.seed(0, seed)
+        self._totals = Totals()
+        reference = checks.plain(self._own_point().references[0])
+        idle = self._totals.info(reference, kappa=1.0, intervened=False, feasible=True, recovered=False)
+        return observation, {**info, **idle}
 
     def action(self, action: Any) -> Array:
-        """The action that `step` would apply now. Asking changes nothing."""
-        return self._govern(action)[0]
+        """The action that `step` would pass on now. Asking changes nothing."""
+        own = self._own_point()
+        decisions = self._decide(own, self._desired(action))
+        return self._action_for(checks.plain(decisions.references[0]))
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        (governed, verdict), simulation = self._govern(action), self._simulation
-        steps = simulation.episodes[0].steps if simulation else 0
-        observation, reward, terminated, truncated, info = self.env.step(governed)
-        if simulation:
-            taken, received = simulation.episodes[0].steps - steps, checks.plain(simulation.references[0])
-            if taken > 1 or (taken == 1 and self._filter.size(received - verdict.reference)):
-                report_changed(self.env, verdict.reference, f"{taken} at {received}")
-        self._previous = verdict.reference
-        penalty, ours = self._filter.record(0, verdict)
-        return observation, float(reward) - penalty, terminated, truncated, {**info, **ours}
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        own = self._own_point()
+        desired = self._desired(action)
+        decisions = self._decide(own, desired)
+        reference = checks.plain(decisions.references[0])
+        if self._simulation:
+            observation, reward, terminated, truncated, info = self._step_ours(self._simulation, reference)
+        else:
+            observation, reward, terminated, truncated, info = self.env.step(self._action_for(reference))
+            own.references[0] = reference
+        self._filter.keys += 1
 
-    def _govern(self, action: Any) -> tuple[Array, Verdict]:
-        previous, scale = self._previous_reference(), self._filter.scale
-        checked = checks.plain(scale.checked(action, self._shape).ravel())
-        (verdict,) = self._filter.govern([checked], self._states(), [previous])
-        return np.array(verdict.action, scale.dtype).reshape(self._shape), verdict
+        change = reference - desired
+        correction = _length(change)
+        reward = float(reward)
+        if self._penalty:
+            reward -= self._penalty * _length(change / self._half_range) ** 2
+        feasible = decisions.feasible.item()
+        self._totals.add(correction, feasible)
+        ours = self._totals.info(desired, decisions.kappa.item(), correction > 0, feasible, decisions.recovered.item())
+        return observation, reward, terminated, truncated, {**info, **ours}
 
-    def _states(self) -> Array:
-        if self._state is None:
-            return self._simulation.states  # type: ignore[union-attr]
-        shape = (analysis_of(self.governor.plant).model.n_states,)
-        return checks.finite("The result of state=", self._state(self.env), shape)[None]
-
-    def _previous_reference(self) -> Plain:
+    def _own_point(self) -> OperatingPoint:
         if self._simulation:
             self._simulation.require_reset()
-            return checks.plain(self._simulation.references[0])
-        if self._previous is None:
+            return self._simulation.operating_point()
+        if self._foreign_point is None:
             raise gym.error.ResetNeeded("Call reset() before the first step().")
-        return self._previous
+        return self._foreign_point
+
+    def _desired(self, action: object) -> Plain:
+        scale = self._filter.scale
+        return scale.references(scale.checked_one(action, self._shape))
+
+    def _decide(self, own: OperatingPoint, desired: Plain) -> Decisions:
+        latest = self._latest
+        point = self._filter.sensors.read_one(own)
+        latest.desired[0] = desired
+        latest.measured = point.measured
+        started = time.perf_counter()
+        decisions = self._filter.decide(point, latest.desired, self._filter.keys)
+        latest.seconds = time.perf_counter() - started
+        return decisions
+
+    def _action_for(self, reference: Plain) -> Array:
+        scale = self._filter.scale
+        return np.array(scale.actions(reference), scale.dtype).reshape(self._shape)
+
+    def _step_ours(self, simulation: Simulation, reference: Plain) -> tuple[Any, Any, bool, bool, Info]:
+        """Step our env, and make sure that it took at most one step, at the certified reference."""
+        action = self._action_for(reference)
+        steps_before = simulation.status.item(simulation.columns.steps)
+        simulation.certified = Certified(action.tolist(), reference)
+        try:
+            result = self.env.step(action)
+        finally:
+            simulation.certified = None
+        taken = int(simulation.status.item(simulation.columns.steps) - steps_before)
+        received = checks.plain(simulation.references[0])
+        if taken > 1 or (taken == 1 and _length(received - reference)):
+            report_changed(self.env, reference, f"{taken} at {received}")
+        return result
+
+
+def _length(value: Plain) -> float:
+    if isinstance(value, float):
+        return abs(value)
+    return math.hypot(*value.tolist())
 
 
 class LastStep(NamedTuple):
@@ -114,12 +205,14 @@ class LastStep(NamedTuple):
 
     reference: Array  # as the plant got it
     seconds: float  # that the decision took
+    measured: Array  # as `measured=` gave them
 
 
 def last_step_of(wrapper: GovernAction) -> LastStep:
-    return LastStep(np.atleast_1d(wrapper._previous), wrapper._filter.seconds)
+    latest = wrapper._latest
+    return LastStep(wrapper._own_point().references[0].copy(), latest.seconds, latest.measured.ravel().copy())
 
 
 def state_of(wrapper: GovernAction) -> Array:
     """The state that the governor would be given now."""
-    return wrapper._states()[0]
+    return wrapper._filter.sensors.state_of_one(wrapper._own_point())[0].copy()

@@ -9,17 +9,36 @@ from typing import Any
 import gymnasium as gym
 
 from .. import checks
+from ..envs.simulation import Info
+from .base import OwnWrapper
+from .filter import FIXED
 
-_OVER_A_HOLD = {"cost": operator.add, "intervened": operator.or_, "feasible": operator.and_, "recovered": operator.or_}
+HOLD_FIXED = FIXED | {"steps", "penalty"}
+OVER_A_HOLD = {
+    "cost": operator.add,
+    "intervened": operator.or_,
+    "feasible": operator.and_,
+    "recovered": operator.or_,
+}
 
 
-def merge_held(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+def merge_held(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> Info:
     """The later `info`, with nothing that happened earlier in the hold forgotten."""
-    shared = _OVER_A_HOLD.keys() & earlier.keys() & later.keys()
-    return {**later, **{key: _OVER_A_HOLD[key](earlier[key], later[key]) for key in shared}}
+    merged = dict(later)
+    for key, combine in OVER_A_HOLD.items():
+        if key in earlier and key in later:
+            merged[key] = combine(earlier[key], later[key])
+    return merged
 
 
-class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
+def held_metadata(metadata: Mapping[str, Any], steps: int) -> dict[str, Any]:
+    """With fewer frames a second, so that a recording from outside still plays in real time."""
+    if "render_fps" not in metadata:
+        return dict(metadata)
+    return {**metadata, "render_fps": metadata["render_fps"] / steps}
+
+
+class HoldAction(OwnWrapper):
     """Repeats each action. Put it outside `GovernAction`, so that every plant step is governed.
 
     Unlike Gymnasium's `RepeatAction` it reports on the whole hold: rewards and `cost` are summed, `intervened` and
@@ -30,18 +49,25 @@ class HoldAction(gym.Wrapper, gym.utils.RecordConstructorArgs):
         steps: Plant steps for each action.
     """
 
-    def __init__(self, env: gym.Env, steps: int) -> None:
-        self._steps = checks.integer("steps", steps, 1)
-        gym.utils.RecordConstructorArgs.__init__(self, steps=steps)
-        gym.Wrapper.__init__(self, env)
-        if "render_fps" in env.metadata:  # so that a recording from outside still plays in real time
-            self.metadata = {**env.metadata, "render_fps": env.metadata["render_fps"] / self._steps}
+    _FIXED = HOLD_FIXED
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        total, merged = 0.0, dict[str, Any]()
+    def __init__(self, env: gym.Env, steps: int) -> None:
+        if isinstance(env, gym.vector.VectorEnv):
+            raise TypeError(
+                "env must be a single Gymnasium env. For a vector env use rg_gym.wrappers.vector.HoldAction."
+            )
+        self._steps = checks.integer("steps", steps, 1)
+        gym.utils.RecordConstructorArgs.__init__(self, steps=self._steps)
+        gym.Wrapper.__init__(self, env)
+        self.metadata = held_metadata(env.metadata, self._steps)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        total = 0.0
+        merged: Info = {}
         for _ in range(self._steps):
             observation, reward, terminated, truncated, info = self.env.step(action)
-            total, merged = total + float(reward), merge_held(merged, info)
+            total += float(reward)
+            merged = merge_held(merged, info)
             if terminated or truncated:
                 break
         return observation, total, terminated, truncated, merged

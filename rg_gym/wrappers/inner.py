@@ -7,38 +7,43 @@ from typing import Any, NoReturn
 
 import gymnasium as gym
 
+AnyEnv = gym.Env | gym.vector.VectorEnv
+
 _ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 # By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
 _REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
 _CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
 _HIDING = {"Autoreset", "DictInfoToList"}  # the start of an episode, or the reference applied
-_FIX = "Put it outside: {0}(GovernAction(env)), not GovernAction({0}(env))."
 
 
-def layers(env: Any) -> Iterator[Any]:
+def layers(env: AnyEnv) -> Iterator[Any]:
     """The wrappers of a single or vector env, from the outside in."""
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         yield env
         env = env.env
 
 
-def refuse_changers(env: Any, ours: bool) -> None:
+def refuse_changers(env: AnyEnv, ours: bool, has_action_range: bool) -> None:
     """In someone else's env, their own action wrapper is part of the plant, such as its controller."""
+    refused = _REPEATING | _CHANGING
+    if has_action_range and not ours:  # it tells the governor what the rescaling does
+        refused = refused - {"RescaleAction"}
     for layer in layers(env):
-        listed = any(kind.__name__ in _REPEATING | _CHANGING for kind in type(layer).__mro__)
+        name = type(layer).__name__
+        fix = f"Put it outside: {name}(GovernAction(env)), not GovernAction({name}(env))."
+        if name in _HIDING:
+            raise ValueError(f"{name} is inside the governor, from which it hides what the env does. {fix}")
+        kinds = {kind.__name__ for kind in type(layer).__mro__}
         acts = isinstance(layer, _ACTION_WRAPPERS) or layer.action_space != layer.env.action_space
-        if (name := type(layer).__name__) in _HIDING:
-            raise ValueError(
-                f"{name} is inside the governor, from which it hides what the env does. {_FIX.format(name)}"
-            )
-        if listed or (ours and acts):
-            fix = "Govern an env only once." if name == "GovernAction" else _FIX.format(name)
+        if kinds & refused or (ours and acts):
+            if "GovernAction" in kinds:
+                fix = "Govern an env only once."
             raise ValueError(f"{name} is inside the governor, where it would change the certified action. {fix}")
-        if acts:
+        if acts and "RescaleAction" not in kinds:
             return
 
 
-def report_changed(env: Any, certified: Any, received: Any) -> NoReturn:
+def report_changed(env: AnyEnv, certified: object, received: object) -> NoReturn:
     names = [type(layer).__name__ for layer in layers(env) if not type(layer).__module__.startswith("gymnasium.")]
     raise RuntimeError(
         f"The governor certified one step at {certified}, but the plant got {received}. A wrapper inside the "

@@ -20,13 +20,13 @@ def held_actions(space, count):
     return random_actions(space, count // 100).repeat(100, axis=0)
 
 
-@pytest.mark.filterwarnings("error", "ignore:.*different from the unwrapped version")
+@pytest.mark.filterwarnings("error", "ignore:.*different from the unwrapped version", "ignore:.*is out of date")
 def test_gymnasiums_checker(env_id):
     check_env(gym.make(env_id).unwrapped)
     check_env(GovernAction(gym.make(env_id)), skip_render_check=True)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*is out of date")
 def test_stable_baselines_checker(env_id):
     pytest.importorskip("stable_baselines3.common.env_checker").check_env(GovernAction(gym.make(env_id)))
 

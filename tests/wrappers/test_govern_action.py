@@ -7,6 +7,7 @@ import rg_gym
 from benchmarks import stress
 from rg_gym.envs import PlantEnv
 from rg_gym.wrappers import GovernAction, HoldAction
+from rg_gym.wrappers.govern_action import last_step_of
 
 
 def started(env, reference=200.0):
@@ -121,7 +122,7 @@ def test_someone_elses_env_gets_exactly_the_certified_value():
         assert governed in env.action_space
         info = env.step(action)[4]
         assert info["feasible"] or info["recovered"]
-        assert env._previous == governed.item()
+        assert last_step_of(env).reference.item() == governed.item()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,95 @@
+"""Env specs that survive JSON and pickle with the arguments that users really give."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import enum
+import inspect
+import json
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from .task import Task, steps_of
+
+
+class Spec(EnvSpec):
+    """Wrappers copy their env's spec, so theirs are of this class too."""
+
+    def to_json(self) -> str:
+        """Paths and NumPy values become plain ones. An argument that JSON cannot hold is named."""
+        wrappers = [dataclasses.replace(each, kwargs=_for_json(each.kwargs)) for each in self.additional_wrappers]
+        plain = dataclasses.replace(self, kwargs=_for_json(self.kwargs), additional_wrappers=tuple(wrappers))
+        return EnvSpec.to_json(plain)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, EnvSpec) and vars(self) == vars(other)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Spec:
+        return _spec_with(copy.deepcopy(vars(self), memo))
+
+    def __reduce__(self) -> tuple[Callable[..., Spec], tuple[bytes]]:
+        return _unpickled, (cloudpickle.dumps(vars(self)),)  # reward= is often a lambda
+
+
+def _spec_with(fields: Mapping[str, Any]) -> Spec:
+    spec = Spec.__new__(Spec)
+    vars(spec).update(fields)
+    return spec
+
+
+def _unpickled(data: bytes) -> Spec:
+    return _spec_with(cloudpickle.loads(data))
+
+
+def adopted(spec: EnvSpec | None) -> Spec | None:
+    return None if spec is None else _spec_with(vars(spec))
+
+
+def _for_json(value: Any, name: str = "") -> Any:
+    if isinstance(value, Mapping):
+        return {key: _for_json(item, f"{name}.{key}" if name else key) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item, name) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, enum.Enum):
+        return value.value
+    try:
+        json.dumps(value)
+    except TypeError:
+        raise TypeError(
+            f"JSON cannot hold the argument {name}={value!r:.100}. Pickle the spec instead. "
+            "A profile can also be given as the path of a file."
+        ) from None
+    return value
+
+
+def warn_if_unreachable(limit: object, task: Task) -> None:
+    length = steps_of(task.profile, task.plant.dt)
+    if isinstance(limit, int) and limit > length:
+        warnings.warn(
+            f"max_episode_steps={limit} is never reached: an episode ends with its profile, after {length} steps. "
+            f"For longer episodes, give a profile that lasts {limit * task.plant.dt:g} s.",
+            stacklevel=4,
+        )
+
+
+def time_limit_of_make() -> object:
+    """The `max_episode_steps` of the `gym.make` that is running, if any. It tells the env in no other way."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "make" and frame.f_globals is vars(gym.envs.registration):
+            registered = getattr(frame.f_locals.get("env_spec"), "max_episode_steps", None)
+            return frame.f_locals.get("max_episode_steps") or registered
+        frame = frame.f_back
+    return None

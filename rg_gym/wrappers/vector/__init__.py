@@ -1,0 +1,6 @@
+"""`GovernAction` and `HoldAction` for Gymnasium's vector envs."""
+
+from .govern_action import GovernAction
+from .hold_action import HoldAction
+
+__all__ = ["GovernAction", "HoldAction"]

@@ -1,0 +1,234 @@
+"""`GovernAction` for a vector env."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv
+from numpy.typing import ArrayLike
+
+from ... import checks
+from ...checks import Array, Plain
+from ...definition.plant import Plant
+from ...envs.batching import Seeds, Step, masked, reset_mask, seed_list
+from ...envs.simulation import Info
+from ...governor.decision import Decisions
+from ...governor.governor import ReferenceGovernor
+from ..filter import FIXED, Arguments, Filter
+from ..foreign import ActionRange
+from ..inner import refuse_changers, report_changed
+from ..totals import Totals
+from .base import OwnVectorWrapper, require_vector_env
+from .plants import our_plants, references_in
+
+
+class _Verdicts(NamedTuple):
+    """For all envs. One that takes no step seems to have asked for its reference, and to have got it."""
+
+    desired: Array
+    decisions: Decisions
+
+    @classmethod
+    def idle(cls, references: Array) -> _Verdicts:
+        n_envs = len(references)
+        decisions = Decisions(
+            references=references.copy(),
+            kappa=np.ones(n_envs),
+            feasible=np.ones(n_envs, bool),
+            recovered=np.zeros(n_envs, bool),
+        )
+        return cls(references.copy(), decisions)
+
+    def put(self, rows: Array, other: _Verdicts) -> None:
+        self.desired[rows] = other.desired
+        for column, values in zip(self.decisions, other.decisions, strict=True):
+            column[rows] = values
+
+
+class GovernAction(OwnVectorWrapper, VectorActionWrapper):
+    """Governs all envs in one batched call, each exactly as `rg_gym.wrappers.GovernAction` would.
+
+    It takes the same arguments. `state` and `measured` get the vector env. `state` returns a state in each row, and
+    `measured` gives each signal one value, or one for each env.
+
+    Example:
+        >>> envs = GovernAction(gym.make_vec("FuelCellAirPath-v0", num_envs=4))
+        >>> observations, info = envs.reset(seed=0)
+        >>> *_, info = envs.step(np.ones((4, 1)))
+        >>> info["cost"].tolist()
+        [0.0, 0.0, 0.0, 0.0]
+    """
+
+    _FIXED = FIXED
+
+    def __init__(
+        self,
+        env: VectorEnv,
+        *,
+        plant: Plant | None = None,
+        state: Callable[[Any], ArrayLike] | None = None,
+        measured: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        action_range: ActionRange | None = None,
+        penalty: ArrayLike = 0.0,
+        **settings: Any,
+    ) -> None:
+        require_vector_env(env, "GovernAction")
+        super().__init__(env)
+        arguments = Arguments.of(env, plant, state, measured, action_range, settings)
+        self.penalty = penalty
+        self._plants = our_plants(env.unwrapped, action_range is not None)
+        task = self._plants.task if self._plants else None
+        refuse_changers(env, ours=task is not None, has_action_range=action_range is not None)
+        self._filter = Filter(task, env.single_action_space, env.num_envs, arguments)
+        self._foreign_point = None if self._plants else self._filter.unknown_point()
+        self._shape = env.action_space.shape or ()
+        self._ended = np.zeros(env.num_envs, bool)
+        self._started = np.zeros(env.num_envs, bool)
+        self._totals = Totals(
+            decisions=np.zeros(env.num_envs, int),
+            interventions=np.zeros(env.num_envs, int),
+            infeasible=np.zeros(env.num_envs, int),
+            correction=np.zeros(env.num_envs),
+        )
+
+    @property
+    def governor(self) -> ReferenceGovernor:
+        return self._filter.governor
+
+    @property
+    def penalty(self) -> Plain:
+        """One number, or one for each env. It can be assigned to, and counts from the next step."""
+        return self._penalty
+
+    @penalty.setter
+    def penalty(self, penalty: Any) -> None:
+        if np.ndim(penalty) == 0:
+            self._penalty: Plain = checks.real("penalty", penalty, 0, allow_low=True)
+            return
+        weights = checks.finite("penalty", penalty, (self.num_envs,))
+        if (weights < 0).any():
+            raise ValueError(f"penalty must be at least 0 for every env, got {weights}.")
+        self._penalty = checks.frozen(weights)
+
+    def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        seeds = seed_list(seed, self.num_envs)
+        mask = reset_mask(options, self.num_envs)
+        if isinstance(options, dict):
+            options = dict(options)  # Gymnasium's vector envs take "reset_mask" out of the dict that they get
+        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        for env in np.flatnonzero(mask).tolist():
+            self._filter.seed(env, seeds[env])
+        self._ended = self._ended & ~mask
+        self._started |= mask
+        verdicts = _Verdicts.idle(self._restart(mask, info))
+        return observations, {**info, **self._info(verdicts, mask)}
+
+    def actions(self, actions: Any) -> Array:
+        """The actions that `step` would pass on now. Asking changes nothing."""
+        return self._actions_for(self._govern(actions).decisions.references)
+
+    def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Info]:
+        waiting = self._ended
+        running = ~waiting
+        verdicts = self._govern(actions)
+        references = verdicts.decisions.references
+        governed = self._actions_for(references)
+        if self._plants:
+            self._plants.announce(governed, references)
+        step = Step(*self.env.step(governed))
+
+        mode = self.autoreset_mode
+        ended = step.ended
+        resets_now = mode is AutoresetMode.SAME_STEP and ended.any()
+        if self._foreign_point:
+            self._foreign_point.references[:] = references
+        else:
+            self._check_received(references, step, running, resets_now)
+
+        change = references - verdicts.desired
+        self._filter.keys += running
+        self._totals.add(_lengths(change), verdicts.decisions.feasible, running)
+        rewards = step.rewards
+        if np.any(self._penalty):
+            # float_power rounds as a single env's `**` does.
+            rewards = rewards - self._penalty * np.float_power(_lengths(change / self._filter.half_range), 2)
+
+        info = dict(step.info)
+        restarted = waiting
+        self._ended = ended
+        if resets_now:
+            info["final_info"] = {**info["final_info"], **self._info(verdicts, ended)}
+            restarted = ended
+            self._ended = np.zeros_like(ended)
+        if mode is not AutoresetMode.DISABLED and restarted.any():
+            verdicts.put(restarted, _Verdicts.idle(self._restart(restarted, info)[restarted]))
+        info |= self._info(verdicts, np.ones(self.num_envs, bool))
+        return step.observations, rewards, step.terminated, step.truncated, info
+
+    def _keywords(self) -> dict[str, Any]:
+        return self._filter.arguments.keywords(self._penalty)
+
+    def _govern(self, actions: object) -> _Verdicts:
+        if not self._started.all():
+            raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
+        scale = self._filter.scale
+        desired = scale.references(scale.checked(actions, self._shape))
+        own = self._plants.operating_point() if self._plants else self._foreign_point
+        assert own is not None
+        rows = np.flatnonzero(~self._ended)
+        if not rows.size:
+            return _Verdicts.idle(own.references)
+        point = self._filter.sensors.read_rows(own, rows)
+        desired = desired.take(rows, axis=0)
+        decided = _Verdicts(desired, self._filter.decide(point, desired, self._filter.keys.take(rows)))
+        if rows.size == self.num_envs:
+            return decided
+        verdicts = _Verdicts.idle(own.references)
+        verdicts.put(rows, decided)
+        return verdicts
+
+    def _actions_for(self, references: Array) -> Array:
+        scale = self._filter.scale
+        return scale.actions(references).astype(scale.dtype).reshape(self._shape)
+
+    def _check_received(self, certified: Array, step: Step, running: Array, were_reset: bool) -> None:
+        assert self._plants is not None
+        if self._plants.has_repeated():
+            report_changed(self.env, certified.ravel(), "several")
+        received = references_in(step.info)
+        if were_reset:
+            received = np.where(step.ended[:, None], references_in(step.info["final_info"]), received)
+        wrong = (received != certified) & running[:, None]
+        if wrong.any():
+            report_changed(self.env, certified[wrong], received[wrong])
+
+    def _restart(self, mask: Array, info: Mapping[str, Any]) -> Array:
+        """Forget the episodes of these envs, and give the references of all."""
+        for total in vars(self._totals).values():
+            total[mask] = 0
+        if self._foreign_point is None:
+            return references_in(info)
+        self._foreign_point.references[mask] = self._filter.initial_reference
+        return self._foreign_point.references
+
+    def _info(self, verdicts: _Verdicts, mask: Array) -> Info:
+        decisions = verdicts.decisions
+        info = self._totals.info(
+            desired=checks.plain_rows(verdicts.desired),
+            kappa=decisions.kappa,
+            intervened=(decisions.references != verdicts.desired).any(axis=1),
+            feasible=decisions.feasible,
+            recovered=decisions.recovered,
+        )
+        return masked({key: values.copy() for key, values in info.items()}, mask)
+
+
+def _lengths(rows: Array) -> Array:
+    if rows.shape[1] == 1:
+        return np.abs(rows[:, 0])
+    # NumPy's hypot rounds otherwise, and a batch must agree with single envs to the last bit.
+    return np.fromiter(map(math.hypot, *rows.T.tolist()), float, len(rows))
