@@ -7,13 +7,14 @@ import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
+import machine
 import numpy as np
 import point
 from air_path import PLANT
 from searches import Search, Timed
 
 SOURCE = Path(__file__).with_name("search.c")
-COMPILER = ("cc", "-O3", "-march=native")
+COMPILER = ("cc", "-O3", f"-march={machine.c_architecture()}")
 
 
 def build(folder: Path) -> Callable[[], int]:

@@ -6,15 +6,11 @@ Needs a C compiler called `cc`, and `pip install -e ".[peers]"`.
 from __future__ import annotations
 
 import argparse
-import os
-import platform
-import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
 
 import rg_gym
@@ -27,6 +23,8 @@ except ImportError as error:
 
 import c_search
 import jax_search
+import jax_vmap
+import machine
 import point
 from air_path import PLANT, check_equations
 from casadi_filter import SafetyFilter
@@ -45,6 +43,7 @@ QUICK = Effort(rounds=1, steps=1_000)
 # Each ratio is against one of these two rows.
 PAPER = f'rg_gym, `preset="paper"`, {point.THREADS} threads'
 DEFAULT = "rg_gym, default governor"
+UNFILTERED = "No filter"  # shows that the commands do break the limits
 
 COLUMNS = ("Task", "Method", "Median ms (99th percentile)", "Against rg_gym", "Violations", "Error")
 
@@ -85,7 +84,8 @@ def race_searches(rounds: int, yardstick: Path | None, folder: Path) -> Race:
         'rg_gym, `preset="paper"`, 1 thread': paper_search(threads=1),
         PAPER: paper_search(point.THREADS),
         f"JAX, tuned, {point.THREADS} threads": jax_search.build(tuned=True),
-        f"JAX, XLA's default options, {point.THREADS} threads": jax_search.build(tuned=False),
+        f"JAX, tuned but for the compiler's options, {point.THREADS} threads": jax_search.build(tuned=False),
+        "JAX, with `vmap` and `jax.random`": jax_vmap.build(),
         "Plain C, 1 thread": c_search.build(folder),
     }
     searches = {name: timed(decide) for name, decide in deciders.items()}
@@ -115,15 +115,10 @@ def loop_rows(loops: dict[str, ClosedLoop]) -> list[list[str]]:
     for name, loop in loops.items():
         median, tail = 1e3 * np.percentile(loop.seconds, (50, 99))
         ratio = np.median(loop.seconds) / np.median(loops[DEFAULT].seconds)
-        row = [
-            "Closed loop",
-            name,
-            f"{figure(median)} ({figure(tail)})",
-            f"{figure(ratio)}×",
-            f"{loop.violations:,}",
-            f"{loop.tracking_error:.1f} A",
-        ]
-        rows.append(row)
+        times = [f"{figure(median)} ({figure(tail)})", f"{figure(ratio)}×"]
+        if name == UNFILTERED:
+            times = ["", ""]
+        rows.append(["Closed loop", name, *times, f"{loop.violations:,}", f"{loop.tracking_error:.1f} A"])
     return rows
 
 
@@ -132,39 +127,22 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def processor_name() -> str:
-    listing = Path("/proc/cpuinfo")
-    if listing.exists() and (found := re.search(r"^model name\s*: (.+)", listing.read_text(), re.MULTILINE)):
-        return found[1]
-    return platform.processor() or platform.machine()
-
-
-def instruction_set() -> str:
-    """The widest vector instructions that this processor has."""
-    features = llvm.get_host_cpu_features()
-    for feature, name in {"avx512f": "AVX-512", "avx2": "AVX2", "neon": "NEON"}.items():
-        if features.get(feature):
-            return name
-    return platform.machine()
-
-
 def caption(race: Race, effort: Effort) -> str:
     lines = [
-        f"{processor_name()} ({llvm.get_host_cpu_name()}, {instruction_set()}), {os.cpu_count()} cores, "
+        machine.description(),
         f"JAX {jax.__version__}, CasADi {casadi.__version__}.",
         f"One decision: {point.SCENARIOS} scenarios of {point.HORIZON} steps. "
         f"Every search found κ = {race.winner}/{point.GRID_SIZE - 1}.",
         f"Its ratios are the median and the range over the rounds, of which there were {effort.rounds}.",
         f"Closed loop: {effort.steps:,} steps. The error is the RMS of the applied current less the command.",
     ]
-    if target := os.environ.get("NUMBA_CPU_NAME"):
-        lines.append(f"rg_gym was compiled for {target}, and its peers for this processor.")
     return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one round and a short loop, for rough figures")
+    parser.add_argument("--avx2", action="store_true", help="compile rg_gym and its peers without AVX-512")
     parser.add_argument(
         "--yardstick",
         type=Path,
@@ -175,6 +153,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.yardstick and not arguments.yardstick.is_file():
         parser.error(f"--yardstick: {arguments.yardstick} is not a file")
+    if arguments.avx2:
+        machine.restrict_to_avx2()
     effort = QUICK if arguments.quick else FULL
 
     check_equations()
@@ -184,6 +164,7 @@ def main() -> None:
         filters = {
             DEFAULT: default_governor(),
             "Predictive safety filter, CasADi and IPOPT": SafetyFilter(folder),
+            UNFILTERED: lambda state, previous, command: command,
         }
         loops = run_in_turns(filters, effort.steps)
     print(markdown(search_rows(race) + loop_rows(loops)), end="\n\n")
