@@ -7,20 +7,10 @@ import random
 import numpy as np
 import pytest
 
-from rg_gym.profiles import from_array, from_csv
+from rg_gym.profiles import from_array
 
 EXPECTED = from_array([150.5, 200, 180], times=[0, 1.5, 90])
 ROWS = "0,150.5\n1.5,200\n90,180\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "load.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return from_csv(path, **options)
-
-    return write_and_read
 
 
 def stamped(*stamps, header="time"):

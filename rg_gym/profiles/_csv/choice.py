@@ -57,10 +57,20 @@ def date_column(layout: Layout, time_index: int) -> int | None:
 
 
 def unit_column(layout: Layout, index: int) -> int | None:
-    """Return the index of the next column, if it gives the unit of this one row by row."""
-    if index + 1 == len(layout.names) or not is_unit(layout.first_cell(index + 1)):
-        return None
-    return index + 1 if re.search(r"unit|einheit|^$", layout.names[index + 1], re.I) else None
+    """Return the index of a column that gives the unit of this one row by row."""
+    for other, name in enumerate(layout.names):
+        unit = layout.first_cell(other).partition(" ")[0]  # As in "mA DC".
+        if not (is_unit(unit) and re.search(r"unit|einheit|^$", name, re.I)):
+            continue
+        subject = words_of(name)[:-1]  # As in "Current unit".
+        owner = other - 1
+        if subject and subject == words_of(layout.names[index]):
+            owner = index
+        elif fold(unit) in CURRENT.spellings and rate(layout.names[owner], TIME):
+            owner = other + 1
+        if owner == index:
+            return other
+    return None
 
 
 def unclear(layout: Layout, quantity: Quantity, count: int) -> ValueError:
@@ -84,13 +94,20 @@ def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
     ratings = _ratings(layout, TIME, free)
     if not ratings and says_x_is_time(layout.notes):
         ratings = {index: Rating.SYMBOL for index in free if words_of(layout.names[index])[:1] == ["x"]}
-    if not ratings:  # A date with a time of day needs no name.
-        ratings = {index: Rating.LOOSE for index in free if looks_like_date_and_time(layout.first_cell(index))}
+    if all(looks_like_date(layout.first_cell(index)) for index in ratings):
+        # A time of day needs no name if it has a date, in its own column or in another.
+        ratings |= {index: Rating.LOOSE for index in free if _is_dated_time(layout, index)}
     if not ratings:
         raise unclear(layout, TIME, 0)
     _check_time_is_whole(layout, max(ratings, key=ratings.__getitem__))
     dates = {date_column(layout, index) for index in ratings}
     return {index: rating for index, rating in ratings.items() if index not in dates}
+
+
+def _is_dated_time(layout: Layout, index: int) -> bool:
+    cell = layout.first_cell(index)
+    follows_date = index > 0 and looks_like_date(layout.first_cell(index - 1))
+    return looks_like_date_and_time(cell) or (follows_date and ":" in cell)
 
 
 def _recognise_current(layout: Layout, times: dict[int, Rating], options: Options) -> int:

@@ -12,11 +12,16 @@ from .options import Options
 from .rows import Table
 from .units import convert, unit_size
 
+_OVERLOAD = 9.9e37  # What instruments that follow SCPI write for a reading out of range.
+
 
 def read_demands(table: Table, index: int, decimal: str, options: Options) -> Floats:
     """Return the demands in one column."""
     column = table.columns[index]
     numbers = parse_numbers(column, decimal)
+    overloads = np.flatnonzero(np.abs(numbers) >= _OVERLOAD)
+    if overloads.size:
+        raise column.error(int(overloads[0]), "marks an overload. Correct it, or delete the row.")
     if options.map_to is None:
         numbers = convert(numbers, unit_size(table, index, CURRENT, options))
     if options.scale is not None:

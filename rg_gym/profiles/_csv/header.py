@@ -7,13 +7,15 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from .names import CURRENT, TIME, Rating, is_other_quantity, is_unit, rate, without_brackets, words_of
-from .notes import TITLE_WORDS
+from .notes import TITLE_WORDS, names_current, says_x_is_time
 from .text import DELIMITERS, Line, is_comment, split_line
 from .values import is_gap, value_positions
 
 _UNIT_LABEL = re.compile(r"(y|vertical|channel)?[ _]?units?([ _]label)?:?", re.I)
 # A name with its unit, as each of the two in "Test time, s Target speed (mph)".
 _NAME_WITH_UNIT = re.compile(r"\S.*?(?:[)\]]|(?:,| in) \S+|$)")
+# In brackets, a sign, or a few letters of another script.
+_UNKNOWN_UNIT = re.compile(r"[(\[°%].*|-|[^\x00-\x7f]{1,3}")
 # A declaration such as "double load(6,2)" names no column.
 _DECLARED_SIZE = re.compile(r"\w[(\[]\d+, ?\d+[)\]]")
 
@@ -61,7 +63,8 @@ class Shape:
             return True
         filled = [cell for cell in cells if not is_gap(cell)]
         has_values = bool(value_positions(filled)) and not _best_rating(filled)
-        return len(cells) >= self.required and (has_values or not filled)
+        is_as_wide = len(cells) >= self.required and len(trimmed(cells)) <= self.width
+        return is_as_wide and (has_values or not filled)
 
 
 def find_header(above: list[Line], shape: Shape, header_line: int | None) -> Header | None:
@@ -90,10 +93,13 @@ def _split_names(line: Line, shape: Shape) -> list[str]:
     """Split a line as the rows are split, or in another way that gives each column one name."""
     text = line.text.lstrip(" #%/~!*")
     cells = split_line(text, shape.delimiter)
+    if text.startswith(("\t", "; ")) and len(trimmed(cells)) > shape.width:  # An indent or a comment sign.
+        text = text[1:].strip()
+        cells = split_line(text, shape.delimiter)
     at_wide_gaps = re.split(r"\s{2,}|\t", text.strip())
     if shape.delimiter == " " and shape.fits(at_wide_gaps):
         return at_wide_gaps
-    if shape.delimiter != " " and len(trimmed(cells)) >= shape.required and not text.startswith("\t"):
+    if shape.delimiter != " " and len(trimmed(cells)) >= shape.required:
         return cells
     in_quotes = re.findall(r'"([^"]*)"', text)
     after_units = _NAME_WITH_UNIT.findall(text.replace(";", " "))
@@ -106,14 +112,15 @@ def _split_names(line: Line, shape: Shape) -> list[str]:
 
 def _reads_as_names(cells: list[str], text: str) -> bool:
     """Tell names of columns from a title that happens to split into as many pieces."""
+    if cells[0].endswith(":"):  # "Date: 2024-03-01"
+        return False
     names_time = any(rate(cell, TIME) >= Rating.SYMBOL for cell in cells)
+    known = [rate(cell, CURRENT) >= Rating.SYMBOL or is_other_quantity(cell) for cell in cells]
     if cells == text.split():
-        return names_time and not TITLE_WORDS.intersection(words_of(text))
+        return (names_time or all(known)) and not TITLE_WORDS.intersection(words_of(text))
     # Something else may stand where the time should, as in "distance (m), speed (km/h)".
-    first, *others = cells
-    is_one_word = len(without_brackets(first).split()) == 1
-    known = [rate(cell, CURRENT) >= Rating.SYMBOL or is_other_quantity(cell) for cell in others]
-    return names_time or (is_one_word and bool(known) and all(known))
+    starts_with_one_word = len(without_brackets(cells[0]).split()) == 1
+    return names_time or (starts_with_one_word and len(cells) > 1 and all(known[1:]))
 
 
 def _requested_row(rows: list[Row], shape: Shape, header_line: int) -> Row | None:
@@ -127,7 +134,7 @@ def _requested_row(rows: list[Row], shape: Shape, header_line: int) -> Row | Non
 def _best_row(rows: list[Row], shape: Shape) -> Row | None:
     nearest_first = []
     for row in reversed(rows):
-        has_values = bool(value_positions(row.cells[: shape.width]))
+        has_values = bool(value_positions(row.cells[: shape.required]))
         if not has_values or (shape.fits(row.cells) and _best_rating(row.cells)):
             nearest_first.append(row)
         # What lies above a row of settings, or above the line that names the time, is preamble.
@@ -143,6 +150,8 @@ def _claim(row: Row, shape: Shape) -> _Claim:
     is_title = len(cells) == 1 and shape.width > 1
     if not cells or is_title or _DECLARED_SIZE.search(row.line.text):
         return _Claim.NONE
+    if says_x_is_time([row.line]) and len(words_of(cells[0])) > 1 and not names_current(row.line):
+        return _Claim.NONE  # "X axis, time" is about a column.
     rating = _best_rating(cells)
     commented = is_comment(row.line.text)
     if _is_unit_row(cells):
@@ -177,7 +186,7 @@ def _units_in(row: Row, header: Row, shape: Shape) -> list[str]:
 def _is_unit_row(cells: list[str]) -> bool:
     if _best_rating([cell for cell in cells if not is_unit(cell)]):
         return False
-    return any(map(is_unit, cells)) or all(cell[0] in "([°%" or cell == "-" for cell in cells if cell)
+    return any(map(is_unit, cells)) or all(map(_UNKNOWN_UNIT.fullmatch, filter(None, cells)))
 
 
 def _is_time_unit(cell: str) -> bool:

@@ -10,12 +10,13 @@ from .header import Header, Row, Shape, find_header, trimmed
 from .names import CURRENT, TIME, Rating, rate
 from .numbers import looks_numeric
 from .text import DELIMITERS, Line, is_blank, is_comment, split_line
-from .values import value_positions
+from .values import is_gap, value_positions
 
 SAMPLE_LINES = 500
 
 _TAIL_LINES = 9  # Enough to outvote a faulty row, and few enough to lie below a long preamble.
 _FIRST_ROWS = 5  # Enough to tell a count of rows from a current.
+_CLOSING_QUOTE = re.compile(r'[^"]+"(?:[,;\t]|$)')
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*', re.I)
 
 
@@ -67,6 +68,7 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     if sample and (declared := _DECLARED_DELIMITER.fullmatch(sample[0].text)):
         delimiter = delimiter or declared[1]
         sample = sample[1:]
+    sample = _join_wrapped(sample)
     content = [line for line in sample if _has_content(line)]
     body = [line for line in content if line.number > (header_line or 0)]
     # The later lines are past any preamble.
@@ -84,7 +86,12 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     first_rows = [row.cells for row in rows[start : start + _FIRST_ROWS]]
     whole_row = first_rows[0]
     shape = Shape(delimiter, required=max(value_positions(whole_row)) + 1, width=len(whole_row))
+    comments = {line.number for line in sample if is_comment(line.text)}
     while start and shape.is_faulty_data(rows[start - 1].cells):
+        previous = rows[start - 1]
+        is_title = previous.cells[0].isalpha() and not is_gap(previous.cells[0])
+        if is_title and previous.line.number + 1 in comments:  # "Run 3", above a commented header.
+            break
         start -= 1
     first = rows[start].line
 
@@ -96,6 +103,17 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
         header = Header([""] * len(trimmed(whole_row)), [first])
     notes = [line for line in above if line.number < first.number and line not in header.lines]
     return Layout(shape, header.names, header.lines, first.number, first_rows, notes)
+
+
+def _join_wrapped(lines: list[Line]) -> list[Line]:
+    """Join the lines of a row whose quoted cells hold line breaks."""
+    joined: list[Line] = []
+    for line in lines:
+        if joined and joined[-1].text.count('"') % 2 and _CLOSING_QUOTE.match(line.text):
+            joined[-1] = Line(joined[-1].number, f"{joined[-1].text} {line.text}")
+        else:
+            joined.append(line)
+    return joined
 
 
 def _first_whole_row(rows: list[Row], tail: list[list[str]]) -> int | None:

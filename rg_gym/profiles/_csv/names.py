@@ -25,6 +25,7 @@ class Quantity:
     name: str  # As in the options of `from_csv`.
     words: set[str]  # These can mean nothing else.
     symbols: set[str]
+    hints: set[str]  # These count only as the last word of a name, and loosely.
     qualifiers: set[str]  # These may stand beside its name and leave it plain.
     sizes: dict[str, float]  # Each unit in seconds or amperes.
     spellings: dict[str, str]  # The unit that each lower-case spelling stands for.
@@ -33,11 +34,6 @@ class Quantity:
     def vocabulary(self) -> set[str]:
         """All the words that a plain name may hold."""
         return self.words | self.symbols | self.qualifiers | set(self.spellings)
-
-    def size_of(self, spelling: str) -> float:
-        """Return the seconds or amperes in a unit, or 0 if it is not a unit of this quantity."""
-        unit = self.spellings.get(fold(spelling))
-        return self.sizes[unit] if unit else 0.0
 
 
 def word_set(words: str) -> set[str]:
@@ -55,15 +51,16 @@ _QUALIFIERS = word_set(
 )
 TIME = Quantity(
     name="time",
-    words=word_set("time times timestamp datetime elapsed zeit temps tiempo tempo tijd"),
+    words=word_set("time times timestamp datetime elapsed zeit temps tiempo tempo tijd время 时间 時間"),
     symbols=word_set("t date datum"),
+    hints=word_set("runtime uptime laufzeit"),
     qualifiers=_QUALIFIERS | word_set("total cumulative"),
     sizes={"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
     spellings=_spellings(
-        ns="nsec nanos nanosecond nanoseconds",
+        ns="nsec nanos nanosec nanosecond nanoseconds",
         us="μs usec μsec micros microsecond microseconds",
-        ms="msec msecs millis millisec millisecond milliseconds",
-        s="sec secs second seconds sek sekunden",
+        ms="msec msecs millis millisec millisecond milliseconds millisekunden мс",
+        s="sec secs second seconds sek sekunden с 秒",
         min="mins minute minutes minuten",
         h="hr hrs hour hours stunden",
         d="day days",
@@ -71,15 +68,16 @@ TIME = Quantity(
 )
 CURRENT = Quantity(
     name="current",
-    words=word_set("current currents strom courant corriente corrente stroom"),
+    words=word_set("current currents strom courant corriente corrente stroom ток 电流 電流"),
     symbols=word_set("i ist cur curr demand"),
+    hints={"i"},
     qualifiers=_QUALIFIERS,
     sizes={"nA": 1e-9, "uA": 1e-6, "mA": 1e-3, "A": 1.0, "kA": 1e3},
     spellings=_spellings(
         nA="nanoamp nanoamps",
         uA="μa microamp microamps microampere microamperes",
-        mA="milliamp milliamps milliampere milliamperes",
-        A="amp amps ampere amperes",
+        mA="milliamp milliamps milliampere milliamperes ма",
+        A="amp amps ampere amperes а",
         kA="kiloamp kiloamps kiloampere kiloamperes",
     ),
 )
@@ -93,12 +91,12 @@ OTHER = word_set(
     "potential torque force pressure temperature temp flow energy capacity soc resistance frequency "
     "acceleration distance position level height altitude grade throttle rate leistung spannung "
     "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm "
-    "humidity irradiance thrust mass"
+    "humidity irradiance thrust mass deg rad"
 )
 # With one of these, a name stands for a setting or a span, not for what was logged.
 _NOT_LOGGED = word_set(
     "step duration dwell hold rest delay interval period delta dt constant remaining end "
-    "limit lim max maximum minimum range error offset ripple cutoff threshold width length"
+    "limit lim max maximum minimum range error offset ripple cutoff threshold width length gain"
 )
 # Words that may follow a name or a unit without changing it.
 _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x)[a-z]+\d")
@@ -106,6 +104,14 @@ _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x
 _WORD_START = re.compile(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)[)\]}>]?")
 _CLOCK_FORMAT = re.compile(r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?", re.I)
+_ODD_UNIT = re.compile(
+    r"[?\ufffd][sA]\b"  # A µ that was lost in saving.
+    r"|(?<![a-z])[x×*] ?\d"  # "x10"
+    r"|(?<![^\W_])\d+[mμµunk]?[sAa]\b"  # "10ms"
+    r"|[_ ][cd][sA]$"  # Hundredths and tenths.
+)
+# Before a slash these make a rate, as in "l/min", and not a name with its unit, as in "t/min".
+_NUMERATORS = word_set("m km mm ft l ml nl sl g kg mol rad deg k c 1")
 _VOCABULARY = TIME.vocabulary | CURRENT.vocabulary
 
 
@@ -159,8 +165,10 @@ def rate(name: str, quantity: Quantity) -> Rating:
     # The last word says what a name is: "Battery current" is a current, and "Current mode" is not.
     nouns = [word for word in words if word not in quantity.spellings and not _REMARK.fullmatch(word)]
     *_, last = ["", *nouns]
-    is_named = last in quantity.words or (quantity is CURRENT and last == "i")
-    has_unit = _unit_apart(name, quantity) or (unit and (has_word or has_symbol))
+    is_named = last in quantity.words | quantity.hints
+    # "ibat_mA" ends in a unit, but the letter in "phase_A" need not be one.
+    ends_in_unit = quantity is CURRENT and bool(words) and words[-1] in quantity.spellings.keys() - {"a"}
+    has_unit = _unit_apart(name, quantity) or (unit and (has_word or has_symbol or ends_in_unit))
     return Rating.LOOSE if is_named or has_unit else Rating.NONE
 
 
@@ -188,8 +196,7 @@ def stated_unit(name: str, quantity: Quantity) -> str | None:
     suffixes = _bracketed_words(name) + words_of(name.partition("/")[2])
     if any(FOREIGN.fullmatch(word) or not (word in known or _REMARK.fullmatch(word)) for word in suffixes):
         return UNKNOWN_UNIT
-    # A µ that was lost in saving, or a factor as in "x10" or "10ms".
-    if re.search(r"[?\ufffd][sA]\b|(?<![a-z])[x×*] ?\d|(?<![^\W_])\d+[mμµunk]?[sAa]\b", name):
+    if _ODD_UNIT.search(name):
         return UNKNOWN_UNIT
     if unit := _unit_apart(name, quantity):
         return unit
@@ -226,5 +233,7 @@ def _unit_apart(name: str, quantity: Quantity) -> str | None:
     """Return a unit that is set apart by brackets, a slash, a comma or "in", and is the only one so."""
     parts = _BRACKETED.findall(name) + re.split(r"[/,]| in ", without_brackets(name))[1:]
     units = {quantity.spellings.get(fold(part).rstrip(".")) for part in parts} - {None}
-    is_ratio = "/" in name and quantity.spellings.keys() & words_of(name.partition("/")[0])
+    before_slash = words_of(name.partition("/")[0])
+    is_rate = quantity is TIME and _NUMERATORS.intersection(before_slash[-1:])
+    is_ratio = "/" in name and (is_rate or quantity.spellings.keys() & before_slash)
     return units.pop() if len(units) == 1 and not is_ratio else None

@@ -2,7 +2,7 @@
 
 import re
 
-from .names import CURRENT, FOREIGN, OTHER, TIME, Quantity, word_set, words_of
+from .names import CURRENT, FOREIGN, OTHER, TIME, Quantity, is_unit, word_set, words_of
 from .text import Line
 
 # Words that make "Time series" a title and not the names of two columns.
@@ -10,14 +10,19 @@ TITLE_WORDS = word_set("series history profile log data trace table unit units c
 
 _PROSE_ON_TIME = re.compile(r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b", re.I)
 _AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
+_DEFINES_UNIT = re.compile(r"\b(?:units?|count|tick|lsb) ?(?:=|:|of|is) ?[\d.]+ [^\W\d]+\W*$", re.I)
+_DRIVE_CYCLE = re.compile(r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)", re.I)  # A speed, unless it says more.
 _SETTING = re.compile(
     r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
     rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
     re.I,
 )
 _CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
-# Few words are as short as a unit, and fewer hold a slash.
-_BRACKETED_UNIT = re.compile(r"\w ?[(\[]([^\d\s()\[\]]{1,3}|\w+/\w+)[)\]]")
+_EQUIPMENT = re.compile(
+    r"\w+ (?:(?:supply|meter|sensor|controller|lab|limit)\b|(?:on|off)$)|\bat (?:high|low) \w+", re.I
+)
+# Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
+_BRACKETED_UNIT = re.compile(r"\w ?[(\[]([^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+/\w+)[)\]]")
 _RELATIVE_CURRENT = re.compile(r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)", re.I)
 # Units that are too short, or too common in prose, to count unless they stand where a unit would.
 _UNIT_IN_PLACE = {
@@ -30,7 +35,7 @@ _UNIT_IN_PLACE = {
 
 def other_unit(note: Line, quantity: Quantity) -> str | None:
     """Find a unit of the quantity other than seconds or amperes."""
-    text = _AMOUNT.sub("", note.text)
+    text = note.text if _DEFINES_UNIT.search(note.text) else _AMOUNT.sub("", note.text)
     for word in words_of(text):
         unit = quantity.spellings.get(word)
         is_prose = len(word) == 1 or word in ("us", "day", "na")
@@ -39,8 +44,12 @@ def other_unit(note: Line, quantity: Quantity) -> str | None:
     return _first_group(_UNIT_IN_PLACE[quantity.name], text)
 
 
-def relative_current(note: Line) -> str | None:
-    """Find a current that is given as a share, or for each unit of area."""
+def current_not_in_amperes(note: Line) -> str | None:
+    """Find a current that is given as a share, for each unit of area, or as a sensor's volts."""
+    words = words_of(note.text.lstrip(" %"))
+    only_lists_units = all(word in ("unit", "units") or is_unit(word) for word in words)
+    if only_lists_units and CURRENT.spellings.keys().isdisjoint(words):
+        return next(filter(FOREIGN.fullmatch, words), None)
     return _first_group(_RELATIVE_CURRENT, note.text)
 
 
@@ -57,6 +66,8 @@ def other_subject(note: Line) -> str | None:
         return known
     if names_current(note):
         return None
+    if cycle := _DRIVE_CYCLE.search(note.text):
+        return cycle[0]
     familiar = TIME.vocabulary | CURRENT.vocabulary | TITLE_WORDS
     for unit in _BRACKETED_UNIT.findall(subject):
         if not familiar.issuperset(words_of(unit)):
@@ -101,6 +112,7 @@ def _subject(note: Line) -> str:
         return ""
     text = note.text.lstrip(" %")  # Here the sign starts a comment.
     text = _CIRCUMSTANCE.sub("current", text)
+    text = _EQUIPMENT.sub("", text)
     text = _PROSE_ON_TIME.sub("", text)
     return _AMOUNT.sub("", text)
 

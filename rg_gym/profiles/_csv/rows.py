@@ -15,7 +15,7 @@ from .layout import Layout
 from .text import Line, is_comment, split_line
 from .values import is_gap, value_positions
 
-_NAME_OF_NOTES = re.compile(r"note|comment|remark|label|descr|event|text|kommentar|bemerkung", re.I)
+_NAME_OF_NOTES = re.compile(r"note|comment|remark|descr|text|kommentar|bemerkung", re.I)
 _STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
 _SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
 _DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
@@ -51,8 +51,8 @@ def read_table(lines: Iterable[Line], layout: Layout, indices: set[int], decimal
             continue
         if footer:
             raise footer.error(
-                "interrupts the rows. Delete it or start it with #. To read only the table "
-                "below it, pass header_line= with the line of that table's names."
+                "interrupts the rows. If it is only a remark, start it with #. If another table "
+                "follows, delete one of them, or pass header_line= with the line of the later one's names."
             )
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
             raise _wrong_width(line, cells, layout)
@@ -143,7 +143,8 @@ def _split_rows(lines: Iterable[Line], delimiter: str, notes: list[Line]) -> Ite
 def _is_text(cells: list[str], indices: set[int]) -> bool:
     """Tell a line such as "End of test" or "Total,1217" from a row with a fault."""
     # A column that is not read may well hold "max" in a row of data.
-    if cells[0].endswith(":") or (0 in indices and _SUMMARY_LABEL.fullmatch(cells[0])):
+    first = next(index for index, cell in enumerate(cells) if cell)
+    if cells[0].endswith(":") or (first in indices and _SUMMARY_LABEL.fullmatch(cells[first])):
         return True
     read = [cells[index].strip() for index in indices if index < len(cells)]
     if any(map(_STARTS_AS_NUMBER.match, read)) or value_positions(read):

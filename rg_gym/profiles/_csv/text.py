@@ -138,4 +138,6 @@ def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
             # Code pages agree on digits and separators: the wrong one garbles names, not numbers.
             text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         text = text.translate(_INVISIBLE)
+    if '="' in text:  # ="00:01:30" keeps a spreadsheet from converting the cell.
+        text = re.sub(r'(?<![^,;\t])=(?="[^"]*")', "", text)
     return text.strip("\r\n\x1a")

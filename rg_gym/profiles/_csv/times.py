@@ -20,6 +20,11 @@ from .units import convert, unit_size
 _DRIFT = 1e-3  # The share by which two clocks of one bench may run apart.
 _TIMESTAMPS = np.inf  # As a unit. A count of time is preferred, since it ignores summer time.
 _MOST_PLACES = 9
+_MONTH_AND_DAY = r"(0[1-9]|1[0-2])[0-3]\d"
+_LATEST_UNIX_TIME = 1e10  # The year 2286.
+_WITHOUT_COLONS = re.compile(r"^(?:\d\d?[-.]\d\d[-.]\d\d|\d{1,6})\b(?!:)", re.M)
+# Of 09.30.05 and 09.30.06, the last field is no year.
+_TICKING_DATES = re.compile(r"(\d\d?[-.])\d\d[-.](\d\d)\n(?:\1\d\d[-.]\2\n)*\1\d\d[-.](?!\2)\d\d\n")
 _HALF_A_DAY = 12 * 3600
 
 
@@ -81,7 +86,8 @@ def read_times(table: Table, candidates: dict[int, Rating], currents: list[Colum
     if best.rating < Rating.PLAIN or not running:
         for index, error in faults.items():
             if candidates[index] >= best.rating:
-                raise error
+                name = table.layout.names[best.index]
+                raise ValueError(f"{error} To use column {name!r} instead, pass time_column={best.index}.")
         for clock in clocks:
             if clock.rating >= best.rating and not (running and best.keeps_pace(clock)):
                 _check_runs_forward(table, clock)
@@ -103,7 +109,7 @@ def _read_clock(table: Table, index: int, rating: Rating, currents: list[Column]
     name = table.layout.names[index]
     form = options.time_unit or clock_unit(name)
     if form == "hhmmss" or holds_timestamps(column):
-        stamps = _whole_stamps(table, index, form)
+        stamps = _whole_stamps(table, index, form, options.date_order)
         seconds = parse_timestamps(stamps, options.date_order, form)
         has_no_seconds = stamps.cell(0).count(":") == 1 and not (seconds % 60).any()
         return Clock(index, rating, seconds, 60 if has_no_seconds else 1, _TIMESTAMPS, assumed=False)
@@ -114,13 +120,9 @@ def _read_clock(table: Table, index: int, rating: Rating, currents: list[Column]
     if assumed:
         _check_could_be_seconds(column, numbers)
     size = unit_size(table, index, TIME, options)
-    if np.ndim(size):
-        # Each row has its own unit.
-        seconds = from_zero(convert(numbers, size))
-    else:
-        # Shifting first keeps the digits of a large count of nanoseconds.
-        seconds = convert(from_zero(numbers), size)
     unit = float(np.max(size))
+    # Shifting before converting keeps the digits of a large count of nanoseconds.
+    seconds = convert(from_zero(numbers * (size / unit)), unit)
     return Clock(index, rating, seconds, _resolution(numbers, unit), unit, assumed)
 
 
@@ -133,11 +135,13 @@ def _resolution(numbers: Floats, unit: float) -> float:
     return unit / 10**places if places else min(unit, 1)
 
 
-def _whole_stamps(table: Table, index: int, form: str | None) -> Column:
+def _whole_stamps(table: Table, index: int, form: str | None, date_order: str | None) -> Column:
     """Return a column of times with colons between their fields, and with their dates if those stand apart."""
     column = table.columns[index]
     if form == "hhmmss":
-        column = replace(column, text=re.sub(r"(?m)^\d{1,6}\b(?!:)", _with_colons, column.text))
+        column = replace(column, text=_WITHOUT_COLONS.sub(_with_colons, column.text))
+    elif date_order is None and _TICKING_DATES.match(column.text):
+        raise column.error(0, "may be a time of day. Pass time_unit='hhmmss', or date_order= if it is a date.")
     date_index = date_column(table.layout, index)
     if date_index is None:
         return column
@@ -148,7 +152,7 @@ def _whole_stamps(table: Table, index: int, form: str | None) -> Column:
 
 
 def _with_colons(match: re.Match[str]) -> str:
-    digits = match[0].zfill(6)
+    digits = re.sub(r"\D", "", match[0]).zfill(6)
     return f"{digits[:2]}:{digits[2:4]}:{digits[4:]}"
 
 
@@ -171,10 +175,12 @@ def _check_runs_forward(table: Table, clock: Clock) -> None:
 def _check_could_be_seconds(column: Column, numbers: Floats) -> None:
     """Refuse times with no unit that look like a date, a clock or a count of something else."""
     first = column.cell(0)
-    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?", first):
+    if re.fullmatch(rf"(19|20)\d\d{_MONTH_AND_DAY}(\d{{4}}|\d{{6}})?|\d\d{_MONTH_AND_DAY}\d{{6}}", first):
         raise column.error(0, "may be a date. Write it like 2024-03-01 12:00:05, or pass time_unit= if it is a count.")
-    if numbers[0] > 1e10:  # The year 2286.
-        raise column.error(0, "is too large for a Unix time in seconds. Pass time_unit=, such as 'ms'.")
+    if numbers[0] > _LATEST_UNIX_TIME:
+        fitting = (unit for unit in ("ms", "us") if numbers[0] * TIME.sizes[unit] < _LATEST_UNIX_TIME)
+        unit = next(fitting, "ns")
+        raise column.error(0, f"is too large for a Unix time in seconds. Pass its unit, probably time_unit={unit!r}.")
     # Within one minute, both readings give the same profile.
     could_be_clock = re.fullmatch(r"([01]?\d|2[0-3])\d{4}([.,]\d+)?", first) and np.ptp(numbers // 100) > 0
     if could_be_clock and (numbers % 100 < 60).all() and (numbers % 10_000 < 6000).all():

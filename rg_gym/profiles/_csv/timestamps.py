@@ -22,7 +22,7 @@ _STAMP = re.compile(
     re.I,
 )
 _DATE_ALONE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}", re.I)
-_ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|\.)(\d+)(:\d\d:.*)")
+_ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|[-.])(\d+)(:\d\d:.*)")
 _FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
 
 
@@ -94,7 +94,7 @@ def _whole_seconds(stamp: re.Match[str], leading_unit: str | None) -> int:
 
 
 def _days_as_hours(cell: str) -> str:
-    """Turn "1 days 02:00:00", "1d 02:00:00" or "1.02:00:00" into "26:00:00"."""
+    """Turn "1 days 02:00:00", "1d 02:00:00", "1-02:00:00" or "1.02:00:00" into "26:00:00"."""
     match = _ELAPSED_DAYS.fullmatch(cell)
     return f"{24 * int(match[1]) + int(match[2])}{match[3]}" if match else cell
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import Floats
 from .choice import NOT_CURRENT_FIX, unit_column
 from .names import CURRENT, TIME, UNKNOWN_UNIT, Quantity, fold, rate, stated_unit
-from .notes import foreign_subject, names_current, other_subject, other_unit, relative_current
+from .notes import current_not_in_amperes, foreign_subject, names_current, other_subject, other_unit
 from .options import Options
 from .rows import Table
 from .text import Line
@@ -27,7 +27,7 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
         raise table.layout.error(f"column {name!r} is not in a known unit of {quantity.name}. {_fix(quantity)}")
     if (beside := unit_column(table.layout, index)) is not None:
         units = table.columns[beside]
-        sizes = {cell: quantity.size_of(cell) for cell in set(units)}
+        sizes = {cell: quantity.sizes.get(stated_unit(cell, quantity) or "", 0) for cell in set(units)}
         row_sizes = np.fromiter(map(sizes.get, units), float)
         if row_sizes.all():
             return row_sizes
@@ -50,7 +50,7 @@ def convert(numbers: Floats, size: float | Floats) -> Floats:
 
 def _check_is_current(table: Table, name: str, chosen: bool) -> None:
     """Refuse to take a column with no unit for amperes when a note says otherwise."""
-    _check_notes(table, CURRENT, relative_current)
+    _check_notes(table, CURRENT, current_not_in_amperes)
     if rate(name, CURRENT) and "demand" not in fold(name):
         return
     # In a wider table, a note on something else may be about another column.
