@@ -1,0 +1,138 @@
+"""One seed gives one report, and the caller's generators stay as they were."""
+
+import functools
+import pickle
+import random
+import threading
+
+import gymnasium as gym
+import joblib
+import numpy as np
+import pytest
+from support import FUEL_CELL
+
+import rg_gym
+from rg_gym.wrappers import GovernAction
+
+SPACE = gym.spaces.Box(-1, 1, (1,))
+
+
+def make_env():
+    return GovernAction(gym.make(FUEL_CELL, max_episode_steps=10))
+
+
+class Agent:
+    def __init__(self):
+        self.noise = {"source": np.random.RandomState(3)}
+        self.calls = 0
+
+    def predict(self, observation):
+        self.calls += 1
+        return self.noise["source"].uniform(-1, 1, 1)
+
+
+def from_generator(generator, observation):
+    return generator.uniform(-1, 1, 1)
+
+
+def from_closure():
+    space = gym.spaces.Box(-1, 1, (1,), seed=7)
+    return lambda _: space.sample()
+
+
+def from_torch():
+    torch = pytest.importorskip("torch")
+    return lambda _: (2 * torch.rand(1) - 1).numpy()
+
+
+RANDOM_POLICIES = {
+    "random": lambda: lambda _: [random.uniform(-1, 1)],
+    "numpy": lambda: lambda _: np.random.uniform(-1, 1, 1),  # noqa: NPY002
+    "torch": from_torch,
+    "global space": lambda: lambda _: SPACE.sample(),
+    "seeded space": from_closure,
+    "partial": lambda: functools.partial(from_generator, np.random.default_rng()),
+    "object": Agent,
+    "predict": lambda: Agent().predict,
+}
+
+
+def evaluate(policy, **options):
+    return rg_gym.evaluate(make_env, policy, **{"episodes": 3, "progress": False} | options)
+
+
+def global_states():
+    return pickle.dumps((random.getstate(), np.random.get_state(), SPACE.np_random))  # noqa: NPY002
+
+
+@pytest.mark.parametrize("kind", RANDOM_POLICIES)
+def test_a_random_policy_repeats_with_the_seed_and_differs_between_episodes(kind):
+    policy = RANDOM_POLICIES[kind]()
+    before = global_states()
+    report = evaluate(policy)
+    assert global_states() == before
+    assert report == evaluate(policy)
+    assert len({tuple(run.desired) for run in report.rollouts}) == 3
+    assert evaluate(policy, seed=2, episodes=1).rollouts[0].desired.tolist() == report.rollouts[2].desired.tolist()
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing", "loky"])
+def test_every_back_end_gives_the_same_report(backend):
+    space = gym.spaces.Box(-0.3, 0.3, (1,))
+
+    def policy(_):
+        return space.sample() + random.uniform(-0.3, 0.3) + np.random.uniform(-0.3, 0.3)  # noqa: NPY002
+
+    before = global_states()
+    with joblib.parallel_config(backend=backend):
+        report = evaluate(policy, n_jobs=2)
+    assert global_states() == before
+    assert report == evaluate(policy)
+
+
+def test_noise_that_the_users_env_adds_is_seeded_too():
+    noise = np.random.default_rng(1)
+
+    def noisy_env():
+        return gym.wrappers.TransformObservation(make_env(), lambda seen: seen + noise.normal(), None)
+
+    first, second = (rg_gym.evaluate(noisy_env, lambda seen: np.tanh(seen[:1]), 2, progress=False) for _ in range(2))
+    assert first == second
+    assert noise.normal() == np.random.default_rng(1).normal()
+
+
+def test_the_policy_that_was_given_is_not_changed():
+    agent = Agent()
+    evaluate(agent)
+    assert pickle.dumps(agent) == pickle.dumps(Agent())
+
+
+def test_a_policy_that_does_not_pickle_runs_here_and_is_refused_for_workers():
+    agent = Agent()
+    agent.lock = threading.Lock()
+    assert evaluate(agent) == evaluate(agent)
+    assert agent.predict(None) == Agent().predict(None)
+    with pytest.raises(ValueError, match="n_jobs=1"):
+        evaluate(agent, n_jobs=2)
+
+
+def test_a_policy_that_fails_leaves_the_generators_and_the_env_as_they_were():
+    def failing(_):
+        raise KeyError(random.random())
+
+    env = gym.wrappers.RecordEpisodeStatistics(inner := make_env())
+    before = global_states()
+    with pytest.raises(KeyError):
+        evaluate(failing)
+    with pytest.raises(KeyError):
+        rg_gym.rollout(env, failing, seed=0)
+    assert global_states() == before
+    assert env.env is inner
+
+
+def test_the_seed_of_a_rollout_covers_the_global_generators():
+    policy = RANDOM_POLICIES["numpy"]()
+    before = global_states()
+    first, again, other = (rg_gym.rollout(make_env(), policy, seed).desired.tolist() for seed in (1, 1, 2))
+    assert first == again != other
+    assert global_states() == before
