@@ -10,14 +10,19 @@ from typing import Any
 
 from .. import checks
 from ..governor.settings import MAX_SCENARIOS
+from ._output import staged
 
 PARTS = ("decisions", "steps", "start", "training")
+_SCENARIOS = [1, 8, 64, 512, 1024, 8192]
+_RESULTS = "bench.json"
+_TABLES = "bench.txt"
+_FIGURE = "bench.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run (default: all)")
-    add("--scenarios", nargs="+", type=int, default=[1, 8, 64, 512, 1024, 8192], metavar="N", help="%(default)s")
+    add("--scenarios", nargs="+", type=int, default=_SCENARIOS, metavar="N", help="default: %(default)s")
     add("--seconds", type=float, default=0.6, help="spent on each measurement (default: %(default)s)")
     add("--direct-up-to", type=int, default=1024, metavar="N", help="scenarios for the slow direct method: %(default)s")
     add("--output", "-o", type=Path, default=Path("rg-gym-bench"), metavar="FOLDER", help="default: %(default)s")
@@ -27,22 +32,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     from .._bench import decisions, presentation, throughput
 
-    seconds, folder = checks.real("--seconds", arguments.seconds, 0), arguments.output
+    seconds = checks.real("--seconds", arguments.seconds, 0)
     counts = sorted({checks.integer("--scenarios", count, 1, MAX_SCENARIOS) for count in arguments.scenarios})
-    folder.mkdir(parents=True, exist_ok=True)
     parts = {
         "decisions": lambda: decisions.sweep(counts, seconds, arguments.direct_up_to),
         "steps": lambda: throughput.step_rates(seconds),
         "start": throughput.start_times,
         "training": lambda: throughput.training_times(seconds),
     }
-    results: dict[str, Any] = {"machine": presentation.machine()} | {
-        name: parts[name]() for name in PARTS if name in arguments.only
-    }
-    text, tables = json.dumps(results, indent=2), presentation.tables(results)
-    (folder / "bench.json").write_text(text + "\n", encoding="utf-8")
-    (folder / "bench.txt").write_text(tables + "\n", encoding="utf-8")
-    if "decisions" in results:
-        presentation.plot(results["decisions"]).savefig(folder / "bench.png")
+    with staged(arguments.output, [_RESULTS, _TABLES, _FIGURE]) as stage:
+        results: dict[str, Any] = {"machine": presentation.machine()}
+        for name in PARTS:
+            if name in arguments.only:
+                results[name] = parts[name]()
+        text = json.dumps(results, indent=2)
+        tables = presentation.tables(results)
+        (stage / _RESULTS).write_text(text + "\n", encoding="utf-8")
+        (stage / _TABLES).write_text(tables + "\n", encoding="utf-8")
+        if "decisions" in results:
+            presentation.plot(results["decisions"]).savefig(stage / _FIGURE)
     print(text if arguments.json else tables)
-    print(f"Saved in {folder}.", file=sys.stderr)
+    print(f"Saved in {arguments.output}.", file=sys.stderr)

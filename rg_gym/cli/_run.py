@@ -171,7 +171,7 @@ def _try_out(make_env: _EnvMaker, policy: Policy, arguments: argparse.Namespace,
         require_room(stage, size)
         if size > _LARGE_OUTPUT:
             print(f"rg-gym: {steps:,} steps will write about {readable(size)} to {arguments.output}.", file=sys.stderr)
-        return env.get_wrapper_attr("governor")
+    return env.get_wrapper_attr("governor")
 
 
 def _run_all(kind: str, make_env: _EnvMaker, policy: Policy, arguments: argparse.Namespace, stage: Path) -> _Outcome:

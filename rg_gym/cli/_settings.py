@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
-from ..governor.settings import DECLARATIONS
+from ..governor.settings import DECLARATIONS, Values
 from ._advice import flag
 
 
@@ -17,8 +18,27 @@ def add_governor_flags(parser: argparse.ArgumentParser) -> None:
         meaning = declared.meaning.replace("%", "%%")  # argparse formats its help with %
         if values.parse is bool:
             add(flag(name), action=argparse.BooleanOptionalAction, help=meaning)
+        elif values.options:
+            add(flag(name), choices=values.options, help=meaning)
         else:
-            add(flag(name), type=values.parse, choices=values.options or None, help=meaning)
+            metavar = "N" if values.parse is int else "X"
+            add(flag(name), type=_parser_of(values), metavar=metavar, help=f"{meaning} ({_in_words(values)})")
+
+
+def _in_words(values: Values) -> str:
+    """Without the Markdown that the manual's table needs."""
+    return values.described.replace("`", "").replace('"', "")
+
+
+def _parser_of(values: Values) -> Callable[[str], object]:
+    def parse(text: str) -> object:
+        try:
+            return values.parse(text)
+        except ValueError:  # argparse's own message would name the function
+            kind = "a whole number, " if values.parse is int else ""
+            raise argparse.ArgumentTypeError(f"must be {kind}{_in_words(values)}, got {text!r}") from None
+
+    return parse
 
 
 def governor_settings(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import zipfile
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from ..checks import Array
-from .episode import Episode, Path
+from .episode import BLOCK, Episode, Path, blocks
 
 FORMAT_VERSION = 2
 
@@ -35,12 +38,34 @@ class _NewerFormat(Exception):
 
 
 def write_archive(episode: Episode, path: Path) -> None:
-    arrays: dict[str, Any] = {name: getattr(episode, name) for name in _ARRAYS}
-    for name in _BY_OUTPUT:
-        arrays[name] = np.column_stack([arrays[name][output] for output in episode.output_units])
+    """As `np.savez_compressed` would, but in blocks, so that no array is copied whole."""
     description = json.dumps({name: getattr(episode, name) for name in _DESCRIBED})
-    with open(path, "wb") as file:  # given a name, NumPy would append ".npz" to it
-        np.savez_compressed(file, format_version=FORMAT_VERSION, description=description, **arrays)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, value in (("format_version", FORMAT_VERSION), ("description", description)):
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, value)
+        for name in ("state", *_BY_STEP):
+            values = getattr(episode, name)
+            starts = range(0, len(values), BLOCK)
+            _write_array(archive, name, values.shape, values.dtype, (values[at : at + BLOCK] for at in starts))
+        for name in _BY_OUTPUT:
+            columns = [getattr(episode, name)[output] for output in episode.output_units]
+            tables = (np.column_stack([column[steps] for column in columns]) for steps in blocks(episode))
+            _write_array(archive, name, (episode.steps, len(columns)), np.dtype(float), tables)
+
+
+def _write_array(
+    archive: zipfile.ZipFile,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    parts: Iterable[Array],
+) -> None:
+    header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        npy.write_array_header_1_0(member, header)
+        for rows in parts:
+            member.write(rows.astype(dtype).tobytes())
 
 
 def read_archive(path: Path) -> dict[str, Any]:

@@ -29,7 +29,8 @@ def missing_stages(env: gym.Env, training: Training, wanted: gym.Space | None) -
     vector = list(training.vector)
     if vector and None not in (shape, vector[0].takes) and shape != vector[0].takes:
         frame = _frame_shape(wrappers)
-        if frame == vector[0].takes and any(isinstance(layer.stage, JoinFrames) for layer in vector):
+        joins_frames = any(isinstance(layer.stage, JoinFrames) for layer in vector)
+        if frame is not None and frame == vector[0].takes and joins_frames:
             stages.append(NewestFrame(frame))  # the env stacks too, but need not pad or normalise as in training
         elif isinstance(vector[0].stage, JoinFrames):
             del vector[0]  # a wrapper of the user's own may have done this work

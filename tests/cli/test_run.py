@@ -59,6 +59,12 @@ def test_every_setting_has_a_flag(capsys):
     assert [name for name in DECLARATIONS if f"--{name.replace('_', '-')}" not in text] == []
 
 
+def test_a_setting_that_does_not_parse_gets_its_values_named(capsys):
+    with pytest.raises(SystemExit):
+        run("--grid-size fine")
+    assert "--grid-size: must be a whole number, 2 to 4,096, got 'fine'" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("text", "flags"),
     [

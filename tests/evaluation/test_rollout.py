@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import tracemalloc
 
 import gymnasium as gym
 import numpy as np
@@ -68,6 +69,43 @@ def test_format_version_1_opens():
     plant = rg_gym.plants.fuel_cell()
     assert run.state_units == plant.states
     assert run.outputs["surge"] == pytest.approx(plant.outputs(run.state[1:], run.reference)["surge"])
+
+
+def test_format_version_2_opens():
+    run = Rollout.load(ROOT / "tests" / "stored" / "rollout-2.npz")
+    assert (run.steps, run.violations, run.seed, run.governed) == (20, 0, 0, True)
+    assert run.demand.tolist() == [180] * 10 + [250] * 10
+    assert run.settings["n_scenarios"] == 16
+    assert Rollout.load(ROOT / "tests" / "stored" / "rollout-1.npz").settings is None
+
+
+def test_a_long_rollout_is_saved_whole_and_without_a_copy(tmp_path):
+    run = rollout(make(profile=profiles.steps([180, 190], 50)), seed=0)
+    size = sum(values.nbytes for values in (run.state, *run.outputs.values(), *run.start_outputs.values()))
+    tracemalloc.start()
+    run.save(tmp_path / "run.npz")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 0.6 * size  # most of it is the compressor's own
+    np.testing.assert_equal(dataclasses.asdict(Rollout.load(tmp_path / "run.npz")), dataclasses.asdict(run))
+    with np.load(tmp_path / "run.npz") as archive:
+        assert archive["outputs"][:, 1].tolist() == run.outputs["surge"].tolist()
+
+
+def test_a_damaged_copy_is_refused_by_name_or_loads_unchanged(tmp_path):
+    stored = ROOT / "tests" / "stored" / "rollout-2.npz"
+    whole = stored.read_bytes()
+    expected = dataclasses.asdict(Rollout.load(stored))
+    refused = 0
+    for at in range(0, len(whole), 61):
+        flipped = bytes([whole[at] ^ 0x10])
+        (tmp_path / "copy.npz").write_bytes(whole[:at] + flipped + whole[at + 1 :])
+        try:
+            np.testing.assert_equal(dataclasses.asdict(Rollout.load(tmp_path / "copy.npz")), expected)
+        except ValueError as error:
+            assert "copy.npz is damaged" in str(error)
+            refused += 1
+    assert refused > 40
 
 
 def test_files_that_cannot_be_read(tmp_path):
