@@ -69,11 +69,11 @@ def columns_of(sizes: Record) -> Record:
         else:
             columns.append(slice(start, start + size))
             start += size
-    return sizes._make(columns)
+    return type(sizes)(*columns)
 
 
 def split(row: Sequence[Value] | Array, columns: Record) -> Record:
-    return columns._make(row[column] for column in columns)
+    return type(columns)(*(row[column] for column in columns))
 
 
 def flatten(record: Record) -> list[Value]:

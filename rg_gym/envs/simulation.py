@@ -105,46 +105,45 @@ class Simulation:
     def reset(self, generators: Mapping[int, np.random.Generator], start: Start) -> None:
         """Begin an episode in each env that has a generator here."""
         episodes = {env: Episode(self.task, generator) for env, generator in generators.items()}
-        rows = np.zeros((len(episodes), self.status.shape[1]))
-        for row, episode in zip(rows, episodes.values(), strict=True):
-            self._begin(row, episode, start)
-
-        columns = self.columns
-        points = self.task.model.points(
-            state=rows[:, columns.state],
-            reference=rows[:, columns.reference],
-            parameters=rows[:, columns.parameters],
-            measured=rows[:, columns.next_measured],
-        )
-        rows[:, columns.outputs] = rows[:, columns.start_outputs] = self.task.model.outputs(points)
-        self.status[list(episodes)] = rows
+        if episodes:
+            self.status[list(episodes)] = self._first_rows(list(episodes.values()), start)
         self._episodes.update(episodes)
         self.has_started = len(self._episodes) == self._n_envs
         self.certified = None
 
-    def _begin(self, row: Array, episode: Episode, start: Start) -> None:
-        demands = episode.demands(_FIRST_STEP)[0]
-        demand = demands[: self.task.model.n_references]
-        measured = episode.measured(_FIRST_STEP)[0]
-        parameters = episode.parameters
+    def _first_rows(self, episodes: list[Episode], start: Start) -> Array:
+        task = self.task
+        model = task.model
+        demands = np.vstack([episode.demands(_FIRST_STEP) for episode in episodes])
+        demand = demands[:, : model.n_references]
+        measured = np.vstack([episode.measured(_FIRST_STEP) for episode in episodes])
+        parameters = np.array([episode.parameters for episode in episodes])
         for index, value in start.parameters.items():
-            parameters[index] = value
-        reference = start.reference
-        if reference is None:
-            reference = self.starter.reference(demand, measured)
-        state = start.state
-        if state is None:
-            state = self.starter.state(reference, measured, parameters)
+            parameters[:, index] = value
+        if start.reference is None:
+            references = np.array(list(map(self.starter.reference, demand, measured)))
+        else:
+            references = np.tile(start.reference, (len(episodes), 1))
+        if start.state is None:
+            states = self.starter.states(references, measured, parameters)
+        else:
+            states = np.tile(start.state, (len(episodes), 1))
+        outputs = model.outputs(
+            model.points(state=states, reference=references, parameters=parameters, measured=measured),
+        )
 
         columns = self.columns
-        row[columns.state] = state
-        row[columns.parameters] = parameters
-        row[columns.demand] = row[columns.next_demand] = demand
-        row[columns.next_measured] = measured
-        row[columns.length] = episode.length
-        row[columns.worst_reward] = self.task.reward.worst(episode.profile)
-        row[columns.observation] = self.task.observer.of_numbers(np.concatenate([state, reference, demands, measured]))
-        row[columns.reference] = reference
+        rows = np.zeros((len(episodes), self.status.shape[1]))
+        rows[:, columns.state] = states
+        rows[:, columns.parameters] = parameters
+        rows[:, columns.demand] = rows[:, columns.next_demand] = demand
+        rows[:, columns.next_measured] = measured
+        rows[:, columns.length] = [episode.length for episode in episodes]
+        rows[:, columns.worst_reward] = [task.reward.worst(episode.profile) for episode in episodes]
+        rows[:, columns.observation] = task.observer.of_numbers(np.hstack([states, references, demands, measured]))
+        rows[:, columns.reference] = references
+        rows[:, columns.outputs] = rows[:, columns.start_outputs] = outputs
+        return rows
 
     def step_one(self, action: object) -> None:
         """Advance a batch of one env."""

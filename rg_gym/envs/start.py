@@ -38,7 +38,7 @@ class Starter:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._analysis = analysis_of(task.plant)
-        # Solving takes far longer than a step, and the envs of a batch often start alike.
+        # Solving takes far longer than a step, and episodes often start alike.
         self._last_solved: dict[bytes, Array] = {}
 
     def checked(self, options: object) -> Start:
@@ -55,7 +55,7 @@ class Starter:
         if reference is not None:
             reference = checked_references(self._task.plant, reference)
             if state is None and not model.measured:  # refuse it before anything has been drawn
-                self._nominal_state(reference, model.nominal.measured)
+                self._nominal_states(reference[None], model.nominal.measured[None])
         return Start(state, reference, self._checked_parameters(options.get("parameters")))
 
     def reference(self, demand: Array, measured: Array) -> Array:
@@ -67,31 +67,44 @@ class Starter:
             )
         return reference
 
-    def state(self, reference: Array, measured: Array, parameters: Array) -> Array:
-        """The steady state under the episode's own parameters. If they allow none, that under the nominal ones."""
+    def states(self, references: Array, measured: Array, parameters: Array) -> Array:
+        """The steady state for each row, under its own parameters. If they allow none, that under the nominal ones.
+
+        All rows are solved together, which takes hardly longer than one.
+        """
         model = self._task.model
-        nominal = self._nominal_state(reference, measured)
-        if (parameters == model.nominal.parameters).all():
-            return nominal
-        held = model.points(reference=reference[None], parameters=parameters, measured=measured)
-        own = self._open_steady_states.solve(held, nominal[None])[0]
-        return own if np.isfinite(own).all() else nominal
+        states = self._nominal_states(references, measured)
+        changed = np.flatnonzero((parameters != model.nominal.parameters).any(axis=1))
+        if changed.size and not self._analysis.integrates:
+            held = model.points(
+                reference=references[changed],
+                parameters=parameters[changed],
+                measured=measured[changed],
+            )
+            own = self._open_steady_states.solve(held, states[changed])
+            found = np.isfinite(own).all(axis=1)
+            states[changed[found]] = own[found]
+        return states
 
     @functools.cached_property
     def _open_steady_states(self) -> SteadyStates:
         return SteadyStates(self._task.model)
 
-    def _nominal_state(self, reference: Array, measured: Array) -> Array:
-        key = reference.tobytes() + measured.tobytes()
+    def _nominal_states(self, references: Array, measured: Array) -> Array:
+        key = references.tobytes() + measured.tobytes()
         if key not in self._last_solved:
-            self._last_solved = {key: self._analysis.start_state(reference, measured)}
-        state = self._last_solved[key]
-        if np.isnan(state).any():
+            held = self._analysis.model.points(reference=references, measured=measured)
+            self._last_solved = {key: self._analysis.steady.solve(held)}
+        states = self._last_solved[key]
+        lost = np.isnan(states).any(axis=1)
+        if lost.any():
+            row = lost.argmax()
             raise ValueError(
-                f"The plant has no stable steady state at {checks.plain(reference)}{self._describe(measured)}. "
+                f"The plant has no stable steady state at {checks.plain(references[row])}"
+                f"{self._describe(measured[row])}. "
                 'Stay within plant.steady_range, or give reset the option "state" too.'
             )
-        return state
+        return states.copy()
 
     def _checked_parameters(self, given: object) -> dict[int, float]:
         if given is None:

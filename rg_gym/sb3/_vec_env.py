@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
@@ -28,7 +29,10 @@ from ..wrappers.hold_action import HOLD_FIXED
 from ..wrappers.inner import layers
 from ..wrappers.vector.base import wrapper_specs
 
-_SINGLE_FORMS = {vector.GovernAction: wrappers.GovernAction, vector.HoldAction: wrappers.HoldAction}
+_SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
+    vector.GovernAction: wrappers.GovernAction,
+    vector.HoldAction: wrappers.HoldAction,
+}
 
 
 class BatchedVecEnv(FixedArguments, VecEnv):

@@ -143,7 +143,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
 
         mode = self.autoreset_mode
         ended = step.ended
-        resets_now = mode is AutoresetMode.SAME_STEP and ended.any()
+        resets_now = mode is AutoresetMode.SAME_STEP and bool(ended.any())
         if self._foreign_point:
             self._foreign_point.references[:] = references
         else:
