@@ -75,7 +75,7 @@ class Starter:
         model = self._task.model
         states = self._nominal_states(references, measured)
         changed = np.flatnonzero((parameters != model.nominal.parameters).any(axis=1))
-        if changed.size and not self._analysis.integrates:
+        if changed.size:
             held = model.points(
                 reference=references[changed],
                 parameters=parameters[changed],

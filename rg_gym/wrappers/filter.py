@@ -26,7 +26,11 @@ from .reader import EnvFunction, Reader
 from .sensors import Sensors
 
 # Arguments of the governor and of our envs, which a user might try to set on a wrapper.
-FIXED = ARGUMENTS | {*DECLARATIONS, "preset", "plant", "state", "reference", "measured", "action_range"}
+FIXED = ARGUMENTS.union(
+    DECLARATIONS,
+    ["preset", "plant", "governor", "action_range"],
+    ["state", "reference", "measured", "parameters"],
+)
 
 
 class Arguments(NamedTuple):

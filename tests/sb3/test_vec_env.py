@@ -1,14 +1,21 @@
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from support import FUEL_CELL, plain
 
 import rg_gym
+from rg_gym.envs import FuelCellAirPathEnv
 from rg_gym.wrappers import GovernAction, HoldAction
 
 pytest.importorskip("stable_baselines3")
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import env_util
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecNormalize
 
 from rg_gym.sb3 import make_vec_env
 
@@ -32,6 +39,7 @@ def test_the_batched_vec_env_equals_the_recipe_of_single_envs():
         for info in (*our_infos, *their_infos):
             info.pop("episode", None)
         assert plain([ours, our_infos]) == plain([theirs, their_infos])
+        assert plain(batched.reset_infos) == plain(singles.reset_infos)
 
 
 def test_an_untrained_ppo_asks_for_the_middle_of_the_range():
@@ -44,3 +52,95 @@ def test_a_replay_buffer_stores_what_the_agent_asked_for():
     model = SAC("MlpPolicy", env, buffer_size=100, learning_starts=100, seed=0).learn(50)
     buffer = model.replay_buffer
     assert np.abs(buffer.actions[:50, 0, 0] - buffer.next_observations[:50, 0, 4]).max() > 0.5
+
+
+def batch(n_envs=2, **settings):
+    return make_vec_env(FUEL_CELL, n_envs, seed=0, hold=10, env_kwargs=SHORT, **settings)
+
+
+def rewards(envs, steps=6):
+    return [envs.step(np.ones((envs.num_envs, 1), np.float32))[1].tolist() for _ in range(steps)]
+
+
+class Bonus(FuelCellAirPathEnv):
+    def step(self, action):
+        observation, reward, *rest = super().step(action)
+        return observation, reward + 100, *rest
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (Bonus, "subclass Bonus"),
+        (lambda: gym.wrappers.TransformReward(gym.make(FUEL_CELL), lambda reward: reward + 100), "TransformReward"),
+    ],
+)
+def test_what_a_batch_would_lose_is_stepped_one_by_one(make, name):
+    with pytest.warns(UserWarning, match=name):
+        envs = make_vec_env(make(), 2, seed=0)
+    usual = make_vec_env(FUEL_CELL, 2, seed=0)
+    for each in (envs, usual):
+        each.reset()
+        each.set_attr("penalty", 3.0)
+    assert np.array(rewards(envs)) == pytest.approx(np.array(rewards(usual)) + 100)
+
+
+def test_copies_continue_identically():
+    envs = batch(penalty=1.0)
+    envs.reset()
+    rewards(envs, 2)
+    assert rewards(copy.deepcopy(envs)) == rewards(pickle.loads(pickle.dumps(envs))) == rewards(envs)
+
+
+def test_the_spec_of_one_env_is_governed_and_held():
+    envs = batch(penalty=1.0)
+    envs.reset()
+    env = gym.make(envs.get_attr("spec")[0])
+    env.reset(seed=0)
+    assert env.step([1.0])[1] == pytest.approx(rewards(envs)[0][0])
+
+
+def test_a_penalty_can_be_set_for_some_envs():
+    envs, free, charged = batch(), batch(), batch(penalty=5.0)
+    envs.set_attr("penalty", 5.0, indices=1)
+    for each in (envs, free, charged):
+        each.reset()
+    assert rewards(envs, 1) == [[rewards(free, 1)[0][0], rewards(charged, 1)[0][1]]]
+    for name in ("profile", "n_scenarios", "hold"):
+        with pytest.raises(AttributeError, match=name):
+            envs.set_attr(name, 1)
+        with pytest.raises(AttributeError, match=name):
+            setattr(envs, name, 1)
+
+
+def test_options_reach_each_env():
+    envs = batch()
+    envs.set_options([{"reference": 150.0}, {"reference": 250.0, "parameters": {"V_sm": 0.03}}])
+    envs.reset()
+    assert [info["reference"] for info in envs.reset_infos] == [150, 250]
+    assert [each["V_sm"] for each in envs.get_attr("parameters")] == [0.02, 0.03]
+
+
+@pytest.mark.parametrize("make_testing", [lambda: batch(1), lambda: env_util.make_vec_env(make_env)])
+def test_eval_callback_copies_the_statistics(make_testing):
+    training, testing = VecNormalize(batch()), VecNormalize(make_testing(), training=False)
+    callback = EvalCallback(testing, n_eval_episodes=1, eval_freq=8, verbose=0)
+    PPO("MlpPolicy", training, n_steps=8, batch_size=16, n_epochs=1, seed=0).learn(16, callback)
+    assert (testing.obs_rms.mean == training.obs_rms.mean).all()
+    assert np.isfinite(callback.last_mean_reward)
+
+
+def test_an_agent_can_be_watched():
+    pytest.importorskip("matplotlib").use("Agg")
+    envs = make_vec_env(FUEL_CELL, env_kwargs={"render_mode": "human", "max_episode_steps": 3})
+    _, lengths = evaluate_policy(PPO("MlpPolicy", envs), envs, 1, render=True, return_episode_rewards=True)
+    envs.close()
+    assert lengths == [3]
+
+
+def test_making_and_seeding_leave_the_global_generator_alone():
+    before = plain(np.random.get_state())  # noqa: NPY002
+    envs = make_vec_env(FUEL_CELL, 2)
+    envs.seed()
+    envs.reset()
+    assert plain(np.random.get_state()) == before  # noqa: NPY002

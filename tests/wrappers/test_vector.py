@@ -7,7 +7,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from support import FUEL_CELL, plain, random_actions, trace
 
 from rg_gym import profiles
-from rg_gym.wrappers import GovernAction, vector
+from rg_gym.wrappers import GovernAction, HoldAction, vector
 
 SHORT = {
     FUEL_CELL: profiles.random_steps(140, 300, (0.02, 0.05), 0.07),
@@ -88,3 +88,29 @@ def test_what_one_governor_cannot_serve_is_refused():
         vector.GovernAction(gym.wrappers.vector.ClipAction(gym.make_vec(FUEL_CELL, 2)))
     with pytest.raises(TypeError, match=r"vector\.GovernAction"):
         GovernAction(gym.make_vec(FUEL_CELL, 2))
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_a_held_batch_follows_the_trajectories_of_single_envs(mode):
+    """Episodes of 7 steps end inside a hold of 3."""
+
+    def make():
+        return HoldAction(GovernAction(gym.make(FUEL_CELL, profile=SHORT[FUEL_CELL]), **SETTINGS), 3)
+
+    envs = gym.make_vec(FUEL_CELL, 3, profile=SHORT[FUEL_CELL], autoreset_mode=mode)
+    held = vector.HoldAction(vector.GovernAction(envs, **SETTINGS), 3)
+    assert history(held, mode) == history(SyncVectorEnv([make] * 3, autoreset_mode=mode), mode)
+
+
+def test_a_hold_that_is_cut_short_says_so():
+    makers = [functools.partial(gym.make, FUEL_CELL, max_episode_steps=limit) for limit in (2, 50)]
+    envs = vector.HoldAction(vector.GovernAction(SyncVectorEnv(makers)), 3)
+    envs.reset(seed=0)
+    with pytest.warns(UserWarning, match="cut short"):
+        *_, truncated, info = envs.step(np.ones((2, 1)))
+    assert (truncated.tolist(), info["total_decisions"].tolist()) == ([True, False], [2, 2])
+
+
+def test_a_vector_hold_inside_the_governor_is_refused():
+    with pytest.raises(ValueError, match="HoldAction is inside"):
+        vector.GovernAction(vector.HoldAction(gym.make_vec(FUEL_CELL, 2), 3))
