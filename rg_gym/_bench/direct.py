@@ -6,16 +6,15 @@ exp and pow. Each rollout stops at its own first violation, and knows nothing of
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..analysis.analysis import Analysis
 from ..backends.cpu import native
 from ..backends.cpu.backend import CpuBackend
-from ..backends.cpu.source import rollout_source
-from ..backends.interface import Ensemble
+from ..backends.cpu.blocks import ScenarioBlock
+from ..backends.cpu.source import kernel_source
+from ..backends.interface import Ensemble, Situation
+from ..backends.lane import record_scenario
 from ..definition.plant import analysis_of
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor
@@ -26,21 +25,12 @@ _LANES = 1  # in a block of the kernel, so that nothing is vectorised
 class _ScalarBackend(CpuBackend):
     """The CPU back end's loop and threads, around a kernel of one lane."""
 
-    def __init__(self, analysis: Analysis, threads: int) -> None:
-        super().__init__(analysis, "float32", threads)
-        self._analysis = analysis
+    def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
+        def source() -> str:
+            loop = record_scenario(self.analysis, self.precision, explicit=False, own_math=False)
+            return kernel_source(loop, ScenarioBlock, self.precision, widths=(_LANES,))
 
-    def _kernel(self, ensemble: Ensemble) -> tuple[int, int]:
-        source = functools.partial(
-            rollout_source,
-            self._analysis,
-            precision="float32",
-            explicit=False,
-            widths=(_LANES,),
-            own_math=False,
-        )
-        name = repr((self._analysis.model.fingerprint, "direct"))
-        return native.load(name, source), _LANES
+        return native.load(repr((self.analysis.model.fingerprint, "direct")), source), _LANES
 
 
 class DirectSearch:
@@ -55,18 +45,19 @@ class DirectSearch:
     def __init__(self, like: ReferenceGovernor, seed: int, threads: int) -> None:
         analysis = analysis_of(like.plant)
         settings = like.settings
-        self._backend = _ScalarBackend(analysis, threads)
+        self._backend = _ScalarBackend(analysis, "float32", threads)
         self._admissible = analysis.steady_set(settings.epsilon)
         self._ensemble = Ensemble(n_corners=0, n_sampled=settings.n_scenarios, vertex_steps=0)
         self._horizon = settings.horizon
         self._kappas = np.arange(settings.grid_size) / (settings.grid_size - 1)
-        self._keys = np.array([new_key(seed)], np.uint64)
+        self._key = new_key(seed)
+        self._measured = analysis.model.nominal.measured
 
     def kappa(self, state: ArrayLike, previous: float, desired: float) -> float:
         """One decision, on fresh scenarios. 0 if no κ passes."""
-        states = np.array([state], float)
+        situation = Situation(np.array(state, float), self._measured, self._key)
         references = previous + self._kappas[:, None] * (desired - previous)
-        table = self._backend.table(self._ensemble, states, self._keys, self._horizon, references)
-        self._keys += 1
+        table = self._backend.table(self._ensemble, situation, self._horizon, references)
+        self._key = (self._key + 1) % 2**64
         passing = table.all(axis=1) & self._admissible.contains(references)
         return float(self._kappas[passing].max(initial=0.0))

@@ -2,140 +2,216 @@
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
 from ..checks import Array
 from .corners import box_corners
+from .grid import Grid
 from .steady import SteadyStates
 
-# Nodes along each axis of the table, by the number of references. With more, every candidate is solved for.
+# Nodes along each axis of the table, by the number of axes. With more, every candidate is solved for.
 _NODES = {1: 513, 2: 33, 3: 11, 4: 7}
+_SAMPLES = 256  # in place of nodes, where there are too many axes for a table
 _PARAMETER_CORNERS = 16
-_ODD = np.arange(_NODES[1] + 3) % 2 == 1
+_LADDER = 33  # points on each of the ever finer ladders that find an edge
+UNKNOWN = 1e30  # the slack of the table next to a node with no stable steady state
+
+
+class Solved(NamedTuple):
+    """The *room* of a reference is its least steady margin beyond the floor, as a share of the nominal margin."""
+
+    room: Array  # NaN without a stable steady state
+    states: Array  # for each reference and each row of `SteadySet.parameters`
+
+
+class RoomTable(NamedTuple):
+    """Over the references and then the measured signals: bounds on the room, and states to solve from."""
+
+    grid: Grid
+    least: Array
+    most: Array
+    states: Array
 
 
 class SteadySet:
-    """References in range whose steady margins are all at least `epsilon` times those at the nominal point.
+    """References in range whose steady margins are all at least `floor` times those at the nominal point.
 
-    One reference: intervals, whose edges are found once. Several: a table settles the clear cases,
-    and those near the edge are solved for.
+    One reference: intervals, whose edges are found once. With several, or with measured signals, a table
+    settles the clear cases, and those near the edge are solved for.
+
+    Attributes:
+        parameters: The nominal values of the uncertain parameters and their corners. All must pass.
+        references: A sample of admissible references, at the nominal values of the measured signals.
+        states: Their steady states, with the nominal parameters.
+        edges: Of half-open intervals: a single reference is inside if an odd number lie at or below it.
     """
 
-    def __init__(self, steady: SteadyStates, epsilon: float) -> None:
+    def __init__(self, steady: SteadyStates, floor: Array) -> None:
         self.steady = steady
         self.model = model = steady.model
-        self._epsilon = epsilon
-        self._parameters = model.nominal.parameters[None]
+        self.floor = floor
+        self.parameters = model.nominal.parameters[None]
         if model.parameters:
-            low = np.concatenate([each.error.low for each in model.parameters])
-            high = np.concatenate([each.error.high for each in model.parameters])
-            corners = np.where(box_corners(len(low), _PARAMETER_CORNERS), high, low)
-            self._parameters = np.vstack([self._parameters, self._parameters + corners])
+            corners = box_corners(len(model.parameters), _PARAMETER_CORNERS)
+            errors = np.where(corners, model.parameter_errors.high, model.parameter_errors.low)
+            self.parameters = np.vstack([self.parameters, self.parameters + errors])
 
-        self._shape = (_NODES[model.n_references],) * model.n_references if model.n_references in _NODES else ()
-        self._edges: Array | None = None
-        self.references = self._nodes()
-        room, self._states = self._room(self.references)
-        if not (room >= 0).any():
+        nodes = self._nodes()
+        self._at_nodes = self.solve(nodes, model.nominal.measured)
+        passes = self._at_nodes.room >= 0
+        if not passes.any():
             raise ValueError(
-                f"No reference keeps its steady state inside the limits with epsilon={epsilon:g} for all values of "
-                "the uncertain parameters. Lower epsilon or the uncertainty, or widen the limits."
+                f"No reference keeps its steady state inside the limits with epsilon={floor.max():g} for all "
+                "values of the uncertain parameters. Lower epsilon or the uncertainty, or widen the limits."
             )
-        if model.n_references == 1:
-            self._edges = self._find_edges(room >= 0)
-        elif self._shape:
-            self._bracket(room[: np.prod(self._shape)].reshape(self._shape))
-        self.references = self.references[room >= 0]
+        self.edges = self._find_edges(nodes[:, 0], passes) if model.n_references == 1 else None
+        self.references = nodes[passes]
+        self.states = self._at_nodes.states[passes, 0]
 
-    def _nodes(self) -> Array:
+    @property
+    def is_intervals(self) -> bool:
+        """Whether `edges` tell all."""
+        return self.edges is not None and (self.steady.nominal.integrates or not self.model.measured)
+
+    def solve(self, references: Array, measured: Array, guess: Array | None = None) -> Solved:
         model = self.model
-        if self._shape:
-            axes = np.linspace(model.low, model.high, self._shape[0]).T
-            nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, model.n_references)
-        else:
-            nodes = np.random.default_rng(0).uniform(model.low, model.high, (256, model.n_references))
-        nodes = np.vstack([nodes, model.nominal_reference])
-        return np.unique(nodes, axis=0) if model.n_references == 1 else nodes
-
-    def _room(self, references: Array, guess: Array | None = None) -> tuple[Array, Array]:
-        """The smallest relative margin less epsilon (NaN without a stable steady state), and the states."""
-        model, count = self.model, len(self._parameters)
-        held = model.points(reference=references[:, None], parameters=self._parameters).reshape(-1, model.layout.size)
+        held = model.points(reference=references[:, None], parameters=self.parameters, measured=measured[..., None, :])
+        shape = held.shape[:2]
+        held = held.reshape(-1, model.layout.size)
         states = self.steady.solve(held, None if guess is None else guess.reshape(len(held), -1))
-        margins = model.margins(model.moved(held, states)) / self.steady.nominal_margins
-        margins[~np.isfinite(margins) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
-        room = margins.reshape(len(references), -1).min(axis=1) - self._epsilon
-        return room, states.reshape(len(references), count, -1)
+        if self.steady.nominal.integrates:  # where it comes to rest depends on its state, so predictions tell
+            return Solved(np.ones(len(references)), states.reshape(*shape, -1))
+        shares = model.margins(model.moved(held, states)) / self.steady.nominal.margins
+        shares[~np.isfinite(shares) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
+        room = (shares - self.floor).reshape(len(references), -1).min(axis=1)
+        return Solved(room, states.reshape(*shape, -1))
 
-    def _find_edges(self, passes: Array) -> Array:
-        """Sorted edges of half-open intervals: a reference is inside if an odd number lie at or below it."""
-        nodes = self.references[:, 0]
-        edges = [nodes[0]] if passes[0] else []
-        for left in np.flatnonzero(passes[:-1] != passes[1:]):
-            good, bad = (left, left + 1) if passes[left] else (left + 1, left)
-            inside, outside, guess = nodes[good], nodes[bad], self._states[good]
-            for _ in range(6):
-                trial = np.linspace(inside, outside, 33)
-                room, states = self._room(trial[1:-1, None], np.tile(guess, (31, 1, 1)))
-                count = int(np.cumprod(room >= 0).sum())
-                inside, outside, guess = trial[count], trial[count + 1], states[count - 1] if count else guess
-            edges.append(np.nextafter(inside, np.inf) if passes[left] else inside)
-        return np.array([*edges, np.nextafter(nodes[-1], np.inf)] if passes[-1] else edges)
-
-    def _bracket(self, room: Array) -> None:
-        """Tables that bound the room from both sides. Second differences are 8 times the interpolation error."""
+    def contains(self, references: Array, measured: Array | None = None, slack: Array | float = 0.0) -> Array:
+        """A truth value for each row. Where the room is solved for, it may lack `slack`."""
+        model = self.model
+        measured = model.nominal.measured if measured is None else measured
+        if self.edges is not None and self.is_intervals:
+            return self.edges.searchsorted(references[:, 0], "right") % 2 == 1
         from scipy import ndimage
 
-        bend = np.zeros_like(room)
-        for axis in range(room.ndim):
-            padding = [(1, 1) if other == axis else (0, 0) for other in range(room.ndim)]
-            bend += np.pad(np.abs(np.diff(room, 2, axis)), padding, mode="edge")
-        slack = ndimage.maximum_filter(np.nan_to_num(bend, nan=1e30), size=3) + 1e-9
-        known = np.nan_to_num(room, nan=0.0)
-        self._bounds = (known - slack, known + slack)
-
-    def contains(self, references: Array) -> Array:
-        """Truth values for references that lie along the last axis."""
-        if self._edges is not None:
-            return _ODD.take(self._edges.searchsorted(references[..., 0], "right"))
-        model = self.model
-        flat = references.reshape(-1, model.n_references)
-        inside = ((flat >= model.low) & (flat <= model.high)).all(axis=1)
-        doubtful, guess = inside.copy(), None
-        if self._shape:
-            from scipy import ndimage
-
-            position = ((flat - model.low) / (model.high - model.low) * (self._shape[0] - 1)).T
-            least, most = (ndimage.map_coordinates(table, position, order=1, mode="nearest") for table in self._bounds)
-            inside &= most >= 0
-            doubtful = inside & (least < 0)
-            if doubtful.any():
-                guess = self._states[np.ravel_multi_index(np.rint(position[:, doubtful]).astype(int), self._shape)]
+        table = self.table
+        values = np.hstack([references, np.tile(measured, (len(references), 1))])
+        positions = table.grid.positions(values).T
+        least = ndimage.map_coordinates(table.least, positions, order=1, mode="nearest")
+        most = ndimage.map_coordinates(table.most, positions, order=1, mode="nearest")
+        inside = ((references >= model.low) & (references <= model.high)).all(axis=1) & (most >= -slack)
+        doubtful = inside & (least < 0)
         if doubtful.any():
-            guess = None if guess is None or np.isnan(guess).any() else guess
-            inside[doubtful] = self._room(flat[doubtful], guess)[0] >= 0
-        return inside.reshape(references.shape[:-1])
+            guess = table.states[table.grid.nearest(values[doubtful])]
+            room = self.solve(references[doubtful], measured, guess).room
+            inside[doubtful] = room >= -np.broadcast_to(slack, inside.shape)[doubtful]
+        return inside
 
     def span(self) -> tuple[Array, Array]:
         """The lowest and highest admissible value of each reference (of several: among the table's nodes)."""
-        if self._edges is not None:
-            return self._edges[:1].copy(), np.nextafter(self._edges[-1:], -np.inf)
+        if self.edges is not None:
+            return self.edges[:1].copy(), np.nextafter(self.edges[-1:], -np.inf)
         return self.references.min(axis=0), self.references.max(axis=0)
 
-    def nearest(self, reference: Array) -> Array:
+    def nearest(self, reference: Array, measured: Array | None = None) -> Array:
         """The nearest admissible reference (of several: the edge, on the way to the nearest admissible node)."""
         model = self.model
         reference = np.clip(reference, model.low, model.high)
-        if self.contains(reference[None])[0]:
+        if self.contains(reference[None], measured)[0]:
             return reference
-        if self._edges is not None:
-            # A hair inside, so that scaling it to an action and back cannot push it out.
-            low, high = self._edges[::2], np.nextafter(self._edges[1::2], -np.inf)
-            ends = np.concatenate([low + 1e-12 * (high - low), high - 1e-12 * (high - low)])
+        if self.edges is not None and self.is_intervals:
+            low = self.edges[::2]
+            high = np.nextafter(self.edges[1::2], -np.inf)
+            hair = 1e-12 * (high - low)  # so that scaling it to an action and back cannot push it out
+            ends = np.concatenate([low + hair, high - hair])
             return ends[[np.abs(ends - reference).argmin()]]
-        inside = self.references[np.square((self.references - reference) / (model.high - model.low)).sum(1).argmin()]
+
+        nodes = self.references
+        if model.measured:
+            nodes = self._nodes()
+            nodes = nodes[self.contains(nodes, measured)]
+        if not len(nodes):
+            return model.nominal_reference.copy()
+        inside = nodes[np.square((nodes - reference) / (model.high - model.low)).sum(axis=1).argmin()]
         for _ in range(3):
-            trial = np.linspace(inside, reference, 33)
-            count = int(np.cumprod(self.contains(trial[1:-1])).sum())
-            inside, reference = trial[count], trial[count + 1]
+            ladder = np.linspace(inside, reference, _LADDER)
+            passed = _leading(self.contains(ladder[1:-1], measured))
+            inside = ladder[passed]
+            reference = ladder[passed + 1]
         return inside
+
+    @functools.cached_property
+    def table(self) -> RoomTable:
+        model = self.model
+        low = np.concatenate([model.low, model.measured_range.low])
+        high = np.concatenate([model.high, model.measured_range.high])
+        grid = Grid(low, high, _NODES.get(low.size, 1))
+        nominal_states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
+        if self.steady.nominal.integrates:
+            grid = grid._replace(count=1)
+            return RoomTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
+        if grid.count == 1:
+            return RoomTable(grid, np.full(grid.shape, -UNKNOWN), np.full(grid.shape, UNKNOWN), nominal_states)
+
+        nodes = grid.nodes()
+        solved = self._at_nodes
+        if model.measured:
+            solved = self.solve(nodes[:, : model.n_references], nodes[:, model.n_references :])
+        room = solved.room[: len(nodes)]
+        states = solved.states[grid.stand_ins(np.isfinite(room))]
+        slack = _interpolation_slack(room.reshape(grid.shape))
+        known = np.nan_to_num(room, nan=0.0).reshape(grid.shape)
+        return RoomTable(grid, known - slack, known + slack, states)
+
+    def _nodes(self) -> Array:
+        """Those of a table over the references, and then the nominal one; sorted, for a single reference."""
+        model = self.model
+        if model.n_references in _NODES:
+            nodes = Grid(model.low, model.high, _NODES[model.n_references]).nodes()
+        else:
+            nodes = np.random.default_rng(0).uniform(model.low, model.high, (_SAMPLES, model.n_references))
+        nodes = np.vstack([nodes, model.nominal_reference])
+        return np.unique(nodes, axis=0) if model.n_references == 1 else nodes
+
+    def _find_edges(self, nodes: Array, passes: Array) -> Array:
+        edges = [nodes[0]] if passes[0] else []
+        for left in np.flatnonzero(passes[:-1] != passes[1:]):
+            if passes[left]:
+                last = self._last_inside(nodes[left], nodes[left + 1], self._at_nodes.states[left])
+                edges.append(np.nextafter(last, np.inf))
+            else:
+                edges.append(self._last_inside(nodes[left + 1], nodes[left], self._at_nodes.states[left + 1]))
+        if passes[-1]:
+            edges.append(np.nextafter(nodes[-1], np.inf))
+        return np.array(edges)
+
+    def _last_inside(self, inside: float, outside: float, guess: Array) -> float:
+        for _ in range(6):  # to a billionth of a cell
+            ladder = np.linspace(inside, outside, _LADDER)
+            guesses = np.tile(guess, (_LADDER - 2, 1, 1))
+            room, states = self.solve(ladder[1:-1, None], self.model.nominal.measured, guesses)
+            passed = _leading(room >= 0)
+            inside = ladder[passed]
+            outside = ladder[passed + 1]
+            if passed:
+                guess = states[passed - 1]
+        return inside
+
+
+def _leading(passes: Array) -> int:
+    """How many pass before the first that fails."""
+    return int(np.cumprod(passes).sum())
+
+
+def _interpolation_slack(room: Array) -> Array:
+    """The largest second difference around each node, which is 8 times the error of interpolating there."""
+    bend = np.zeros_like(room)
+    for axis in range(room.ndim):
+        padding = [(1, 1) if other == axis else (0, 0) for other in range(room.ndim)]
+        bend += np.pad(np.abs(np.diff(room, 2, axis)), padding, mode="edge")
+    padded = np.pad(np.nan_to_num(bend, nan=UNKNOWN), 1, mode="edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (3,) * room.ndim)
+    return windows.max(axis=tuple(range(room.ndim, 2 * room.ndim))) + 1e-9

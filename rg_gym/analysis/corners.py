@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..model.scenarios import Corners
 from ..tracing.derivatives import linearise
 
 MAX_CORNERS = 64  # a scenario finds its corner in a mask of 64 bits
+_MAX_VARIANTS = 16  # each costs the search for a move as much again
 _STEPS_AHEAD = 4  # corners matter only until the reference can react
 
 
@@ -37,17 +39,43 @@ def box_corners(size: int, most: int, wanted: Array | None = None) -> Array:
 
 def choose_corners(model: Model, nominal_state: Array) -> Corners:
     """The corners of the box that holds all sources of uncertainty together."""
-    varies = Corners(
+    return _corners_of(model, nominal_state, _varying(model), MAX_CORNERS)
+
+
+class Variants(NamedTuple):
+    """The versions of the model that a move is predicted with, free of noise. The first is the nominal one."""
+
+    parameters: Array
+    drift: Array
+
+
+def choose_variants(model: Model, nominal_state: Array) -> Variants:
+    """What a parameter does to a transient shows in no linearisation at rest, so its corners are simulated."""
+    no_state = np.zeros(model.n_states, bool)
+    varies = _varying(model)._replace(disturbance=no_state, state_error=no_state)
+    corners = _corners_of(model, nominal_state, varies, _MAX_VARIANTS)
+    errors = np.where(corners.parameters, model.parameter_errors.high, model.parameter_errors.low)
+    drifts = np.where(corners.drift, model.drift.high, model.drift.low)
+    nominal = model.nominal.parameters
+    return Variants(np.vstack([nominal, nominal + errors]), np.vstack([model.drift.mean, drifts]))
+
+
+def _varying(model: Model) -> Corners:
+    return Corners(
         disturbance=model.disturbance.low < model.disturbance.high,
         state_error=model.state_error.low < model.state_error.high,
-        parameters=np.array([each.error.low[0] < each.error.high[0] for each in model.parameters], bool),
+        parameters=model.parameter_errors.low < model.parameter_errors.high,
+        drift=model.drift.low < model.drift.high,
     )
+
+
+def _corners_of(model: Model, nominal_state: Array, varies: Corners, most: int) -> Corners:
     varying = np.concatenate(varies)
     size = int(varying.sum())
     corners = np.zeros((0, varying.size), bool)
     if size:
-        wanted = _most_harmful(model, nominal_state)[:, varying] if 2**size > MAX_CORNERS else None
-        chosen = box_corners(size, MAX_CORNERS, wanted)
+        wanted = _most_harmful(model, nominal_state)[:, varying] if 2**size > most else None
+        chosen = box_corners(size, most, wanted)
         corners = np.zeros((len(chosen), varying.size), bool)
         corners[:, varying] = chosen
     edges = np.cumsum([len(source) for source in varies])
@@ -61,12 +89,18 @@ def _most_harmful(model: Model, nominal_state: Array) -> Array:
     transition = linearise(model.step, point).jacobians[0]
     sensitivity = linearise(model.margins, point).jacobians[0]
     by_state = sensitivity[:, columns.state]
-    by_parameter = sensitivity[:, columns.parameters]
+    by_constant = sensitivity  # by an input that stays as it is
     rows = []
     for _ in range(_STEPS_AHEAD):
         by_disturbance = by_state
-        by_parameter = by_parameter + by_state @ transition[:, columns.parameters]
+        by_constant = by_constant + by_state @ transition
         by_state = by_state @ transition[:, columns.state]
         for by_error in (by_disturbance, by_state):  # the state error counts at both ends of the step
-            rows.append(np.hstack(Corners(by_disturbance, by_error, by_parameter)))
+            effects = Corners(
+                disturbance=by_disturbance,
+                state_error=by_error,
+                parameters=by_constant[:, columns.parameters],
+                drift=by_constant[:, columns.measured],
+            )
+            rows.append(np.hstack(effects))
     return -np.sign(np.nan_to_num(np.vstack(rows)))

@@ -2,79 +2,78 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
-from ..model.model import MAX_HORIZON, Model
-from ..tracing.derivatives import linearise
+from ..model.model import Model, within_limits
 from .admissible import SteadySet
 
-_SETTLED = 0.02  # of the farthest that a state has been from where it ends
+_LONGEST_SURVEY = 1024  # steps
 
 
-def probe_steps(admissible: SteadySet, count: int = 64) -> Array:
-    """Points at a steady state, under another reference, with steps of all sizes."""
+class Sample(NamedTuple):
+    """One step of a simulation, with a row for each probe."""
+
+    states: Array
+    margins: Array
+
+
+def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) -> Array:
+    """Points at a steady state, under another reference, with steps of all sizes from the `smallest` share up."""
     model = admissible.model
     generator = np.random.default_rng(0)
     references = admissible.references
     ends = references[np.linspace(0, len(references) - 1, count).astype(int)]
     start = generator.permutation(ends)
     toward = generator.permutation(ends)
-    target = start + np.geomspace(0.01, 1.0, count)[:, None] * (toward - start)
-    return model.points(state=admissible.steady.solve(model.points(reference=start)), reference=target)
+    target = start + np.geomspace(smallest, 1.0, count)[:, None] * (toward - start)
+    measured = generator.uniform(*model.measured_range, (count, len(model.measured)))
+    measured[::2] = model.nominal.measured  # at which these references are known to be admissible
+    states = admissible.steady.solve(model.points(reference=start, measured=measured))
+    return model.points(state=states, reference=target, measured=measured)
 
 
-def simulate(model: Model, points: Array, steps: int) -> Iterator[tuple[Array, Array]]:
-    """The undisturbed states and margins at steps 0 to `steps`."""
+def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
+    """Steps 0 to `steps`, undisturbed and with the references held."""
     for _ in range(steps + 1):
-        yield points[:, model.layout.columns.state], model.margins(points)
+        yield Sample(points[:, model.layout.columns.state], model.margins(points))
         points = model.moved(points, model.step(points))
 
 
-def transient_steps(admissible: SteadySet) -> int:
-    """Steps until every probe has settled or broken a limit. Under saturation that takes longer than the poles say."""
+class Survey(NamedTuple):
+    """Where the probes go while the limits hold."""
+
+    reach: Array  # how far each state strays from the nominal one
+    closest: Array  # for each side of a limit, the point that comes nearest to it
+    last: Array  # the last point of each probe
+
+
+def survey(admissible: SteadySet, steps: int) -> Survey:
     model = admissible.model
-    columns = model.layout.columns
-    least = admissible.steady.settling_steps
+    nominal = admissible.steady.nominal
     points = probe_steps(admissible)
-    references = admissible.references
-    points[:2, columns.reference] = references[[references.sum(axis=1).argmin(), references.sum(axis=1).argmax()]]
-    ends = admissible.steady.solve(points)
-    points[:2, columns.state] = ends[1::-1]  # across the whole range, both ways
-    jacobians = linearise(model.law, points, columns.state).jacobians
-    if np.allclose(jacobians, jacobians[0], rtol=1e-12, atol=0):
-        return least
-
-    most = min(max(8 * least, 8192), MAX_HORIZON)
-    going, farthest = np.isfinite(ends).all(axis=1), np.zeros_like(ends)
-    with np.errstate(all="ignore"):
-        for steps, (x, margins) in enumerate(simulate(model, points, most)):
-            distance = np.abs(x - ends)
-            farthest = np.maximum(farthest, distance)
-            near = _SETTLED * farthest + 1e-9 * (np.abs(ends) + farthest.max(axis=1, keepdims=True))
-            going &= (margins >= 0).all(axis=1) & (distance > near).any(axis=1)
-            if not going.any():
-                return max(steps, least)
-    warnings.warn(
-        f"Some step responses have not settled after {most:,} steps, so no horizon is known to be long enough. "
-        "Give the plant a horizon= that covers its longest transient, or a longer dt.",
-        stacklevel=2,
-    )
-    return most
-
-
-def state_scale(admissible: SteadySet, horizon: int) -> Array:
-    """How far each state strays from the nominal one while the limits hold."""
-    model = admissible.model
-    nominal = admissible.steady.nominal_state
-    points = probe_steps(admissible)
-    scale = np.zeros(model.n_states)
+    reach = np.zeros(model.n_states)
+    least = nominal.margins.copy()
+    closest = np.tile(model.points(state=nominal.state), (len(model.sides), 1))
+    last = model.moved(points, nominal.state)
     within = np.ones(len(points), bool)
-    for x, margins in simulate(model, points, min(horizon, 1024)):
-        within &= (margins >= 0).all(axis=1) & np.isfinite(x).all(axis=1)
-        scale = np.maximum(scale, np.abs(x[within] - nominal).max(axis=0, initial=0.0))
-    scale = np.maximum(scale, 3 * model.disturbance.extent)
-    return np.where(scale > 1e-12 * np.abs(nominal) + 1e-30, scale, 1.0)
+    for states, margins in simulate(model, points, min(steps, _LONGEST_SURVEY)):
+        within &= within_limits(states, margins)
+        if not within.any():
+            break
+        last[within] = model.moved(points[within], states[within])
+        reach = np.maximum(reach, np.abs(states[within] - nominal.state).max(axis=0))
+        nearest = np.where(within[:, None], margins, np.inf).argmin(axis=0)
+        lowest = margins[nearest, np.arange(len(least))]
+        closest[lowest < least] = last[nearest[lowest < least]]
+        least = np.minimum(least, lowest)
+    return Survey(reach, closest, last)
+
+
+def state_scale(model: Model, nominal_state: Array, reach: Array) -> Array:
+    """A size for each state: its reach, but no less than its noise, and 1 if it never moves."""
+    scale = np.maximum(reach, 3 * model.disturbance.extent)
+    return np.where(scale > 1e-12 * np.abs(nominal_state) + 1e-30, scale, 1.0)

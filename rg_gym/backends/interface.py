@@ -1,15 +1,18 @@
-"""What every back end is asked, and in what form."""
+"""What the compiled search asks of a back end, and in what form."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple, Protocol
 
 from ..checks import Array
+from .cpu.watch import Watch
+from .structs import Ints, Reals, Struct, later
 
-# The columns of a plan. Each row is a trial: which of `references[START:STOP]` survives longest from `states[ENV]`?
-# A reference's survival is the number of steps from j = 0 on at which every scenario meets every limit,
-# so at most STEPS + 1. Less than NEEDED does not count.
-ENV, START, STOP, STEPS, NEEDED = range(5)
+# The answers to a trial, beside the place in its list of the first reference that passes.
+FAILED = -1
+FAILED_BEHIND = -2  # to a trial with a level: only scenarios that no longer lead have failed
+NO_LEVEL = -1
 
 
 class Ensemble(NamedTuple):
@@ -29,13 +32,68 @@ class Ensemble(NamedTuple):
         return 0 if self.given is None else self.given.shape[1]
 
 
+class Situation(NamedTuple):
+    """All that one env's predictions start from."""
+
+    state: Array
+    measured: Array
+    key: int  # from which its scenarios are computed
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Trial(Struct):
+    """Which of the listed references is the first to keep every limit in every scenario, at steps 0 to `steps`?
+
+    Bisection asks with a `level`, and of one reference. The scenarios that *lead* are those that have failed
+    at each lower level: all of them, at level 0. The answer FAILED means that a leading one has failed.
+    """
+
+    references: Reals  # a row for each candidate
+    rows: Ints  # those to try, in order of preference
+    count: int = later()
+    steps: int = later()
+    level: int = later()
+    env: int = later()
+    number: int = later()  # of trials that this env's decision has had before
+    state: Reals = later()
+    measured: Reals = later()
+    key: int = later()
+
+
+class Seat(NamedTuple):
+    """How one thread has its trials answered: the search calls `function(trial, context)`."""
+
+    function: int
+    context: Struct
+
+
+class Demand(NamedTuple):
+    """The most that a search will ask."""
+
+    n_envs: int
+    n_references: int  # in one trial
+    n_trials: int  # in one decision
+    has_levels: bool
+
+
+class Court(Protocol):
+    """Answers the trials of one caller. It holds all that changes, so callers on other threads need their own."""
+
+    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
+        """For one thread of the search, which may use `threads` for its trials."""
+
+    def open(self) -> None:
+        """Before a batch of decisions."""
+
+    def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
+        """After a pass of the search: answer any trials that were put off, and give the envs to search again."""
+
+    def close(self) -> None:
+        """After the batch, however it ended."""
+
+
 class Backend(Protocol):
-    """`states` has a row for each env, and `keys` the uint64 from which that env's scenarios are computed."""
+    def court(self, ensemble: Ensemble, demand: Demand) -> Court: ...
 
-    def best(
-        self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array
-    ) -> list[int]:
-        """For each trial, the first eligible reference of those that survive longest, counted from START; or -1."""
-
-    def table(self, ensemble: Ensemble, states: Array, keys: Array, steps: int, references: Array) -> Array:
-        """Whether each reference survives each lane to the end, for one env."""
+    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+        """Whether each reference survives each lane to the end."""

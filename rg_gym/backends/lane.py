@@ -1,10 +1,10 @@
-"""One lane's rollout as a single program, which the CPU and CUDA emitters both write out."""
+"""What one lane of a kernel predicts: a scenario, or a move with no noise. The CPU and CUDA emitters write it out."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,11 @@ from ..model.model import Model
 from ..model.noise import RecordedNoise
 from ..model.scenarios import Scenario
 from ..model.streams import Stream
-from ..tracing.program import Program
-from ..tracing.symbols import WORD, Word, apply, symbols
+from ..tracing.symbols import Value, apply
 from .cpu.guards import rounding_guards
-from .lowering import lower
+from .loop import Loop, LoopRecorder
 
-# The inputs that follow the state and the reference. `given_steps` is the horizon of explicit scenarios.
-WORDS = ("key_low", "key_high", "lane", "n_corners", "vertex_steps", "given_steps")
-
-
-@dataclass(frozen=True)
-class LaneProgram:
-    """Node numbers by role: run `setup`, set `carried` to `initial`, then repeat `check`, `advance`, `following`."""
-
-    program: Program
-    carried: range
-    initial: tuple[int, ...]
-    following: tuple[int, ...]
-    passes: int
-    setup: list[int]
-    check: list[int]
-    advance: list[int]
+HOPELESS = 1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
 
 
 def _recorded(model: Model) -> list[Array]:
@@ -43,56 +27,121 @@ def _recorded(model: Model) -> list[Array]:
 
 
 def lookup_table(model: Model, given: Array | None, precision: str) -> Array:
-    """All that a kernel reads by index: recorded data, then explicit scenarios."""
+    """All that a scenario reads by index: recorded data, then explicit scenarios."""
     parts = [*_recorded(model), np.zeros(1) if given is None else given]
     with np.errstate(over="ignore"):
         return np.concatenate([part.ravel() for part in parts], dtype=precision)
 
 
-def record_rollout(analysis: Analysis, precision: str, explicit: bool, own_math: bool = True) -> LaneProgram:
+class _Step(NamedTuple):
+    number: Value
+    state: list[Value]
+    margins: list[Value]
+    is_finite: Value
+    following: list[Value]  # the next state, undisturbed
+
+
+def _record_step(
+    loop: LoopRecorder, analysis: Analysis, start: Sequence[Value], parameters: Sequence[Value], drift: Sequence[Value]
+) -> _Step:
+    """The caller is left to update the state."""
     model = analysis.model
-    n, starts, given_start = model.n_states, {}, 0
-    for data in _recorded(model):
-        starts[id(data)], given_start = given_start, given_start + data.size
+    state = loop.carry(*start)
+    lane = loop.word("lane")
+    (number,) = loop.carry(lane ^ lane)
+    loop.update([number], [number + 1])
 
-    measured, reference, x = symbols(n), symbols(model.n_references), symbols(n)
-    key_low, key_high, lane, n_corners, vertex_steps, given_steps = words = [Word(kind=WORD) for _ in WORDS]
-    step, *stream = counters = [Word(kind=WORD) for _ in range(5)]
+    measured = list(loop.reals("measured", len(model.measured)))
+    for index, signal in enumerate(model.measured):
+        if signal.rate:
+            (value,) = loop.carry(measured[index])
+            loop.update([value], [signal.drifted(value, drift[index])])
+            measured[index] = value
 
-    scenario = Scenario(
-        model, analysis.corners, (key_low, key_high), lane, n_corners, lambda t, i: apply("lookup", i + starts[id(t)])
-    )
-    initial = [*(a + b for a, b in zip(measured, scenario.state_error, strict=True)), lane ^ lane]
-    initial += scenario.stream.state
-    scenario.stream = Stream(stream)
+    candidate = loop.reals("references", model.n_references)
 
-    point = model.point(state=x, reference=reference, parameters=scenario.parameters)
+    def point_with_candidate_until(last: int) -> list[Value]:
+        reference = candidate
+        if analysis.integrates:
+            pairs = zip(candidate, model.nominal_reference.tolist(), strict=True)
+            reference = [apply("where", number < last + 1, *pair) for pair in pairs]
+        return model.point(state=state, reference=reference, parameters=parameters, measured=measured)
+
+    point = point_with_candidate_until(0)
     margins = model.margins.run(point)
-    passes: Any = abs(sum([*x, *margins])) < math.inf  # one test finds any NaN or infinity
-    for margin, guard in zip(margins, rounding_guards(analysis, precision).tolist(), strict=True):
+    if analysis.integrates:  # the reference changes at step 1, where the limits must hold under both
+        margins = list(map(np.minimum, margins, model.margins.run(point_with_candidate_until(1))))
+    is_finite = abs(sum([*state, *margins])) < math.inf  # one test finds any NaN or infinity
+    following = loop.repeat(model.substep, point, model.layout.columns.state, model.substeps or 1)
+    return _Step(number, state, margins, is_finite, following)
+
+
+def record_scenario(analysis: Analysis, precision: str, explicit: bool, own_math: bool = True) -> Loop:
+    """A lane runs until it breaks a limit. `explicit` scenarios take their disturbances from the look-up table."""
+    model = analysis.model
+    starts = {}
+    given_start = 0
+    for data in _recorded(model):
+        starts[id(data)] = given_start
+        given_start += data.size
+
+    def lookup(data: Array, index: Value) -> Value:
+        return apply("lookup", index + starts[id(data)])
+
+    loop = LoopRecorder()
+    lane = loop.word("lane")
+    key = (loop.word("key_low"), loop.word("key_high"))
+    scenario = Scenario(model, analysis.corners, key, lane, loop.word("n_corners"), lookup)
+    estimate = loop.reals("state", model.n_states)
+    start = [x + error for x, error in zip(estimate, scenario.state_error, strict=True)]
+    step = _record_step(loop, analysis, start, scenario.parameters, scenario.drift)
+
+    passes = step.is_finite
+    for margin, guard in zip(step.margins, rounding_guards(analysis, precision).tolist(), strict=True):
         passes = passes & (margin >= guard)
 
-    first = (scenario.given_row * given_steps + step) * n + given_start
-    given = [apply("lookup", first + index) for index in range(n)] if explicit else None
-    disturbance = scenario.disturbance(step < vertex_steps, given)
-    following = [*(a + d for a, d in zip(model.step.run(point), disturbance, strict=True)), step + 1]
-    following += scenario.stream.state
+    stream = loop.carry(*scenario.stream.state)
+    scenario.stream = Stream(stream)
+    given = None
+    if explicit:
+        first = (scenario.given_row * loop.word("given_steps") + step.number) * model.n_states + given_start
+        given = [apply("lookup", first + index) for index in range(model.n_states)]
+    disturbance = scenario.disturbance(step.number < loop.word("vertex_steps"), given)
+    loop.update(step.state, [x + push for x, push in zip(step.following, disturbance, strict=True)])
+    loop.update(stream, scenario.stream.state)
 
-    inputs = [*measured, *reference, *words, *x, *counters]
-    carried = range(len(inputs) - len(initial), len(inputs))
-    program = lower(
-        Program.record(inputs, [*initial, passes, *following]), own_math and precision == "float32", carried
-    )
-    outputs, count = program.outputs, len(carried)
-    looping, checked = program.descendants(carried), program.ancestors([outputs[count]])
-    nodes = range(program.n_inputs, len(program.nodes))
-    return LaneProgram(
-        program,
-        carried,
-        initial=outputs[:count],
-        following=outputs[count + 1 :],
-        passes=outputs[count],
-        setup=[index for index in nodes if index not in looping],
-        check=[index for index in nodes if index in looping and index in checked],
-        advance=[index for index in nodes if index in looping and index not in checked],
-    )
+    (was_alive,) = loop.carry(~(lane < 0))
+    alive = was_alive & passes
+    loop.update([was_alive], [alive])
+    return loop.finish(alive, {"alive": apply("where", alive, 1.0, 0.0)}, own_math and precision == "float32")
+
+
+def record_sweep(analysis: Analysis, precision: str) -> Loop:
+    """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
+
+    The reserve is the look-up table, in which the word `lane` says where a lane's own rows start.
+    If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
+    """
+    model = analysis.model
+    loop = LoopRecorder()
+    parameters = loop.reals("parameters", len(model.parameters))
+    drift = loop.reals("drift", len(model.measured))
+    step = _record_step(loop, analysis, loop.reals("state", model.n_states), parameters, drift)
+    loop.update(step.state, step.following)
+
+    is_relaxed = ~(loop.word("relaxed") < 1)
+    row = loop.word("lane") + step.number * len(model.sides)
+    lack: Value = 0.0
+    is_inside = step.is_finite
+    for side, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
+        needed = apply("lookup", row + side)
+        held = apply("first_lane", margin)
+        needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
+        lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)
+        is_inside = is_inside & (margin >= 0)
+
+    totals = loop.carry(*loop.reals("shortfall", 1), *loop.reals("outside", 1))
+    shortfall = totals[0] + apply("where", step.is_finite & (lack < HOPELESS), lack, HOPELESS)
+    outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
+    loop.update(totals, [shortfall, outside])
+    return loop.finish(shortfall <= 0, {"shortfall": shortfall, "outside": outside}, precision == "float32")

@@ -1,9 +1,8 @@
-"""The prediction in plain float64 NumPy: the statement that the compiled back ends are tested against."""
+"""The predictions in plain float64 NumPy: the statement that the compiled back ends are tested against."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -11,54 +10,63 @@ from ..analysis.analysis import Analysis
 from ..checks import Array
 from ..model.model import within_limits
 from ..model.scenarios import Scenario
-from .interface import Ensemble
+from ..tracing.symbols import Value
+from .interface import Ensemble, Situation
 
 
 class NumpyBackend:
     def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
         self._model = analysis.model
-        self._corners = analysis.corners
 
-    def best(
-        self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array
-    ) -> list[int]:
-        winners = []
-        for env, start, stop, steps, needed in plan.tolist():
-            rows = np.flatnonzero(eligible[start:stop])
-            survival = np.zeros(len(rows), int)
-            for alive in self._predict(ensemble, states[env], keys[env], steps, references[start + rows], np.all):
-                survival += alive.all(axis=1)
-            winners.append(int(rows[survival.argmax()]) if survival.max(initial=-1) >= needed else -1)
-        return winners
+    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+        """Whether each reference survives each lane to the end."""
+        lanes = np.arange(ensemble.lanes, dtype=np.uint32)
+        key = [np.full_like(lanes, word) for word in (situation.key & 0xFFFFFFFF, situation.key >> 32)]
+        scenario = Scenario(self._model, self._analysis.corners, key, lanes, ensemble.n_corners)
 
-    def table(self, ensemble: Ensemble, states: Array, keys: Array, steps: int, references: Array) -> Array:
-        *_, alive = self._predict(ensemble, states[0], keys[0], steps, references, np.any)
-        return alive
-
-    def _predict(
-        self, ensemble: Ensemble, state: Array, key: int, steps: int, references: Array, matters: Callable[..., Any]
-    ) -> Iterator[Array]:
-        """For j = 0 to `steps`, which (reference, lane) pairs have met every limit so far."""
-        model, lanes = self._model, np.arange(ensemble.lanes, dtype=np.uint32)
-        words = [np.full_like(lanes, word) for word in (int(key) & 0xFFFFFFFF, int(key) >> 32)]
-        scenario = Scenario(model, self._corners, words, lanes, ensemble.n_corners)
-
-        def columns(values: list[Array]) -> Array:
+        def by_lane(values: list[Value]) -> Array:
             return np.array([np.broadcast_to(value, lanes.shape) for value in values]).reshape(-1, len(lanes)).T
 
-        def points(states: Array, rows: Array) -> Array:
-            return model.points(state=states, reference=references[rows, None], parameters=parameters)
+        def disturbance(step: int) -> Array:
+            given = None if ensemble.given is None else list(ensemble.given[scenario.given_row, step].T)
+            return by_lane(scenario.disturbance(step < ensemble.vertex_steps, given))
 
-        parameters = columns(scenario.parameters)
-        x = np.tile(state + columns(scenario.state_error), (len(references), 1, 1))
-        alive, rows = np.ones(x.shape[:2], bool), np.arange(len(references))
-        for j in range(steps + 1):
-            alive[rows] &= within_limits(x, model.margins(points(x, rows)))
-            yield alive
-            going = matters(alive[rows], axis=1)
-            x, rows = x[going], rows[going]
-            if j == steps or not rows.size:
-                return
-            given = None if ensemble.given is None else list(ensemble.given[scenario.given_row, j].T)
-            disturbance = columns(scenario.disturbance(j < ensemble.vertex_steps, given))
-            x = model.step(points(x, rows)) + disturbance
+        points = self._model.points(
+            state=situation.state + by_lane(scenario.state_error),
+            reference=references[:, None],
+            parameters=by_lane(scenario.parameters),
+            measured=situation.measured,
+        )
+        alive = np.ones(points.shape[:2], bool)
+        for margins in self._predict(points, by_lane(scenario.drift), disturbance, steps):
+            alive &= (margins >= 0).all(axis=-1)
+            if not alive.any():
+                break
+        return alive
+
+    def quiet_margins(self, situation: Situation, steps: int, references: Array) -> Array:
+        """The margins with no noise, for each reference, variant of the model, step and side."""
+        variants = self._analysis.variants
+        points = self._model.points(
+            state=situation.state,
+            reference=references[:, None],
+            parameters=variants.parameters,
+            measured=situation.measured,
+        )
+        return np.stack(list(self._predict(points, variants.drift, lambda step: np.zeros(1), steps)), axis=2)
+
+    def _predict(self, points: Array, drift: Array, disturbance: Callable[[int], Array], steps: int) -> Iterator[Array]:
+        """The margins at steps 0 to `steps`. They are all NaN where anything is not finite."""
+        model = self._model
+        columns = model.layout.columns
+        for step in range(steps + 1):
+            margins = model.margins(points)
+            if self._analysis.integrates and step == 1:  # from here on it gets the reference at which it rests
+                points = model.referred(points, model.nominal_reference)
+                margins = np.minimum(margins, model.margins(points))
+            is_finite = within_limits(points[..., columns.state], np.abs(margins))
+            yield np.where(is_finite[..., None], margins, np.nan)
+            if step < steps:
+                points = model.moved(points, model.step(points) + disturbance(step))
+                points[..., columns.measured] = np.clip(points[..., columns.measured] + drift, *model.measured_range)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,6 @@ from ..model.model import Parameter, Side
 from ..model.noise import Noise, no_noise
 from ..model.signals import Signal
 from .measured import Measured
-
-MAX_SUBSTEPS = 64
 
 
 def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
@@ -33,27 +31,35 @@ def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
     return checks.frozen(low), checks.frozen(high)
 
 
-def sides(limits: Any, outputs: Sequence[str]) -> tuple[Side, ...]:
+def sides(limits: object, outputs: Sequence[str]) -> tuple[Side, ...]:
     if not isinstance(limits, Mapping) or not limits:
         raise ValueError(f"limits must be a dict such as {{{outputs[0]!r}: (low, high)}}, got {limits!r}.")
     checks.known("output", limits, outputs)
     found: list[Side] = []
     for name, limit in limits.items():
-        try:
-            low, high = (
-                sign * math.inf if end is None else float(end) for sign, end in zip((-1, 1), limit, strict=True)
-            )
-        except (TypeError, ValueError):
-            low = high = math.nan
-        if not low < high or (math.isinf(low) and math.isinf(high)):
-            raise ValueError(
-                f"The limit of {name!r} must be (low, high) with low below high and at most one None, got {limit!r}."
-            )
-        found += [Side(name, sign, bound) for sign, bound in ((1.0, low), (-1.0, high)) if math.isfinite(bound)]
+        low, high = _bounds(name, limit)
+        if math.isfinite(low):
+            found.append(Side(name, 1.0, low))
+        if math.isfinite(high):
+            found.append(Side(name, -1.0, high))
     return tuple(found)
 
 
-def distribution(name: str, given: Any, size: int) -> Noise:
+def _bounds(name: str, limit: Any) -> tuple[float, float]:
+    try:
+        low, high = limit
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high or (math.isinf(low) and math.isinf(high)):
+        raise ValueError(
+            f"The limit of {name!r} must be (low, high) with low below high and at most one None, got {limit!r}."
+        )
+    return low, high
+
+
+def distribution(name: str, given: object, size: int) -> Noise:
     if given is None:
         return no_noise(size)
     if not isinstance(given, Distribution):
@@ -64,7 +70,10 @@ def distribution(name: str, given: Any, size: int) -> Noise:
     return noise
 
 
-def parameters(given: Any, uncertainty: Any) -> tuple[dict[str, float], tuple[Parameter, ...]]:
+def parameters(
+    given: Mapping[str, float] | None, uncertainty: Mapping[str, Distribution] | None
+) -> tuple[dict[str, float], tuple[Parameter, ...]]:
+    """The values of all parameters, and the uncertain ones."""
     for role, mapping in (("parameters", given), ("uncertainty", uncertainty)):
         if mapping is not None and not isinstance(mapping, Mapping):
             raise ValueError(f"{role} must be a dict keyed by the parameters' names, got {mapping!r:.100}.")
@@ -101,23 +110,11 @@ def measured(given: object, values: Mapping[str, float], uncertain: Sequence[Par
     return tuple(Signal(name, values[name], each.low, each.high, each.rate) for name, each in given.items())
 
 
-def signals(role: str, given: Any, default: Sequence[str]) -> dict[str, str]:
+def signals(role: str, given: Iterable[str] | None, default: Sequence[str]) -> dict[str, str]:
     """Names and their units."""
-    names = default if given is None else [given] if isinstance(given, str) else list(given)
+    if isinstance(given, str):
+        given = [given]
+    names = list(default if given is None else given)
     if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == len(default):
         raise ValueError(f"{role} must give {len(default)} different names as strings, got {given!r}.")
     return {name: str(given[name]) if isinstance(given, Mapping) else "" for name in names}
-
-
-def state_space(*matrices: Any) -> tuple[Array, Array, Array, Array]:
-    a, b, c, d = (checks.finite(name, matrix) for name, matrix in zip("ABCD", matrices, strict=True))
-    a, b, c = np.atleast_2d(a), b.reshape(-1, 1) if b.ndim < 2 else b, np.atleast_2d(c)
-    n, feedthrough = len(a), (len(c), b.shape[1])
-    if d.ndim < 2 and (d.size == math.prod(feedthrough) or not d.any()):
-        d = np.resize(d, feedthrough)
-    if a.shape != (n, n) or b.shape != (n, b.shape[1]) or c.shape != (len(c), n) or d.shape != feedthrough:
-        raise ValueError(
-            f"A, B, C and D must have shapes (n, n), (n, m), (p, n) and (p, m), got {a.shape}, {b.shape}, {c.shape} "
-            f"and {d.shape}."
-        )
-    return a, b, c, d

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..analysis.analysis import Analysis
-from ..checks import Array
+from ..analysis.substeps import check_substeps, choose_substeps
+from ..checks import Array, Plain
 from ..model.distributions import Distribution
 from ..model.layout import Inputs
-from ..model.model import MAX_HORIZON, Model
+from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Model
 from ..model.noise import no_noise
 from ..model.signals import checked_values
 from . import arguments
 from .equations import Tracer
+from .linear import LinearSystem, sampled_system
 from .measured import Measured
 
 MeasuredValues = Mapping[str, ArrayLike] | None
@@ -31,6 +33,8 @@ class Plant:
 
     The functions take the state `x` and the reference `v` as arrays, and a dict `p` if `parameters` is given.
     They are traced here, once: changing a variable that they read has no effect afterwards.
+
+    A plant may also integrate, as a tank or a battery does, if it comes to rest at `nominal_reference`.
 
     Args:
         dynamics: `dx/dt`, integrated by RK4. Give this or `step`.
@@ -44,10 +48,11 @@ class Plant:
         disturbance: What is added to the state after each step.
         horizon: Steps to predict. By default, long enough for step responses across the range to settle.
         epsilon: The share of each nominal margin that a steady state must keep.
-        substeps: RK4 steps in one sample time.
+        substeps: RK4 steps in one sample time. By default, as many as an accurate prediction needs.
         steady_state: A formula for the steady state, as a function of `v`. By default it is solved for.
         parameters: Named numbers, passed to the functions as `p`.
         uncertainty: For some parameters, the distribution of their error. Each scenario draws its own.
+        measured: For some parameters, a `Measured`: their values are given at each decision.
         state_error: The distribution of the true state less the state that the governor is given.
         states: The states' names, or a dict from each name to its unit.
         references: The same for the references.
@@ -76,7 +81,7 @@ class Plant:
         disturbance: Distribution | None = None,
         horizon: int | None = None,
         epsilon: float = 0.05,
-        substeps: int = 1,
+        substeps: int | None = None,
         steady_state: Callable[..., Any] | None = None,
         parameters: Mapping[str, float] | None = None,
         uncertainty: Mapping[str, Distribution] | None = None,
@@ -88,8 +93,9 @@ class Plant:
     ) -> None:
         if (dynamics is None) == (step is None):
             raise ValueError("Give exactly one of dynamics= (dx/dt) and step= (the next state).")
-        substeps = checks.integer("substeps", substeps, 1, arguments.MAX_SUBSTEPS)
-        if step is not None and substeps != 1:
+        if substeps is not None:
+            substeps = checks.integer("substeps", substeps, 1, MAX_SUBSTEPS)
+        if step is not None and substeps not in (None, 1):
             raise ValueError("substeps applies to dynamics= only. Leave it out with step=.")
         guess = checks.frozen(checks.vector("nominal_state", nominal_state))
         nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
@@ -114,7 +120,7 @@ class Plant:
         formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
         model = Model(
             law=tracer.states("step" if dynamics is None else "dynamics", dynamics or step),
-            substeps=None if dynamics is None else substeps,
+            substeps=None if dynamics is None else substeps or 1,
             dt=checks.real("dt", dt, 0),
             outputs=output_program,
             output_names=names,
@@ -135,35 +141,60 @@ class Plant:
         self._references = arguments.signals("references", references, [f"v{i}" for i in range(m)])
         checks.known("output", units or {}, names)
         self._units = {name: str((units or {}).get(name, "")) for name in names}
-        self._analysis = Analysis(model)
-        self._open_model = tracer.opened(model, dynamics or step, outputs)
+        self._analysis = choose_substeps(model) if dynamics and substeps is None else Analysis(model)
+        check_substeps(self._analysis)
+        self._open_model = tracer.opened(self._model, dynamics or step, outputs)
 
     @classmethod
     def linear(
         cls,
-        A: ArrayLike,
-        B: ArrayLike,
-        C: ArrayLike,
-        D: ArrayLike = 0.0,
+        A: ArrayLike | LinearSystem,
+        B: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
         *,
-        discrete: bool = False,
+        discrete: bool | None = None,
         outputs: Sequence[str] | None = None,
         **options: Any,
     ) -> Plant:
-        """The plant `dx/dt = A x + B v` (or `x_next`, if `discrete`) with outputs `C x + D v`.
+        """The plant `dx/dt = A x + B v` with outputs `C x + D v`, sampled exactly.
 
-        The outputs are named by `outputs`, or else by the keys of `limits` in order. The nominal point
-        defaults to zero. Other arguments are those of `Plant`.
+        Args:
+            A: The state matrix. Or a whole system of python-control or `scipy.signal`, in place of all four:
+                state space or transfer function, continuous or discrete.
+            B: The input matrix.
+            C: The output matrix.
+            D: The feedthrough, zero by default.
+            discrete: Whether the matrices give the next state. A system says that itself.
+            outputs: A name for each row of `C`. By default the system's own, or the keys of `limits` in order.
+            **options: The other arguments of `Plant`. The nominal point defaults to zero, and `dt` to that of
+                a discrete system.
+
+        Example:
+            >>> from scipy.signal import TransferFunction
+            >>> plant = Plant.linear(
+            ...     TransferFunction([2], [1, 1]), limits={"y": (-1, 1)}, dt=0.1, reference_range=(-2, 2))
+            >>> [round(edge, 6) for edge in plant.steady_range]
+            [-0.475, 0.475]
         """
-        a, b, c, d = arguments.state_space(A, B, C, D)
-        names = list(options.get("limits", ()) if outputs is None else outputs)
-        if len(set(names)) != len(names) or len(names) != len(c):
-            raise ValueError(f"C has {len(c)} rows, so it needs as many different names in outputs=, got {names}.")
-        law: dict[str, Any] = {"step" if checks.flag("discrete", discrete) else "dynamics": lambda x, v: a @ x + b @ v}
-        options = {"nominal_state": np.zeros(len(a)), "nominal_reference": np.zeros(b.shape[1]), **options}
-        return cls(**law, outputs=lambda x, v: dict(zip(names, c @ x + d @ v, strict=True)), **options)
+        for name in ("parameters", "uncertainty", "measured"):
+            if options.get(name):
+                raise ValueError(f"Plant.linear takes no {name}=. Write the equations for Plant(dynamics=...).")
+        system = sampled_system(A, B, C, D, discrete, options.pop("dt", None))
+        names = system.output_names(outputs, options.get("limits"))
+        if not system.was_discrete and options.get("substeps") is not None:
+            checks.integer("substeps", options.pop("substeps"), 1, MAX_SUBSTEPS)  # exact sampling needs none
+        options.setdefault("nominal_state", np.zeros(system.n_states))
+        options.setdefault("nominal_reference", np.zeros(system.n_inputs))
+        system.check_sizes(options["nominal_state"], options["nominal_reference"])
+        return cls(
+            step=system.step,
+            outputs=lambda x, v: dict(zip(names, system.outputs(x, v), strict=True)),
+            dt=system.dt,
+            **options,
+        )
 
-    def __deepcopy__(self, memo: Any) -> Plant:
+    def __deepcopy__(self, memo: object) -> Plant:
         return self
 
     def __repr__(self) -> str:
@@ -180,6 +211,11 @@ class Plant:
     @property
     def horizon(self) -> int:
         return self._analysis.horizon
+
+    @property
+    def substeps(self) -> int:
+        """RK4 steps in one sample time, as given or chosen. 1 for a plant that needs no integration."""
+        return self._model.substeps or 1
 
     @property
     def epsilon(self) -> float:
@@ -211,16 +247,19 @@ class Plant:
         return self._analysis.nominal_state.copy()
 
     @property
-    def nominal_reference(self) -> Any:
+    def nominal_reference(self) -> Plain:
         return checks.plain(self._model.nominal_reference)
 
     @property
-    def reference_range(self) -> tuple[Any, Any]:
+    def reference_range(self) -> tuple[Plain, Plain]:
         return checks.plain(self._model.low), checks.plain(self._model.high)
 
     @property
-    def steady_range(self) -> tuple[Any, Any]:
-        """The lowest and highest reference that pass the tightened steady-state check."""
+    def steady_range(self) -> tuple[Plain, Plain]:
+        """The lowest and highest reference that pass the tightened steady-state check.
+
+        Measured signals take their nominal values. For a plant that integrates, it is the whole range.
+        """
         low, high = self._analysis.admissible.span()
         return checks.plain(low), checks.plain(high)
 
@@ -241,17 +280,21 @@ class Plant:
     def steady_state(self, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:
         """The stable steady state under a constant reference."""
         model = self._model
-        held = model.points(
-            reference=checks.finite("reference", reference, (model.n_references,)), measured=self._measured(measured)
-        )
-        state = self._analysis.steady.solve(held[None])[0]
+        held = checks.finite("reference", reference, (model.n_references,))
+        if self._analysis.integrates and (held != model.nominal_reference).any():
+            raise ValueError(
+                f"The plant integrates, so it has no stable steady state at {reference!s}. "
+                f"It rests at its nominal_reference, {self.nominal_reference}."
+            )
+        state = self._analysis.start_state(held, self._measured(measured))
         if np.isnan(state).any():
             raise ValueError(f"The plant has no stable steady state at {reference!s}. Stay within plant.steady_range.")
         return state
 
     def _points(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:
         model = self._model
-        x, v = checks.numbers("state", state), checks.numbers("reference", reference)
+        x = checks.numbers("state", state)
+        v = checks.numbers("reference", reference)
         if model.n_references == 1 and (v.shape[-1:] != (1,) or v.shape == x.shape[:-1]):
             v = v[..., None]
         for name, array, size in (("state", x, model.n_states), ("reference", v, model.n_references)):

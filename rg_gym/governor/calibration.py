@@ -96,7 +96,7 @@ def _epsilon(probes: _Probes) -> float:
     scatter = _scatter(probes, held, states, steady_margins)
     has_room = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
     # The largest epsilon at which each reference is still admissible.
-    shares = (steady_margins / analysis.steady.nominal_margins).min(axis=1)
+    shares = (steady_margins / analysis.nominal_margins).min(axis=1)
     needed = float(np.nanmax(shares[~has_room], initial=0.0)) + 1e-9  # strictly above, to rule it out
     if needed > _MOST_EPSILON:
         warnings.warn(
@@ -141,7 +141,7 @@ def _horizon(probes: _Probes, epsilon: float) -> int:
         held = held + share * (probes.generator.permutation(held) - held)
 
     # A quarter of the settling time is about one time constant.
-    build_up = min(max(analysis.steady.settling_steps / 4, _LEAST_BUILD_UP), _MOST_BUILD_UP)
+    build_up = min(max(analysis.steady.nominal.settling_steps / 4, _LEAST_BUILD_UP), _MOST_BUILD_UP)
     horizon = max(2 * latest_dip, build_up)
     return min(_HORIZON_MULTIPLE * math.ceil(horizon / _HORIZON_MULTIPLE), MAX_HORIZON)
 
@@ -150,7 +150,7 @@ def _follow(probes: _Probes, held: Array, states: Array, epsilon: float) -> _Tra
     """Follow each probe without noise, for as long as it keeps within the limits."""
     steady = probes.analysis.steady
     # A dip matters only if it is deep enough to use up half of the tightening.
-    lowest = probes.margins(held, steady.solve(held)) - 0.5 * epsilon * steady.nominal_margins
+    lowest = probes.margins(held, steady.solve(held)) - 0.5 * epsilon * probes.analysis.nominal_margins
     # Even on a log scale, and short of the last steps, by which all is at rest.
     turning_steps = np.rint(probes.steps ** probes.generator.uniform(0, 0.8, _PROBES))
     turning_states = states

@@ -24,6 +24,16 @@ class Decision(NamedTuple):
     recovered: bool
 
 
+class Question(NamedTuple):
+    """What a batch of decisions is made from, with a row for each env. `keys` is uint64, and the rest float64."""
+
+    states: Array
+    previous: Array
+    desired: Array
+    measured: Array
+    keys: Array
+
+
 class Decisions(NamedTuple):
     """The fields of `Decision` for a batch, each a fresh array with a row for each env."""
 

@@ -1,53 +1,54 @@
-"""Runs the searches of a batch of envs against one back end. It trusts its input."""
+"""Runs the decisions of a batch of envs on the chosen back end. It trusts its input."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..analysis.analysis import Analysis
-from ..backends.choose import check_backend, choose_backend
-from ..backends.interface import Backend, Ensemble
+from ..backends.choose import Choice, choose_backend
+from ..backends.interface import Backend, Situation
+from ..backends.numpy_backend import NumpyBackend
 from ..checks import Array
-from .actions import ActionGrid
-from .decision import Decision, Decisions
-from .search import Reference, Search
-from .settings import Settings
+from .decision import Decisions, Question
+from .oracle import Oracle
+from .rules import Rules
+from .search.session import Session
 
-# From references to the values that the plant would receive in their place.
-Rounding = Callable[[Array], Array]
+_GOVERNOR_STREAM = 0x52475F47  # "RG_G": keeps its stream apart from any other generator given the same seed
 
 
 def new_key(*seeds: int | None) -> int:
-    """Where a governor's stream starts. The spawn key keeps it apart from any generator given the same seed."""
+    """Where a governor's stream starts."""
     entropy = [int(seed) for seed in seeds if seed is not None] or None
-    return int(np.random.SeedSequence(entropy, spawn_key=(0x52475F47,)).generate_state(1, np.uint64)[0])
+    return int(np.random.SeedSequence(entropy, spawn_key=(_GOVERNOR_STREAM,)).generate_state(1, np.uint64)[0])
 
 
 class Engine:
-    def __init__(self, analysis: Analysis, settings: Settings, n_envs: int = 1, grid: ActionGrid | None = None) -> None:
-        self._grid = grid
-        self._analysis, self._settings = analysis, settings
-        self._search, self._steady = Search(analysis, settings), analysis.steady_set(settings.epsilon)
-        corners = analysis.corners.size
-        # With nothing uncertain all scenarios are the same one.
-        sampled = settings.n_scenarios if corners else 1
-        self._ensemble = Ensemble(corners if settings.vertex_steps else 0, sampled, settings.vertex_steps)
-        self.n_envs = n_envs  # in a batch; only for the choice of back end
-        check_backend(analysis, settings.backend, settings.precision)
+    """Any number of threads may call it at once, since each gets a session of its own."""
+
+    def __init__(self, rules: Rules, n_envs: int = 1) -> None:
+        self.rules = rules
+        self._n_envs = n_envs
+        self._idle: list[Session] = []
+
+    def __reduce__(self) -> tuple[type[Engine], tuple[Rules, int]]:
+        return type(self), (self.rules, self._n_envs)  # compiled code does not travel
+
+    @property
+    def backend(self) -> str:
+        return "numpy" if self.chosen is None else self.chosen.name
 
     @functools.cached_property
-    def chosen(self) -> tuple[str, Backend]:
-        """The back end and its name. Not chosen before it is needed, since that may start CUDA."""
-        settings, work = self._settings, self.n_envs * self._ensemble.lanes * self._settings.horizon
-        return choose_backend(self._analysis, settings.backend, settings.precision, settings.threads, work)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "chosen"}  # compiled code does not travel
+    def chosen(self) -> Choice | None:
+        """The compiled back end, if any. It is not chosen before it is needed, since that may start CUDA."""
+        rules = self.rules
+        settings = rules.settings
+        if settings.backend == "numpy":
+            return None
+        work = self._n_envs * rules.ensemble.lanes * settings.horizon
+        return choose_backend(rules.analysis, settings.backend, settings.precision, settings.threads, work)
 
     def decide(
         self,
@@ -58,70 +59,53 @@ class Engine:
         keys: Array,
         scenarios: Array | None = None,
     ) -> Decisions:
-        """One decision for each row. The arrays are C-contiguous float64, and `keys` is uint64."""
-        rounding = self._grid.snap if self._grid else None
-        found = self._decide(states, checks.plain_list(previous), checks.plain_list(desired), keys, scenarios, rounding)
-        references, *rest = map(np.array, zip(*found, strict=True))
-        references = references.reshape(previous.shape)
-        return Decisions(rounding(references) if rounding else references, *rest)
+        """One decision for each row of a `Question`."""
+        count = len(states)
+        if self.chosen is None or not count:
+            return self._ask_oracle(Question(states, previous, desired, measured, keys), scenarios)
+        if scenarios is not None:
+            session = Session(self.rules, self.chosen.backend, self.rules.explicit(scenarios), count)
+            return session.decide(states, previous, desired, measured, keys)
+        session = self._take_session(self.chosen.backend, count)
+        found = session.decide(states, previous, desired, measured, keys)
+        self._idle.append(session)
+        return found
 
-    def _decide(
-        self,
-        states: Array,
-        previous: Sequence[Reference],
-        desired: Sequence[Reference],
-        keys: Array,
-        scenarios: Array | None = None,
-        rounding: Rounding | None = None,
-    ) -> list[Decision]:
-        """One decision for each row. Its `reference` has yet to be rounded."""
-        ensemble = self._ensemble if scenarios is None else self._explicit(scenarios)
-        searches, winners = {}, dict[int, Any]()
-        for env in range(len(states)):
-            by_scenario = functools.partial(self._by_scenario, ensemble, states, keys, env, rounding)
-            searches[env], winners[env] = self._search.decide(previous[env], desired[env], by_scenario), None
-        decisions: list[Any] = [None] * len(states)
-        while True:
-            plan, groups, lenient, stop = [], [], [], 0
-            for env, winner in winners.items():
-                try:
-                    references, steps, strict = searches[env].send(winner)
-                except StopIteration as end:
-                    decisions[env] = end.value
-                    continue
-                start, stop = stop, stop + len(references)
-                plan.append((env, start, stop, steps, steps + 1 if strict else 0))
-                groups.append(references)
-                if not strict:
-                    lenient.append(slice(start, stop))
-            if not plan:
-                return decisions
-            references = groups[0] if len(groups) == 1 else np.concatenate(groups)
-            references = rounding(references) if rounding else references
-            eligible = self._steady.contains(references)
-            for rows in lenient:
-                eligible[rows] = True
-            best = self.chosen[1].best(ensemble, states, keys, np.array(plan, np.int64), references, eligible)
-            winners = {trial[0]: winner for trial, winner in zip(plan, best, strict=True)}
-
-    def feasibility(self, state: Array, previous: Array, desired: Array, keys: Array, scenarios: Array | None) -> Array:
-        ensemble = (self._ensemble if scenarios is None else self._explicit(scenarios))._replace(n_corners=0)
-        table = self._table(ensemble, state[None], keys, self._search.grid(previous, desired)[::-1])
-        columns = self._settings.n_scenarios if scenarios is None else len(scenarios)
-        return np.broadcast_to(table, (len(table), columns)).copy()
-
-    def _explicit(self, scenarios: Array) -> Ensemble:
-        return self._ensemble._replace(n_sampled=len(scenarios), given=scenarios)
-
-    def _by_scenario(
-        self, ensemble: Ensemble, states: Array, keys: Array, env: int, rounding: Rounding | None, reference: Reference
-    ) -> Array:
-        references = np.array(reference, ndmin=2)
-        references = rounding(references) if rounding else references
-        return self._table(ensemble, states[env : env + 1], keys[env : env + 1], references)[0]
-
-    def _table(self, ensemble: Ensemble, states: Array, keys: Array, references: Array) -> Array:
-        table, steady = np.zeros((len(references), ensemble.lanes), bool), self._steady.contains(references)
-        if steady.any():
-            table[steady] = self.chosen[1].table(ensemble, states, keys, self._settings.horizon, references[steady])
+    def feasibility(self, question: Question, scenarios: Array | None) -> Array:
+        """The paper's P for the first row."""
+        rules = self.rules
+        settings = rules.settings
+        ensemble = rules.explicit(scenarios)._replace(n_corners=0)
+        situation = _situation(question, 0)
+        oracle = Oracle(rules, ensemble, situation, question.previous[0])
+        references = oracle.grid(oracle.previous, question.desired[0])[::-1]
+        may_rest = oracle.may_rest(references, settings.horizon)
+        table = np.zeros((len(references), settings.n_scenarios if scenarios is None else len(scenarios)), bool)
+        if may_rest.any():
+            backend = NumpyBackend(rules.analysis) if self.chosen is None else self.chosen.backend
+            table[may_rest] = backend.table(ensemble, situation, settings.horizon, references[may_rest])
         return table
+
+    def _take_session(self, backend: Backend, n_envs: int) -> Session:
+        with contextlib.suppress(IndexError):  # no lock: only one thread can pop each
+            session = self._idle.pop()
+            if session.n_envs >= n_envs:
+                return session
+        return Session(self.rules, backend, self.rules.ensemble, max(n_envs, self._n_envs))
+
+    def _ask_oracle(self, question: Question, scenarios: Array | None) -> Decisions:
+        count = len(question.states)
+        found = Decisions(
+            np.zeros_like(question.previous), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool)
+        )
+        for env in range(count):
+            oracle = Oracle(
+                self.rules, self.rules.explicit(scenarios), _situation(question, env), question.previous[env]
+            )
+            for column, value in zip(found, oracle.decide(question.desired[env]), strict=True):
+                column[env] = value
+        return found
+
+
+def _situation(question: Question, env: int) -> Situation:
+    return Situation(question.states[env], question.measured[env], int(question.keys[env]))

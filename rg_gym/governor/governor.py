@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..backends.choose import check_backend
 from ..checks import Array
 from ..definition.plant import Plant, analysis_of
+from ..model.signals import checked_values
 from .actions import ActionGrid
-from .decision import Decision
+from .decision import Decision, Question
+from .doubts import warn_of_doubts
 from .engine import Engine, new_key
+from .rules import make_rules
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
 
 
 class ReferenceGovernor:
-    """Moves a plant's reference toward the desired one, as far as every scenario keeps within the limits.
+    """Moves a plant's reference toward the desired one, as far as the limits allow.
 
     Args:
         plant: What to predict.
@@ -42,8 +47,11 @@ class ReferenceGovernor:
         self._model = analysis.model
         self._settings = resolve(analysis, preset, settings)
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
-        self._keys = np.array([new_key(self._seed)], np.uint64)
-        self._engine = Engine(analysis, self._settings)
+        self._key = new_key(self._seed)
+        check_backend(analysis, self._settings.backend, self._settings.precision)
+        rules = make_rules(analysis, self._settings)
+        warn_of_doubts(rules)
+        self._engine = Engine(rules)
 
     @property
     def plant(self) -> Plant:
@@ -57,10 +65,16 @@ class ReferenceGovernor:
     @property
     def backend(self) -> str:
         """The back end in use, which for "auto" is the one that it chose."""
-        return self._engine.chosen[0]
+        return self._engine.backend
 
     def decide(
-        self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None
+        self,
+        state: ArrayLike,
+        previous: ArrayLike,
+        desired: ArrayLike,
+        *,
+        measured: Mapping[str, ArrayLike] | None = None,
+        scenarios: ArrayLike | None = None,
     ) -> Decision:
         """Choose the reference for this step.
 
@@ -68,42 +82,62 @@ class ReferenceGovernor:
             state: The plant's state now.
             previous: The reference applied at the last step.
             desired: The reference asked for. The result stays within the plant's range.
+            measured: The present value of each signal that the plant declares as measured.
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
         """
-        x, before, wanted, given = self._checked(state, previous, desired, scenarios)
-        found = self._engine.decide(
-            x[None], before[None], wanted[None], self._model.nominal.measured[None], self._keys, given
+        question = self._checked(state, previous, desired, measured)
+        found = self._engine.decide(*question, self._checked_scenarios(scenarios))
+        self._key = (self._key + 1) % 2**64
+        return Decision(
+            reference=checks.plain(found.references[0]),
+            kappa=found.kappa.item(),
+            feasible=found.feasible.item(),
+            recovered=found.recovered.item(),
         )
-        decision = Decision(checks.plain(found.references[0]), *(column.item() for column in found[1:]))
-        self._keys = self._keys + 1
-        return decision
 
     def feasibility(
-        self, state: ArrayLike, previous: ArrayLike, desired: ArrayLike, *, scenarios: ArrayLike | None = None
+        self,
+        state: ArrayLike,
+        previous: ArrayLike,
+        desired: ArrayLike,
+        *,
+        measured: Mapping[str, ArrayLike] | None = None,
+        scenarios: ArrayLike | None = None,
     ) -> Array:
         """The paper's P: whether grid point i, from κ = 0 up, passes scenario k and the steady-state check.
 
         Its shape is `(grid_size, n_scenarios)`. The scenarios are those of the next `decide`, without the corners.
+        The reserve plays no part.
         """
-        x, before, wanted, given = self._checked(state, previous, desired, scenarios)
-        return self._engine.feasibility(x, before, wanted, self._keys, given)
+        question = self._checked(state, previous, desired, measured)
+        return self._engine.feasibility(question, self._checked_scenarios(scenarios))
 
-    def _checked(self, state: Any, previous: Any, desired: Any, scenarios: Any) -> tuple[Array, Array, Array, Any]:
+    def _checked(self, state: object, previous: object, desired: object, measured: object) -> Question:
         model = self._model
-        if scenarios is not None:
-            scenarios, shape = checks.finite("scenarios", scenarios), (self._settings.horizon, model.n_states)
-            most = min(MAX_SCENARIOS, MAX_EXPLICIT // (shape[0] * shape[1]))
-            if scenarios.shape[1:] != shape or not 0 < len(scenarios) <= most:
-                raise ValueError(
-                    f"scenarios must have shape (n, horizon, n_states) = (n, {shape[0]}, {shape[1]}) with n from 1 "
-                    f"to {most:,}, got {scenarios.shape}. For another length, make the governor with that horizon."
-                )
-        return (
-            checks.finite("state", state, (model.n_states,)),
-            checks.finite("previous", previous, (model.n_references,)),
-            checks.finite("desired", desired, (model.n_references,)),
-            scenarios,
+        values = model.nominal.measured
+        if model.measured or measured is not None:
+            values = checked_values(model.measured, measured)
+        return Question(
+            states=checks.finite("state", state, (model.n_states,))[None],
+            previous=checks.finite("previous", previous, (model.n_references,))[None],
+            desired=checks.finite("desired", desired, (model.n_references,))[None],
+            measured=values[None],
+            keys=np.array([self._key], np.uint64),
         )
+
+    def _checked_scenarios(self, scenarios: object) -> Array | None:
+        if scenarios is None:
+            return None
+        given = checks.finite("scenarios", scenarios)
+        horizon = self._settings.horizon
+        n_states = self._model.n_states
+        most = min(MAX_SCENARIOS, MAX_EXPLICIT // (horizon * n_states))
+        if given.shape[1:] != (horizon, n_states) or not 0 < len(given) <= most:
+            raise ValueError(
+                f"scenarios must have shape (n, horizon, n_states) = (n, {horizon}, {n_states}) with n from 1 "
+                f"to {most:,}, got {given.shape}. For another length, make the governor with that horizon."
+            )
+        return given
 
 
 if ReferenceGovernor.__doc__:  # python -OO drops it
@@ -116,5 +150,5 @@ def engine_of(governor: ReferenceGovernor) -> Engine:
 
 def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None) -> Engine:
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
-    governor._engine = Engine(analysis_of(governor.plant), governor.settings, n_envs, grid)
+    governor._engine = Engine(make_rules(analysis_of(governor.plant), governor.settings, grid), n_envs)
     return governor._engine

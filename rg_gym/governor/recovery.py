@@ -1,4 +1,4 @@
-"""The references to try when no κ passes."""
+"""The references to try when neither a move nor the hold passes."""
 
 from __future__ import annotations
 
@@ -11,26 +11,19 @@ from ..model.model import Model
 
 # As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.
 _DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
-_MOST_FOR_DIAGONALS = 3
+_MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
+
+# If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
+# Without them a plant whose reserve is underestimated would be offered the same move for ever.
+BACK_OFFS = (1 / 2, 1 / 8)
 
 
 def recovery_offsets(model: Model) -> Array:
-    """Moves away from the previous reference, nearest first. Each is followed by its opposite."""
-    directions = list(np.eye(model.n_references))
+    """Moves away from the previous reference, nearest first. Each is tried both ways."""
+    axes = list(np.eye(model.n_references))
+    diagonals = []
     if model.n_references <= _MOST_FOR_DIAGONALS:
-        directions += [(a + s * b) / np.sqrt(2) for a, b in itertools.combinations(directions, 2) for s in (1, -1)]
-    both_ways = np.array([sign * direction for direction in directions for sign in (1, -1)])
-    return (_DISTANCES[:, None, None] * both_ways).reshape(-1, model.n_references) * (model.high - model.low)
-
-
-def recovery_candidates(model: Model, offsets: Array, previous: Array, desired: Array) -> Array:
-    """References on all sides of the previous one, nearest first, and of two opposite ones that toward the demand."""
-    toward = (desired - previous) / (model.high - model.low) ** 2
-    signs = np.where(offsets[::2] @ toward < 0, -1.0, 1.0).repeat(2)
-    return (previous + signs[:, None] * offsets).clip(model.low, model.high)
-
-
-def retreat(model: Model, previous: Array) -> Array:
-    """The finest step toward the nominal point. Without it, a reference that nothing certifies could stay for ever."""
-    step = _DISTANCES[0] * (model.high - model.low)
-    return previous + (model.nominal_reference - previous).clip(-step, step)
+        for first, second in itertools.combinations(axes, 2):
+            diagonals += [(first + second) / np.sqrt(2), (first - second) / np.sqrt(2)]
+    shares = _DISTANCES[:, None, None] * np.array(axes + diagonals)
+    return shares.reshape(-1, model.n_references) * (model.high - model.low)

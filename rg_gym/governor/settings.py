@@ -8,9 +8,10 @@ from typing import Any
 
 from .. import checks
 from ..analysis.analysis import Analysis
+from ..analysis.lasting import lasting_needs, obstacle
 from ..model.model import MAX_HORIZON
 from .guarantee import scenarios_needed, violation_probability
-from .recovery import recovery_offsets
+from .recovery import BACK_OFFS, recovery_offsets
 
 PRESETS = (None, "paper")
 MAX_SCENARIOS = 2**20
@@ -36,8 +37,20 @@ def _one_of(*options: str) -> Values:
     return Values(described, lambda name, value: checks.choice(name, value, options), options=options)
 
 
+def _check_reserve(name: str, value: object) -> float | str:
+    if isinstance(value, str) and value == "worst":
+        return value
+    try:
+        return checks.real(name, value, 0, allow_low=True)
+    except ValueError:
+        raise ValueError(
+            f'{name} must be a number of standard deviations (0 turns it off) or "worst", got {value!r}.'
+        ) from None
+
+
 _SHARE = Values("0 to below 1", lambda name, value: checks.real(name, value, 0, 1, allow_low=True), float)
 _CHANCE = Values("between 0 and 1", lambda name, value: checks.real(name, value, 0, 1), float)
+_RESERVE = Values('0 or more, or `"worst"`', _check_reserve, lambda text: text if text == "worst" else float(text))
 _FLAG = Values("`True`, `False`", checks.flag, bool)
 
 
@@ -95,6 +108,18 @@ class Settings:
         paper=0,
     )
     recovery: bool = _setting("Whether to try other references when no kappa passes", _FLAG, default=True, paper=False)
+    reserve: float | str = _setting(
+        "Standard deviations of the noise that a move must leave room for; 0 turns the reserve off",
+        _RESERVE,
+        default=6.0,
+        paper=0.0,
+    )
+    per_reference: bool = _setting(
+        "Whether each of several references goes on alone after the common kappa",
+        _FLAG,
+        default=True,
+        paper=False,
+    )
     risk: float = _setting("In place of n_scenarios: take as many as bound the risk at this", _CHANCE)
     confidence: float = _setting("The confidence of that bound", _CHANCE, default=0.99)
     backend: str = _setting(
@@ -111,7 +136,7 @@ class Settings:
         "The most to use; by default all usable cores, or one in a worker process",
         _whole(1, 256),
     )
-    candidates: int = dataclasses.field()
+    candidates: int = 0
 
 
 DECLARATIONS: dict[str, Declaration] = {
@@ -154,7 +179,11 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
             value = declared.from_plant(analysis) if declared.from_plant else declared.default
         values[name] = None if value is None else declared.values.check(name, value)
 
-    settings = Settings(**values, candidates=0)
+    is_horizon_free = given.get("horizon") is None and preset is None and analysis.model.given_horizon is None
+    if values["reserve"] == "worst" and is_horizon_free and not obstacle(analysis):
+        values["horizon"] = min(max(values["horizon"], lasting_needs(analysis).horizon), MAX_HORIZON)
+
+    settings = Settings(**values)
     candidates = _count_candidates(analysis, settings)
     count = settings.n_scenarios
     if given.get("risk") is not None:
@@ -166,14 +195,17 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
 
 
 def _count_candidates(analysis: Analysis, settings: Settings) -> int:
+    """All the references that the scenarios could be asked about, whatever they answer."""
+    model = analysis.model
+    offsets = 2 * len(recovery_offsets(model)) if settings.recovery else 0
+    if settings.reserve:
+        # The move, which is found before the draw, and the hold. Recovery also tries the desired reference.
+        return 2 + (len(BACK_OFFS) + offsets + 1 if settings.recovery else 0)
     intervals = settings.grid_size - 1 if settings.method == "grid" else 2 ** (settings.iterations - 1)
     intervals *= (refinement_size(settings.grid_size) - 1) ** settings.refinements
-    candidates = intervals + 1
-    if settings.refinements:
-        candidates += CREEP
-    if settings.recovery:
-        candidates += len(recovery_offsets(analysis.model))
-    return candidates
+    on_a_line = intervals + 1 + (CREEP if settings.refinements else 0)
+    lines = 1 + model.n_references if settings.per_reference and model.n_references > 1 else 1
+    return on_a_line**lines + offsets
 
 
 def _scenarios_for(risk: float, candidates: int, confidence: float) -> int:

@@ -14,10 +14,11 @@ from ..checks import Array
 from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
 from .layout import Inputs, Layout
-from .noise import Noise
+from .noise import Noise, UniformNoise
 from .signals import Signal
 
 MAX_HORIZON = 65_536
+MAX_SUBSTEPS = 64
 
 
 class Side(NamedTuple):
@@ -29,6 +30,11 @@ class Side(NamedTuple):
 
     def margin(self, output: Value) -> Value:
         return output - self.bound if self.sign > 0 else self.bound - output
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
 
 
 class Parameter(NamedTuple):
@@ -86,6 +92,24 @@ class Model:
     def layout(self) -> Layout:
         return Layout.of(self.nominal)
 
+    @functools.cached_property
+    def parameter_errors(self) -> Box:
+        """How far each uncertain parameter may lie from its nominal value."""
+        low = np.array([parameter.error.low.item() for parameter in self.parameters])
+        high = np.array([parameter.error.high.item() for parameter in self.parameters])
+        return Box(low, high)
+
+    @functools.cached_property
+    def measured_range(self) -> Box:
+        low = np.array([signal.low for signal in self.measured])
+        high = np.array([signal.high for signal in self.measured])
+        return Box(low, high)
+
+    @functools.cached_property
+    def drift(self) -> Noise:
+        """How far each measured signal moves in one step. A scenario keeps one draw for its whole horizon."""
+        return UniformNoise(np.array([signal.rate * self.dt for signal in self.measured]))
+
     def points(self, **given: Array) -> Array:
         """Points with the given inputs, named as in `Inputs`. The others are nominal."""
         return self.layout.stack(dataclasses.replace(self.nominal, **given))
@@ -96,10 +120,12 @@ class Model:
         return self.layout.flatten(Inputs(**nominal | given))
 
     def moved(self, points: Array, states: Array) -> Array:
-        """A copy of the points with other states."""
-        result = points.copy()
-        result[..., self.layout.columns.state] = states
-        return result
+        """A copy of the points with other states. The two broadcast."""
+        return _replaced(points, self.layout.columns.state, states)
+
+    def referred(self, points: Array, references: Array) -> Array:
+        """A copy of the points with other references. The two broadcast."""
+        return _replaced(points, self.layout.columns.reference, references)
 
     @functools.cached_property
     def substep(self) -> Program:
@@ -156,6 +182,13 @@ class Model:
         return ahead(state, total, dt / 6)
 
 
+def _replaced(points: Array, columns: slice, values: Array) -> Array:
+    result = np.empty((*np.broadcast_shapes(points.shape[:-1], values.shape[:-1]), points.shape[-1]))
+    result[...] = points
+    result[..., columns] = values
+    return result
+
+
 def _spelled_out(value: object) -> bytes:
     """Every digit of a value, which the repr of an array would not give."""
     if isinstance(value, Noise):
@@ -170,4 +203,4 @@ def _spelled_out(value: object) -> bytes:
 def within_limits(states: Array, margins: Array) -> Array:
     """Whether every margin is met. Anything that is not finite is a violation."""
     met = (margins >= 0) & (margins < np.inf)
-    return met.all(axis=-1) & np.isfinite(states).all(axis=-1)
+    return np.logical_and(met.all(axis=-1), np.isfinite(states).all(axis=-1))

@@ -18,6 +18,7 @@ class Corners(NamedTuple):
     disturbance: Array
     state_error: Array
     parameters: Array
+    drift: Array
 
     @property
     def size(self) -> int:
@@ -31,6 +32,7 @@ class Scenario:
         given_row: Which explicit scenario a lane follows. The corners go on with the first.
         state_error: What the scenario adds to the state that the governor is given.
         parameters: Its values of the uncertain parameters.
+        drift: What it adds to the measured signals at each step.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Scenario:
         for index, parameter in enumerate(model.parameters):
             (error,) = self._draw(parameter.error, corners.parameters[:, [index]], self._is_corner)
             self.parameters.append(parameter.nominal + error)
+        self.drift = self._draw(model.drift, corners.drift, self._is_corner)
 
     def disturbance(self, is_vertex_step: Value, given: Sequence[Value] | None = None) -> list[Value]:
         """The next step's disturbance: sampled or given, but a corner in a corner scenario's first steps."""

@@ -9,32 +9,58 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..definition.plant import Plant
 from ..model.distributions import Distribution, Uniform
+from ..tracing.symbols import Value
 
 # SI units throughout.
 PARAMETERS = {
     # stack
-    **{"n": 381, "V_ca": 0.01, "T_st": 353, "p_sat": 47066.5, "k_in": 0.36293861487e-5},
-    **{"C_d": 0.0124, "A_t": 0.002, "V_sm": 0.02},
+    "n": 381,  # cells
+    "V_ca": 0.01,  # the cathode's volume
+    "T_st": 353,
+    "p_sat": 47066.5,  # of water vapour
+    "k_in": 0.36293861487e-5,  # the inlet's flow for each pascal
+    "C_d": 0.0124,  # the outlet's discharge coefficient
+    "A_t": 0.002,  # and its area
+    "V_sm": 0.02,  # the supply manifold's volume
     # air
-    **{"p_atm": 101325, "T_atm": 298, "T_a": 303.15, "gamma": 1.4, "C_p": 1004, "rho": 1.23, "R_air": 286.9},
-    **{"x_O2": 0.23301, "w": 0.009835},
+    "p_atm": 101325,
+    "T_atm": 298,
+    "T_a": 303.15,  # at the compressor's inlet
+    "gamma": 1.4,
+    "C_p": 1004,
+    "rho": 1.23,
+    "R_air": 286.9,
+    "x_O2": 0.23301,  # by mass
+    "w": 0.009835,  # humidity ratio
     # constants
-    **{"R": 8.31451, "F": 96485, "M_O2": 0.032, "M_N2": 0.028, "M_air": 0.02884},
-    # compressor
-    **{"d_c": 0.2286, "J": 5e-5, "eta_cp": 0.8, "eta_cm": 0.98, "k_v": 0.0153, "k_t": 0.0225, "R_cm": 1.2},
+    "R": 8.31451,
+    "F": 96485,
+    "M_O2": 0.032,
+    "M_N2": 0.028,
+    "M_air": 0.02884,
+    # compressor and motor
+    "d_c": 0.2286,  # diameter
+    "J": 5e-5,
+    "eta_cp": 0.8,
+    "eta_cm": 0.98,
+    "k_v": 0.0153,
+    "k_t": 0.0225,
+    "R_cm": 1.2,
     # controller
-    **{"K_p": 100, "K_i": 500},
+    "K_p": 100,
+    "K_i": 500,
 }
 LIMITS = {"oer": (1.9, None), "surge": (0.0, None), "choke": (0.0, None)}
 DISTURBANCE = Uniform([50.0, 10.0, 50.0, 0.0])
-SURGE_LINE, CHOKE_LINE = (50.0, -0.1), (15.27, 0.6)  # pressure ratio against air flow
+# Pressure ratio against air flow.
+SURGE_LINE = (50.0, -0.1)
+CHOKE_LINE = (15.27, 0.6)
 
 # The compressor map, as polynomials in the blade tip's Mach number.
 PHI_MAX = (-3.699056149e-5, 2.7039932787e-4, -5.3623540171e-4, -4.636845793e-5, 2.21194680963e-3)
@@ -43,7 +69,7 @@ PSI_MAX = (-0.00978754892186, 0.10580782154809, -0.42936513568305, 0.80120999043
 THETA = 298 / 288
 
 
-def coefficients(parameters: Mapping[str, Any]) -> SimpleNamespace:
+def coefficients(parameters: Mapping[str, Value]) -> SimpleNamespace:
     """The parameters, and the coefficients of the equations that follow from them."""
     p = SimpleNamespace(**parameters)
     n_z = p.C_d * p.A_t * np.sqrt(p.gamma / (p.R * p.T_st)) * (2 / (p.gamma + 1)) ** ((p.gamma + 1) / (2 * p.gamma - 2))
@@ -57,7 +83,7 @@ def coefficients(parameters: Mapping[str, Any]) -> SimpleNamespace:
     return p
 
 
-def compressor(omega: Any, p_sm: Any, p: SimpleNamespace) -> tuple[Any, Any]:
+def compressor(omega: Value, p_sm: Value, p: SimpleNamespace) -> tuple[Value, Value]:
     """The compressor's head and its air flow in kg/s."""
     h = (p_sm / p.p_atm) ** ((p.gamma - 1) / p.gamma) - 1
     U = p.d_c * omega / (2 * np.sqrt(THETA))
@@ -67,8 +93,10 @@ def compressor(omega: Any, p_sm: Any, p: SimpleNamespace) -> tuple[Any, Any]:
     return h, phi * p.rho * (np.pi / 4) * p.d_c**2 * U / np.sqrt(THETA)
 
 
-def dynamics(x: Any, v: Any, parameters: Mapping[str, Any]) -> list[Any]:
-    (p_ca, omega, p_sm, z), (current,), p = x, v, coefficients(parameters)
+def dynamics(x: Value, v: Value, parameters: Mapping[str, Value]) -> list[Value]:
+    p_ca, omega, p_sm, z = x
+    current = v[0]
+    p = coefficients(parameters)
     h, W = compressor(omega, p_sm, p)
     V = 0.6814 * current + 33.8741 + p.K_p * (p.k_air * current - W) + p.K_i * z
     return [
@@ -79,8 +107,10 @@ def dynamics(x: Any, v: Any, parameters: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def outputs(x: Any, v: Any, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    (p_ca, omega, p_sm, _), (current,), p = x, v, coefficients(parameters)
+def outputs(x: Value, v: Value, parameters: Mapping[str, Value]) -> dict[str, Value]:
+    p_ca, omega, p_sm, _ = x
+    current = v[0]
+    p = coefficients(parameters)
     _, W = compressor(omega, p_sm, p)
     values = {
         "oer": 2 * p.k_in * (p_sm - p_ca) / (p.k_air * current),
@@ -104,7 +134,7 @@ def fuel_cell(
     Args:
         constraints: The limits to enforce, from "oer", "surge" and "choke".
         disturbance: As for `Plant`, and so are `uncertainty` and `state_error`.
-        **parameters: Any physical parameter, such as `V_sm=0.03`.
+        **parameters: Value physical parameter, such as `V_sm=0.03`.
 
     Example:
         >>> round(fuel_cell().steady_range[0], 1)
@@ -120,8 +150,14 @@ def fuel_cell(
 
 
 @functools.lru_cache(maxsize=16)  # plants are immutable, so the envs of a vector env can share one
-def _build(constraints: tuple[str, ...], disturbance: Any, uncertainty: Any, state_error: Any, values: Any) -> Plant:
-    # With all three limits, violations show within 32 steps. With `oer` alone they come later (docs/governor.md).
+def _build(
+    constraints: tuple[str, ...],
+    disturbance: Distribution | None,
+    uncertainty: tuple[tuple[str, Distribution], ...],
+    state_error: Distribution | None,
+    values: tuple[tuple[str, float], ...],
+) -> Plant:
+    # With all three limits, violations show within 32 steps. With `oer` alone they come later.
     is_stock = set(constraints) == set(LIMITS) and not (values or uncertainty or state_error)
     return Plant(
         dynamics=dynamics,
@@ -134,6 +170,7 @@ def _build(constraints: tuple[str, ...], disturbance: Any, uncertainty: Any, sta
         disturbance=disturbance,
         horizon=64 if is_stock else 128,
         epsilon=0.3,
+        substeps=1,
         parameters={**PARAMETERS, **dict(values)},
         uncertainty=dict(uncertainty),
         state_error=state_error,

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from ..definition.plant import Plant
 from ..model.distributions import Uniform
+from ..tracing.symbols import Value
 
 
-def dynamics(x: Any, v: Any) -> list[Any]:
-    (C_a, T), (T_c,) = x, v
-    r = 7.2e10 * np.exp(-8750 / T) * C_a
+def dynamics(x: Value, v: Value) -> list[Value]:
+    C_a, T = x
+    T_c = v[0]
+    r = 7.2e10 * np.exp(-8750 / T) * C_a  # the rate of the reaction
     per_minute = [(1 - C_a) - r, (350 - T) + (5e4 / 239) * r + (5e4 / 23900) * (T_c - T)]
     return [rate / 60 for rate in per_minute]  # profiles are timed in seconds
 
@@ -32,6 +33,7 @@ def stirred_tank() -> Plant:
         disturbance=Uniform([0.0002, 0.02]),
         horizon=192,
         epsilon=0.3,
+        substeps=1,
         states={"C_a": "mol/L", "T": "K"},
         references={"coolant": "K"},
         units={"temperature": "K"},

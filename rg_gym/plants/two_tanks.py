@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from ..definition.plant import Plant
 from ..model.distributions import Uniform
+from ..tracing.symbols import Value
 
 AREA = 0.5  # m²
 OUTLET = 0.05  # m³/s at a level of 1 m
 PIPE = 0.04  # m³/s for each metre between the levels
-K_P, K_I = 0.2, 0.08
+K_P = 0.2
+K_I = 0.08
 
 
-def pumps(x: Any, v: Any) -> Any:
+def pumps(x: Value, v: Value) -> Value:
     return K_P * (v - x[:2]) + K_I * x[2:]
 
 
-def dynamics(x: Any, v: Any) -> Any:
+def dynamics(x: Value, v: Value) -> Value:
     levels = x[:2]
     inflow = pumps(x, v) + PIPE * (levels[::-1] - levels)
     return np.concatenate([(inflow - OUTLET * np.sqrt(np.maximum(levels, 0.0))) / AREA, v - levels])
 
 
-def outputs(x: Any, v: Any) -> dict[str, Any]:
+def outputs(x: Value, v: Value) -> dict[str, Value]:
     flows = pumps(x, v)
     return {"level_1": x[0], "level_2": x[1], "pump_1": flows[0], "pump_2": flows[1]}
 
@@ -45,6 +46,7 @@ def two_tanks() -> Plant:
         disturbance=Uniform([0.0005, 0.0005, 0.0, 0.0]),
         horizon=128,
         epsilon=0.1,
+        substeps=1,
         states={"level_1": "m", "level_2": "m", "integral_1": "m s", "integral_2": "m s"},
         references={"setpoint_1": "m", "setpoint_2": "m"},
         units={"level_1": "m", "level_2": "m", "pump_1": "m³/s", "pump_2": "m³/s"},

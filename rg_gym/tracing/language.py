@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from . import functions, linear_algebra
-from .arrays import as_numbers, as_objects, unwrap, wrap
+from .arrays import SymbolArray, as_numbers, as_objects, unwrap, wrap
 from .symbols import Expression, Symbol, UnsupportedError, Value
 from .ufuncs import RULES
 
@@ -56,6 +56,8 @@ def call_function(function: Callable[..., Value], args: Sequence[Value], options
     name = function.__name__
     if name in _COUNTING:
         args = (as_numbers(args[0]), *args[1:])
+    if name.endswith("stack") and isinstance(args[0], SymbolArray):
+        args = (list(args[0]), *args[1:])  # as one array, NumPy would hand its symbols straight back to us
     dtype: type
     if name in _STRUCTURAL:
         dtype = object

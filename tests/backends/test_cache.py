@@ -19,7 +19,7 @@ def test_the_life_of_a_cache(tmp_path):
     with ThreadPoolExecutor() as pool:
         (answer,) = set(pool.map(lambda _: python(DECIDE, RG_GYM_CACHE_DIR=tmp_path), range(3)))
     before = files(tmp_path)
-    assert {".bin", ".nbc"} <= {path.suffix for path in before}
+    assert {path.suffix for path in before} == {".bin"}
 
     assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
     assert files(tmp_path) == before

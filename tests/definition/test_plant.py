@@ -13,8 +13,8 @@ from rg_gym.analysis.corners import MAX_CORNERS
 A, B = np.array([[0.0, 1.0], [-4.0, -0.8]]), np.array([[0.0], [4.0]])
 
 
-def oscillator(**options):
-    return Plant.linear(A, B, [[1, 0]], **{"limits": {"y": (-1, 1)}, "dt": 0.2, "reference_range": (-2, 2)} | options)
+def oscillator(substeps):
+    return pendulum(dynamics=lambda x, v: A @ x + B @ v, dt=0.2, substeps=substeps)
 
 
 def test_runge_kutta_has_order_four():
@@ -75,7 +75,7 @@ def test_the_steady_check_of_several_references_matches_the_closed_form(size):
         ({"dynamics": lambda x, v: [x[1], x[0] + v[0]]}, "unstable.*stabilising controller"),
         ({"dynamics": lambda x, v: [1 + x[0] ** 2, -x[1]]}, "No steady state"),
         ({"nominal_reference": 0.8}, "outside the limits.*'angle'"),
-        ({"dt": 2.0}, "Raise substeps"),
+        ({"dt": 2.0, "substeps": 1}, "Raise substeps"),
         ({"dt": float("nan")}, "dt must be"),
         ({"step": lambda x, v: x}, "exactly one"),
         ({"dynamics": lambda x, v: [x[1]]}, "2 values"),

@@ -24,7 +24,9 @@ def test_the_papers_grid_stalls_and_the_default_does_not():
     plant = fuel_cell(("oer",))
     paper = closed_loop(ReferenceGovernor(plant, preset="paper", n_scenarios=64, seed=0), 100.0, 300.0, 1000)
     assert {decision.reference for decision in paper} == {100.0}
-    assert closed_loop(ReferenceGovernor(plant, seed=0), 100.0, 300.0, 3000)[-1].reference == 300.0
+    assert closed_loop(ReferenceGovernor(plant, seed=0, reserve=0), 100.0, 300.0, 3000)[-1].reference == 300.0
+    # Down here the noise takes nearly all the margin, so keeping the reserve makes the climb slower.
+    assert closed_loop(ReferenceGovernor(plant, seed=0), 100.0, 300.0, 9000)[-1].reference == 300.0
 
 
 def test_a_demand_below_the_steady_range_settles_at_its_edge():
@@ -46,16 +48,20 @@ def test_when_no_kappa_passes():
     assert ReferenceGovernor(fuel_cell(), recovery=False).decide(X0, 213.0, 300.0) == (213.0, 0, False, False)
 
 
-def test_with_nothing_admissible_recovery_takes_the_longest_survivor():
+def test_with_nothing_admissible_recovery_takes_the_least_shortfall():
     plant, state = pendulum(disturbance=None), [0.0, 4.5]
     decision = ReferenceGovernor(plant).decide(state, 0.0, 0.5)
     assert (decision.feasible, decision.recovered) == (False, False)
 
-    def survival(reference, x=state, steps=0):
-        within = plant.margins(x, reference)["angle"] >= 0
-        return survival(reference, plant.step(x, reference), steps + 1) if within else steps
+    def shortfall(reference):
+        x, total = state, 0.0
+        for _ in range(plant.horizon + 1):
+            total += max(-plant.margins(x, reference)["angle"], 0.0)
+            x = plant.step(x, reference)
+        return total
 
-    assert survival(decision.reference) == max(map(survival, np.linspace(-0.9, 0.9, 50)))
+    least = min(map(shortfall, np.linspace(*plant.steady_range, 25)))
+    assert shortfall(decision.reference) <= 1.01 * least < shortfall(0.5)
 
 
 def test_the_largest_passing_kappa_wins_though_smaller_ones_fail():
@@ -77,14 +83,15 @@ def test_bisection_is_the_least_of_each_scenarios_own_result():
 
 def test_corners_come_on_top_of_the_samples():
     plant = lag(step=lambda x, v: [v[0]], disturbance=rg_gym.Uniform([0.25]), horizon=1)
-    settings = {"n_scenarios": 2, "seed": 0, "refinements": 2}
+    settings = {"n_scenarios": 2, "seed": 0, "refinements": 2, "reserve": 0}
     assert ReferenceGovernor(plant, **settings).decide([0.0], 0.0, 2.0).reference == pytest.approx(0.75, abs=1e-3)
     assert ReferenceGovernor(plant, vertex_steps=0, **settings).decide([0.0], 0.0, 2.0).reference > 0.76
 
 
 def test_the_state_error_tightens_the_decision():
     plant = lag(outputs=lambda x, v: {"level": 2 * v[0] - x[0]}, state_error=rg_gym.Uniform([0.2]))
-    assert ReferenceGovernor(plant).decide([0.0], 0.0, 1.0).reference == pytest.approx(0.4, abs=2e-3)
+    assert ReferenceGovernor(plant, reserve=0).decide([0.0], 0.0, 1.0).reference == pytest.approx(0.4, abs=2e-3)
+    assert ReferenceGovernor(plant).decide([0.0], 0.0, 1.0).reference == pytest.approx((1 - 3 * 0.2) / 2, abs=2e-3)
 
 
 def admissible_kappa(a, b, c, d, state, previous, desired, horizon, epsilon):
@@ -111,7 +118,7 @@ def test_linear_plants_match_the_maximal_output_admissible_set(seed):
         ({"refinements": 0}, 1 / 31),
         ({"method": "bisection"}, 1 / 128 / 31),
     ):
-        governor, state, previous = ReferenceGovernor(plant, **settings), np.zeros(n), np.zeros(m)
+        governor, state, previous = ReferenceGovernor(plant, reserve=0, **settings), np.zeros(n), np.zeros(m)
         for desired in generator.uniform(-2, 2, (20, m)):
             exact = admissible_kappa(a, b, c, d, state, previous, desired, 150, plant.epsilon)
             decision = governor.decide(state, previous, desired)
@@ -123,7 +130,7 @@ def test_linear_plants_match_the_maximal_output_admissible_set(seed):
 
 def test_scenarios_are_drawn_afresh_and_follow_the_seed():
     def references(seed):
-        governor = ReferenceGovernor(fuel_cell(), seed=seed, vertex_steps=0, n_scenarios=2, refinements=2)
+        governor = ReferenceGovernor(fuel_cell(), seed=seed, vertex_steps=0, n_scenarios=2, refinements=2, reserve=0)
         return [governor.decide(X0, 200.0, 140.0).reference for _ in range(5)]
 
     assert references(0) == references(0) != references(1)
@@ -142,7 +149,8 @@ def test_scenarios_are_drawn_afresh_and_follow_the_seed():
     ],
 )
 def test_bad_input_changes_nothing(arguments, message):
-    governor, twin = (ReferenceGovernor(fuel_cell(), seed=0, vertex_steps=0, refinements=3) for _ in range(2))
+    settings = {"seed": 0, "vertex_steps": 0, "refinements": 3, "reserve": 0}  # so that each draw shows in the result
+    governor, twin = (ReferenceGovernor(fuel_cell(), **settings) for _ in range(2))
     good = {"state": X0, "previous": 200.0, "desired": 140.0}
     for method in (governor.decide, governor.feasibility):
         with pytest.raises(ValueError, match=message):

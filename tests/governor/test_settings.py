@@ -30,6 +30,9 @@ def test_the_paper_preset_and_an_override():
         ({"seed": -1}, "seed must be"),
         ({"recovery": "no"}, "True or False"),
         ({"backend": "gpu"}, "'cuda'"),
+        ({"reserve": -1}, "standard deviations"),
+        ({"reserve": "best"}, '"worst"'),
+        ({"reserve": True}, "standard deviations"),
         ({"preset": "fast"}, "'paper'"),
         ({"n_scenario": 5}, "Did you mean 'n_scenarios'"),
         ({"risk": 1e-9}, "lowest risk"),
@@ -51,16 +54,23 @@ def test_the_guarantee_both_ways(risk, candidates):
 
 
 def test_risk_as_a_setting_counts_every_candidate():
-    settings = ReferenceGovernor(fuel_cell(), risk=0.01).settings
+    settings = ReferenceGovernor(fuel_cell(), risk=0.01, reserve=0).settings
     assert settings.candidates == 31 * 31 + 1 + 16 + 58
     assert settings.n_scenarios == scenarios_needed(0.01, candidates=1036)
     assert settings.risk <= 0.01
 
 
+def test_the_reserve_leaves_the_scenarios_few_candidates():
+    assert ReferenceGovernor(fuel_cell(), recovery=False).settings.candidates == 2  # the move and the hold
+    settings = ReferenceGovernor(fuel_cell(), risk=0.01).settings
+    assert settings.candidates == 2 + 2 + 58 + 1  # two shares of the move, the offsets and the desired reference
+    assert settings.n_scenarios == scenarios_needed(0.01, candidates=63)
+
+
 def test_plain_sampling_keeps_within_its_bound():
     """Here a reference v breaks the limit with a chance of exactly v - 0.5."""
     plant = lag(step=lambda x, v: [v[0]], disturbance=rg_gym.Uniform([0.5]), horizon=1)
-    governor = ReferenceGovernor(plant, n_scenarios=40, vertex_steps=0, confidence=0.9, seed=0)
+    governor = ReferenceGovernor(plant, n_scenarios=40, vertex_steps=0, confidence=0.9, seed=0, reserve=0)
     risks = np.array([governor.decide([0.0], 0.0, 0.9).reference - 0.5 for _ in range(2000)])
     assert np.mean(risks > governor.settings.risk) <= 0.1
     assert risks.mean() == pytest.approx(1 / 41, abs=0.002)  # the gap above the largest of 40 uniform draws

@@ -54,7 +54,7 @@ def test_an_infeasible_step_says_so_and_never_passes_the_raw_action(settings, re
 def test_the_governor_never_sees_the_plants_noise():
     """If its one scenario were the noise to come, it would never be wrong."""
     plant = lag(step=lambda x, v: [v[0]], disturbance=rg_gym.Uniform([0.5]), horizon=1)
-    env, costs = GovernAction(PlantEnv(plant), n_scenarios=1, vertex_steps=0), []
+    env, costs = GovernAction(PlantEnv(plant), n_scenarios=1, vertex_steps=0, reserve=0), []
     for seed in range(200):
         env.reset(seed=seed, options={"reference": 0.0})
         costs.append(env.step([1.0])[4]["cost"])

@@ -1,4 +1,4 @@
-"""How far the kernels' rounding moves a prediction, and the margin that they keep because of it."""
+"""How far the kernels' arithmetic moves a prediction, and the margin that they keep because of it."""
 
 from __future__ import annotations
 
@@ -17,8 +17,11 @@ from . import native
 from .rowwise import Rowwise
 
 _PROBES = 256
+_OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
 _SAFETY = 3.0
 _COARSE = 0.01  # of a nominal margin
+_NEAR = (-0.1, 2.0)  # nominal margins: an error farther from the limit than this changes no verdict
+_LONGEST_SETTLING = 4096  # steps
 
 
 def rounding_guards(analysis: Analysis, precision: str) -> Array:
@@ -33,39 +36,45 @@ def rounding_guards(analysis: Analysis, precision: str) -> Array:
 
 def warn_if_coarse(analysis: Analysis) -> bool:
     """Whether float32 would cost a noticeable share of a margin."""
-    shares = rounding_guards(analysis, "float32") / analysis.steady.nominal_margins
-    if coarse := bool(shares.max() > _COARSE):
+    shares = rounding_guards(analysis, "float32") / analysis.nominal_margins
+    is_coarse = bool(shares.max() > _COARSE)
+    if is_coarse:
         warnings.warn(
-            f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the nominal "
-            f'margin of {analysis.model.sides[shares.argmax()].name!r}. Give the governor precision="float64", or write the '
-            "states as deviations from the operating point.",
+            f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the "
+            f"nominal margin of {analysis.model.sides[shares.argmax()].name!r}. Give the governor "
+            'precision="float64", or write the states as deviations from the operating point.',
             stacklevel=3,
         )
-    return coarse
+    return is_coarse
 
 
 def _measure(analysis: Analysis, precision: str) -> Array:
     model = analysis.model
-    n, nominal = model.n_states, analysis.steady.nominal_margins
-    inputs = symbols(model.step.n_inputs)
-    program = Program.record(inputs, model.step.run(inputs) + model.margins.run(inputs))
-    exact, rounded = (
-        Rowwise(program, _PROBES),
-        Rowwise(lower(program, precision == "float32", range(n)), _PROBES, precision),
-    )
+    nominal = analysis.nominal_margins
+    states = model.layout.columns.state
+    inputs = symbols(model.layout.size)
+    program = Program.record(inputs, model.substep.run(inputs) + model.margins.run(inputs))
+    exact = Rowwise(program, _PROBES)
+    rounded = Rowwise(lower(program, precision == "float32", range(model.layout.size)[states]), _PROBES, precision)
     exact.inputs[:] = rounded.inputs[:] = probe_steps(analysis.admissible, _PROBES)
 
-    gaps, relevant = np.zeros((_PROBES, len(nominal))), np.ones((_PROBES, 1), bool)
+    def step(arithmetic: Rowwise) -> Array:
+        """Give the margins before the step."""
+        for substep in range(model.substeps or 1):
+            arithmetic.run()
+            arithmetic.inputs[:, states] = arithmetic.outputs[:, : model.n_states]
+            if substep == 0:
+                margins = arithmetic.outputs[:, model.n_states :].copy()
+        return margins
+
+    gaps = np.zeros((_PROBES, len(nominal)))
+    relevant = np.ones((_PROBES, 1), bool)
     with np.errstate(all="ignore"):
-        for _ in range(max(analysis.horizon, min(analysis.steady.settling_steps, 4096)) + 1):
-            for arithmetic in (exact, rounded):
-                arithmetic.run()
-                arithmetic.inputs[:, :n] = arithmetic.outputs[:, :n]
-            margins = exact.outputs[:, n:]
-            near = relevant & (margins >= -0.1 * nominal) & (margins <= 2 * nominal)
-            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.outputs[:, n:] - margins), 0.0))
+        for _ in range(max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING)) + 1):
+            margins = step(exact)
+            near = relevant & (margins >= _NEAR[0] * nominal) & (margins <= _NEAR[1] * nominal)
+            gaps = np.maximum(gaps, np.where(near, np.abs(step(rounded) - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
-    # Not the very largest gap: where a model switches, a rare probe switches a step apart in the two precisions.
-    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-4]
-    floor = np.finfo(precision).eps * np.maximum(np.abs([side.bound for side in model.sides]), nominal)
-    return _SAFETY * np.maximum(gap, floor)
+    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
+    bounds = np.abs([side.bound for side in model.sides])
+    return _SAFETY * np.maximum(gap, np.finfo(precision).eps * np.maximum(bounds, nominal))

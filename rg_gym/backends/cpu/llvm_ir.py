@@ -2,139 +2,154 @@
 
 from __future__ import annotations
 
-import struct
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from llvmlite import ir
 
 from ...tracing.program import Node
 from ...tracing.symbols import FLAG, OPERATIONS, REAL, WORD
 from .native import ENTRY
 
+BIT = ir.IntType(1)
+INT32 = ir.IntType(32)
+INT64 = ir.IntType(64)
+DOUBLE = ir.DoubleType()
+
+# The builder's method for each operation that is one instruction.
 _INSTRUCTIONS = {
-    **{"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "negative": "fneg"},
-    **{"less": "fcmp olt", "less_equal": "fcmp ole", "equal": "fcmp oeq", "word_less": "icmp ult"},
-    **{"logical_and": "and", "logical_or": "or"},
-    **{f"word_{name}": name for name in ("add", "sub", "mul", "and", "or", "xor", "shl", "lshr")},
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+    "negative": "fneg",
+    "logical_and": "and_",
+    "logical_or": "or_",
+    "logical_not": "not_",
+    "where": "select",
+    "word_where": "select",
+    "word_add": "add",
+    "word_sub": "sub",
+    "word_mul": "mul",
+    "word_and": "and_",
+    "word_or": "or_",
+    "word_xor": "xor",
+    "word_shl": "shl",
+    "word_lshr": "lshr",
 }
+_COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "copysign": "copysign", "fma": "fmuladd"}
 _CASTS = {"signed": "sitofp", "bits": "bitcast", "from_bits": "bitcast"}
 
 
 def c_name(op: str, precision: str) -> str:
     """What the C library calls a function."""
-    return {"absolute": "fabs", "power": "pow"}.get(op, op.replace("arc", "a")) + "f" * (precision == "float32")
+    name = {"absolute": "fabs", "power": "pow"}.get(op, op.replace("arc", "a"))
+    return f"{name}f" if precision == "float32" else name
+
+
+def entry_builder(*parameters: ir.Type) -> ir.IRBuilder:
+    """At the start of a new module's entry function, which returns a 64-bit integer."""
+    function = ir.Function(ir.Module(), ir.FunctionType(INT64, parameters), ENTRY)
+    function.attributes.add("nounwind")
+    function.attributes.alignstack = 64
+    # llvmlite knows no attributes in quotes. Without the second, LLVM halves vectors of 512 bits.
+    set.update(function.attributes, ['"stackrealign"', '"min-legal-vector-width"="512"'])
+    return ir.IRBuilder(function.append_basic_block("entry"))
 
 
 class Writer:
-    """Collects the lines of one function. Values are the names of vectors with `width` lanes."""
+    """Writes operations on vectors of `width` lanes. `table` points at the values that "lookup" reads."""
 
-    def __init__(self, precision: str, width: int) -> None:
-        self.width, self._precision = width, precision
-        self.real, self._suffix = ("float", "f32") if precision == "float32" else ("double", "f64")
-        self.types = {REAL: self.vector(self.real), FLAG: self.vector("i1"), WORD: self.vector("i32")}
-        self.lines: list[str] = []
-        self._declarations: set[str] = set()
+    def __init__(self, builder: ir.IRBuilder, precision: str, width: int) -> None:
+        self.builder = builder
+        self.width = width
+        self.real = ir.FloatType() if precision == "float32" else DOUBLE
+        self.types = {REAL: self.vector(self.real), FLAG: self.vector(BIT), WORD: self.vector(INT32)}
+        self.table: ir.Value | None = None
+        self._precision = precision
 
-    def with_width(self, width: int) -> Writer:
-        """Another writer of the same function."""
-        other = Writer(self._precision, width)
-        other.lines, other._declarations = self.lines, self._declarations
-        return other
+    def vector(self, scalar: ir.Type) -> ir.VectorType:
+        return ir.VectorType(scalar, self.width)
 
-    def vector(self, scalar: str) -> str:
-        return f"<{self.width} x {scalar}>"
-
-    def let(self, instruction: str) -> str:
-        name = f"%v{len(self.lines)}"
-        self.lines.append(f"{name} = {instruction}")
-        return name
-
-    def constant(self, value: Any, kind: str) -> str:
+    def constant(self, value: float, kind: str) -> ir.Constant:
         if kind == REAL:
             with np.errstate(over="ignore"):
-                text = f"{self.real} 0x{struct.pack('>d', np.dtype(self._precision).type(value)).hex()}"
+                value = float(np.dtype(self._precision).type(value))
         else:
-            text = f"i1 {int(value)}" if kind == FLAG else f"i32 {int(value) & 0xFFFFFFFF}"
-        return f"<{', '.join([text] * self.width)}>"
+            value = int(value) & 0xFFFFFFFF
+        vector = self.types[kind]
+        return ir.Constant(vector, [vector.element(value)] * self.width)
 
-    def spread(self, scalar: str, value: str) -> str:
-        vector = self.vector(scalar)
-        first = self.let(f"insertelement {vector} undef, {scalar} {value}, i32 0")
-        return self.let(f"shufflevector {vector} {first}, {vector} undef, {self.types[WORD]} zeroinitializer")
+    def spread(self, scalar: ir.Value) -> ir.Value:
+        """The same value in every lane."""
+        undefined = self.vector(scalar.type)(ir.Undefined)
+        first = self.builder.insert_element(undefined, scalar, INT32(0))
+        return self.builder.shuffle_vector(first, undefined, self.constant(0, WORD))
 
-    def address(self, scalar: str, pointer: str, offset: int | str) -> str:
-        return self.let(f"getelementptr {scalar}, {scalar}* {pointer}, i64 {offset}")
+    def load(self, pointer: ir.Value, offset: int) -> ir.Value:
+        return self.builder.load(self._vector_pointer(pointer, offset), align=1)
 
-    def _vector_address(self, scalar: str, pointer: str, offset: int | str) -> str:
-        vector = self.vector(scalar)
-        return f"{vector}* " + self.let(f"bitcast {scalar}* {self.address(scalar, pointer, offset)} to {vector}*")
+    def store(self, vector: ir.Value, pointer: ir.Value, offset: int) -> None:
+        self.builder.store(vector, self._vector_pointer(pointer, offset), align=1)
 
-    def load(self, scalar: str, pointer: str, offset: int | str) -> str:
-        return self.let(f"load {self.vector(scalar)}, {self._vector_address(scalar, pointer, offset)}, align 1")
+    def narrow(self, wide: ir.Value) -> ir.Value:
+        """From the 64-bit numbers in memory to the kernel's own."""
+        if wide.type.element == INT64:
+            return self.builder.trunc(wide, self.types[WORD])
+        return self.builder.fptrunc(wide, self.types[REAL])
 
-    def store(self, scalar: str, value: str, pointer: str, offset: int | str) -> None:
-        target = self._vector_address(scalar, pointer, offset)
-        self.lines.append(f"store {self.vector(scalar)} {value}, {target}, align 1")
+    def widen(self, reals: ir.Value) -> ir.Value:
+        return self.builder.fpext(reals, self.vector(DOUBLE))
 
-    def narrow(self, doubles: str) -> str:
-        if self.real == "double":
-            return doubles
-        return self.let(f"fptrunc {self.vector('double')} {doubles} to {self.types[REAL]}")
-
-    def widen(self, reals: str) -> str:
-        return (
-            reals if self.real == "double" else self.let(f"fpext {self.types[REAL]} {reals} to {self.vector('double')}")
-        )
-
-    def node(self, node: Node, values: Any) -> str:
+    def node(self, node: Node, values: Mapping[int, ir.Value] | Sequence[ir.Value]) -> ir.Value:
         if node.op == "constant":
             return self.constant(node.value, node.kind)
         return self.operate(node.op, *(values[arg] for arg in node.args))
 
-    def operate(self, op: str, *args: str) -> str:
-        takes, gives, _ = OPERATIONS[op]
-        typed = [f"{self.types[kind]} {arg}" for kind, arg in zip(takes, args, strict=True)]
-        result = self.types[gives]
+    def operate(self, op: str, *args: ir.Value) -> ir.Value:
+        builder = self.builder
         if op in _INSTRUCTIONS:
-            return self.let(f"{_INSTRUCTIONS[op]} {', '.join([typed[0], *args[1:]])}")
+            return getattr(builder, _INSTRUCTIONS[op])(*args)
+        if op in _COMPARISONS:
+            return builder.fcmp_ordered(_COMPARISONS[op], *args)
         if op in _INTRINSICS:
-            return self._call(f"llvm.{_INTRINSICS[op]}.v{self.width}{self._suffix}", result, args)
+            return self._call(f"llvm.{_INTRINSICS[op]}.v{self.width}{self.real.intrinsic_name}", args)
         if op in _CASTS:
-            return self.let(f"{_CASTS[op]} {typed[0]} to {result}")
-        if op in ("where", "word_where"):
-            return self.let(f"select {', '.join(typed)}")
-        if op == "logical_not":
-            return self.let(f"xor {typed[0]}, {self.constant(True, FLAG)}")
+            return getattr(builder, _CASTS[op])(*args, self.types[OPERATIONS[op].gives])
+        if op == "word_less":
+            return builder.icmp_unsigned("<", *args)
         if op in ("minimum", "maximum"):  # NaN on either side gives NaN, as in NumPy
             a, b = args
-            chosen = self.operate("where", self.operate("less", *(args if op == "minimum" else (b, a))), a, b)
-            return self.operate("where", self.operate("equal", a, a), chosen, a)
+            chosen = builder.select(builder.fcmp_ordered("<" if op == "minimum" else ">", a, b), a, b)
+            return builder.select(builder.fcmp_ordered("==", a, a), chosen, a)
         if op == "word_scale":
-            wide = self.vector("i64")
-            a, b, shift = (self.let(f"zext {result} {word} to {wide}") for word in (*args, self.constant(32, WORD)))
-            product = self.let(f"mul {wide} {a}, {b}")
-            return self.let(f"trunc {wide} {self.let(f'lshr {wide} {product}, {shift}')} to {result}")
-        return self._lane_by_lane(op, typed)
+            a, b, shift = (builder.zext(word, self.vector(INT64)) for word in (*args, self.constant(32, WORD)))
+            return builder.trunc(builder.lshr(builder.mul(a, b), shift), self.types[WORD])
+        return self._lane_by_lane(op, args)
 
-    def _call(self, name: str, type_: str, args: Any) -> str:
-        self._declarations.add(f"declare {type_} @{name}({', '.join([type_] * len(args))}) nounwind readnone")
-        return self.let(f"call {type_} @{name}({', '.join(f'{type_} {arg}' for arg in args)})")
+    def _vector_pointer(self, pointer: ir.Value, offset: int) -> ir.Value:
+        place = self.builder.gep(pointer, [INT64(offset)])
+        return self.builder.bitcast(place, self.vector(pointer.type.pointee).as_pointer())
 
-    def _lane_by_lane(self, op: str, typed: list[str]) -> str:
+    def _call(self, name: str, args: Sequence[ir.Value]) -> ir.Value:
+        """A pure function whose arguments and result have one type."""
+        module = self.builder.module
+        if name not in module.globals:
+            function = ir.Function(module, ir.FunctionType(args[0].type, [arg.type for arg in args]), name)
+            function.attributes.add("nounwind")
+            function.attributes.add("readnone")
+        return self.builder.call(module.globals[name], args)
+
+    def _lane_by_lane(self, op: str, vectors: Sequence[ir.Value]) -> ir.Value:
         """Table look-ups, and the C library's functions."""
-        result = "undef"
-        for lane in range(self.width):
-            args = [self.let(f"extractelement {arg}, i32 {lane}") for arg in typed]
+        builder = self.builder
+        result = self.types[REAL](ir.Undefined)
+        for lane in map(INT32, range(self.width)):
+            args = [builder.extract_element(vector, lane) for vector in vectors]
             if op == "lookup":
-                place = self.address(self.real, "%table", self.let(f"zext i32 {args[0]} to i64"))
-                value = self.let(f"load {self.real}, {self.real}* {place}")
+                value = builder.load(builder.gep(self.table, [builder.zext(args[0], INT64)]))
             else:
-                value = self._call(c_name(op, self._precision), self.real, args)
-            result = self.let(f"insertelement {self.types[REAL]} {result}, {self.real} {value}, i32 {lane}")
+                value = self._call(c_name(op, self._precision), args)
+            result = builder.insert_element(result, value, lane)
         return result
-
-    def function(self, returns: str, parameters: str) -> str:
-        attributes = 'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="512"'
-        head = f"define {returns} @{ENTRY}({parameters}) {attributes} {{"
-        return "\n".join([*sorted(self._declarations), head, "entry:", *self.lines, "}"])

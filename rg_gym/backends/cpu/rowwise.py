@@ -1,17 +1,17 @@
-"""A compiled program applied to each row of a table: the step of an env, and the probe of rounding errors."""
+"""A compiled program applied to each row of a table: the step of an env, and the probes of a plant."""
 
 from __future__ import annotations
 
 import ctypes
 import functools
-from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from ...checks import Array
 from ...tracing.program import Program
 from . import native
-from .llvm_ir import Writer
+from .llvm_ir import DOUBLE, INT64, Writer, entry_builder
 
 _SIGNATURE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 
@@ -24,10 +24,10 @@ class Rowwise:
         self.inputs: Array = np.zeros((rows, program.n_inputs))
         self.outputs: Array = np.zeros((rows, len(program.outputs)))
         addresses = (ctypes.c_void_p(buffer.ctypes.data) for buffer in (self.inputs, self.outputs))
-        function = _SIGNATURE(_compile(program, precision))
+        function = _SIGNATURE(compile_rowwise(program, precision))
         self.run = functools.partial(function, *addresses, ctypes.c_int64(rows))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type[Rowwise], tuple[Program, int, str]]:
         return type(self), self._definition
 
     def __call__(self, *groups: Array) -> Array:
@@ -36,20 +36,34 @@ class Rowwise:
         return self.outputs.copy()
 
 
-def _compile(program: Program, precision: str) -> int:
+def compile_rowwise(program: Program, precision: str = "float64") -> int:
+    """The address of `function(inputs, outputs, rows)`, for at least one row."""
     return native.load(repr(("rowwise", program, precision)), lambda: _source(program, precision))
 
 
 def _source(program: Program, precision: str) -> str:
-    writer = Writer(precision, 1)
-    writer.lines += ["br label %row", "row:", "%index = phi i64 [0, %entry], [%next, %row]"]
-    inputs = writer.address("double", "%inputs", writer.let(f"mul i64 %index, {program.n_inputs}"))
-    outputs = writer.address("double", "%outputs", writer.let(f"mul i64 %index, {len(program.outputs)}"))
-    values = [writer.narrow(writer.load("double", inputs, column)) for column in range(program.n_inputs)]
+    builder = entry_builder(DOUBLE.as_pointer(), DOUBLE.as_pointer(), INT64)
+    writer = Writer(builder, precision, 1)
+    all_inputs, all_outputs, rows = builder.function.args
+    entry = builder.block
+    body = builder.append_basic_block("row")
+    done = builder.append_basic_block("done")
+    builder.branch(body)
+
+    builder.position_at_end(body)
+    row = builder.phi(INT64)
+    inputs = builder.gep(all_inputs, [builder.mul(row, INT64(program.n_inputs))])
+    outputs = builder.gep(all_outputs, [builder.mul(row, INT64(len(program.outputs)))])
+    values: list[ir.Value] = [writer.narrow(writer.load(inputs, column)) for column in range(program.n_inputs)]
     for node in program.nodes[program.n_inputs :]:
         values.append(writer.node(node, values))
     for column, index in enumerate(program.outputs):
-        writer.store("double", writer.widen(values[index]), outputs, column)
-    writer.lines += ["%next = add i64 %index, 1", "%more = icmp slt i64 %next, %rows"]
-    writer.lines += ["br i1 %more, label %row, label %done", "done:", "ret void"]
-    return writer.function("void", "double* %inputs, double* %outputs, i64 %rows")
+        writer.store(writer.widen(values[index]), outputs, column)
+    following = builder.add(row, INT64(1))
+    row.add_incoming(INT64(0), entry)
+    row.add_incoming(following, body)
+    builder.cbranch(builder.icmp_signed("<", following, rows), body, done)
+
+    builder.position_at_end(done)
+    builder.ret(rows)
+    return str(builder.module)

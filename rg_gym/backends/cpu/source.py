@@ -1,71 +1,157 @@
-"""The CPU kernel: a block of rollouts, one in each SIMD lane."""
+"""A CPU kernel: a block of predictions, one in each SIMD lane."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from ...analysis.analysis import Analysis
-from ...tracing.symbols import FLAG
-from ..lane import WORDS, record_rollout
-from .llvm_ir import Writer
+from llvmlite import ir
+
+from ..loop import Carried, Loop
+from ..structs import Ints, Reals, fields_of
+from .blocks import AT_FIRST_FAILURE, AT_LAST_FAILURE, BY_LANE, Block
+from .llvm_ir import BIT, DOUBLE, INT32, INT64, Writer, entry_builder
 
 
-def rollout_source(
-    analysis: Analysis, precision: str, explicit: bool, widths: Sequence[int], own_math: bool = True
-) -> str:
-    """IR for a block of vectors with so many lanes each. They are interleaved: one alone would wait on its results.
+class _Vector(NamedTuple):
+    start: int  # its first lane in the block
+    writer: Writer
+    values: dict[int, ir.Value]  # by node
 
-    Each lane has its own scenario and reference. The kernel stops when the first lane fails, or the last if
-    `first_only` is 0. It returns the number of steps passed until then, and writes which lanes are `alive`.
-    """
-    model = analysis.model
-    rollout, scalar = record_rollout(analysis, precision, explicit, own_math), Writer(precision, 1)
-    nodes, lines, starts = rollout.program.nodes, scalar.lines, [0, *itertools.accumulate(widths)]
 
-    state = [scalar.let(f"load double, double* {scalar.address('double', '%state', i)}") for i in range(model.n_states)]
-    vectors = []
-    for width, start in zip(widths, starts, strict=False):
-        writer = scalar.with_width(width)
-        reals = [writer.spread("double", value) for value in state]
-        reals += [writer.load("double", "%references", i * starts[-1] + start) for i in range(model.n_references)]
-        words = [writer.load("i32", "%lanes", start) if w == "lane" else writer.spread("i32", f"%{w}") for w in WORDS]
-        values = dict(enumerate([*map(writer.narrow, reals), *words]))
-        vectors.append((start, writer, values | {index: f"%carried{start}_{index}" for index in rollout.carried}))
+class _Phi(NamedTuple):
+    instruction: ir.PhiInstr
+    vector: _Vector
+    following: int
 
-    def emit(indices: Iterable[int]) -> None:
+
+def kernel_source(loop: Loop, block: type[Block], precision: str, widths: Sequence[int]) -> str:
+    """IR for a block of vectors with so many lanes each. They are interleaved: one alone would wait on its results."""
+    return _Kernel(loop, block, precision, widths).write()
+
+
+class _Kernel:
+    def __init__(self, loop: Loop, block: type, precision: str, widths: Sequence[int]) -> None:
+        self._loop = loop
+        self._fields = fields_of(block)
+        self._lanes = sum(widths)
+        self._builder = entry_builder(INT64.as_pointer())
+        self._vectors = [
+            _Vector(start, Writer(self._builder, precision, width), {})
+            for start, width in zip(itertools.accumulate(widths, initial=0), widths, strict=False)
+        ]
+
+    def write(self) -> str:
+        loop = self._loop
+        builder = self._builder
+        self._load_inputs()
+        self._emit(loop.setup)
+        steps = self._field("steps")
+        stop = self._field("stop")
+        advance = builder.append_basic_block("advance")
+        done = builder.append_basic_block("done")
+
+        step, phis = self._begin_loop("check", loop.carried)
+        self._emit(loop.check)
+        failed = self._has_failed(stop)
+        builder.cbranch(builder.or_(failed, builder.icmp_signed("==", step, steps)), done, advance)
+
+        builder.position_at_end(advance)
+        self._emit(loop.advance)
+        if loop.substeps:
+            self._write_substeps()
+        self._emit(loop.finish)
+        self._end_loop(step, phis)
+        builder.branch(step.parent)
+
+        builder.position_at_end(done)
+        for name, node in loop.results.items():
+            for start, writer, values in self._vectors:
+                writer.store(writer.widen(values[node]), self._field(name), start)
+        builder.ret(builder.select(failed, step, builder.add(step, INT64(1))))
+        return str(builder.module)
+
+    def _field(self, name: str) -> ir.Value:
+        builder = self._builder
+        field = self._fields[name]
+        word = builder.load(builder.gep(builder.function.args[0], [INT64(field.position)]))
+        if field.kind in (Reals, Ints):
+            return builder.inttoptr(word, (DOUBLE if field.kind == Reals else INT64).as_pointer())
+        return word
+
+    def _load_inputs(self) -> None:
+        builder = self._builder
+        for start, writer, values in self._vectors:
+            writer.table = builder.inttoptr(self._field("table"), writer.real.as_pointer())
+            for name, nodes in self._loop.given.items():
+                field = self._field(name)
+                for index, node in enumerate(nodes):
+                    if name in BY_LANE:
+                        wide = writer.load(field, index * self._lanes + start)
+                    elif field.type == INT64:
+                        wide = writer.spread(field)
+                    else:
+                        wide = writer.spread(builder.load(builder.gep(field, [INT64(index)])))
+                    values[node] = writer.narrow(wide)
+
+    def _emit(self, indices: Iterable[int]) -> None:
         for index in indices:
-            for _, writer, values in vectors:
-                values[index] = writer.node(nodes[index], values)
+            node = self._loop.program.nodes[index]
+            for _, writer, values in self._vectors:
+                if node.op == "first_lane":
+                    first = self._vectors[0].values[node.args[0]]
+                    values[index] = writer.spread(self._builder.extract_element(first, INT32(0)))
+                else:
+                    values[index] = writer.node(node, values)
 
-    def every_lane_is(bit: int) -> str:
-        result = "true"
-        for start, writer, _ in vectors:
-            mask = scalar.let(f"bitcast {writer.types[FLAG]} {alive[start]} to i{writer.width}")
-            result = scalar.let(f"and i1 {result}, {scalar.let(f'icmp eq i{writer.width} {mask}, {-bit}')}")
-        return result
+    def _begin_loop(self, name: str, carried: Sequence[Carried]) -> tuple[ir.PhiInstr, list[_Phi]]:
+        """Go on in a new block, and give its counter and variables."""
+        builder = self._builder
+        before = builder.block
+        head = builder.append_basic_block(name)
+        builder.branch(head)
+        builder.position_at_end(head)
+        counter = builder.phi(INT64)
+        counter.add_incoming(INT64(0), before)
+        phis = []
+        for vector, each in itertools.product(self._vectors, carried):
+            initial = vector.values[each.initial]
+            vector.values[each.variable] = instruction = builder.phi(initial.type)
+            instruction.add_incoming(initial, before)
+            phis.append(_Phi(instruction, vector, each.following))
+        return counter, phis
 
-    emit(rollout.setup)
-    lines += ["%eager = icmp ne i32 %first_only, 0", "br label %check", "check:", "phi nodes"]
-    phi_line = len(lines) - 1
-    emit(rollout.check)
-    alive = {start: w.operate("logical_and", f"%alive{start}", values[rollout.passes]) for start, w, values in vectors}
-    some_failed, all_failed = scalar.let(f"xor i1 {every_lane_is(1)}, true"), every_lane_is(0)
-    lines += [f"%failed = select i1 %eager, i1 {some_failed}, i1 {all_failed}", "%next = add i32 %step, 1"]
-    lines += ["%last = icmp eq i32 %step, %steps", "%stop = or i1 %failed, %last"]
-    lines += ["br i1 %stop, label %done, label %advance", "advance:"]
-    emit(rollout.advance)
-    lines += ["br label %check", "done:"]
-    phis = [("%step", "i32", "0", "%next")]
-    for start, writer, values in vectors:
-        flags = writer.types[FLAG]
-        writer.store("i8", writer.let(f"zext {flags} {alive[start]} to {writer.vector('i8')}"), "%alive", start)
-        phis.append((f"%alive{start}", flags, writer.constant(True, FLAG), alive[start]))
-        for index, initial, following in zip(rollout.carried, rollout.initial, rollout.following, strict=True):
-            phis.append((values[index], writer.types[nodes[index].kind], values[initial], values[following]))
-    lines += ["%survival = select i1 %failed, i32 %step, i32 %next", "ret i32 %survival"]
-    lines[phi_line] = "\n".join("{} = phi {} [{}, %entry], [{}, %advance]".format(*phi) for phi in phis)
+    def _end_loop(self, counter: ir.PhiInstr, phis: Sequence[_Phi]) -> ir.Value:
+        """Pass the variables on to the next round, and give the number of rounds done."""
+        builder = self._builder
+        rounds = builder.add(counter, INT64(1))
+        counter.add_incoming(rounds, builder.block)
+        for instruction, vector, following in phis:
+            instruction.add_incoming(vector.values[following], builder.block)
+        return rounds
 
-    pointers = f"double* %state, double* %references, i32* %lanes, i8* %alive, {scalar.real}* %table"
-    numbers = ", ".join(f"i32 %{name}" for name in (*WORDS, "steps", "first_only") if name != "lane")
-    return scalar.function("i32", f"{pointers}, {numbers}")
+    def _write_substeps(self) -> None:
+        loop = self._loop
+        builder = self._builder
+        counter, phis = self._begin_loop("substep", loop.inner)
+        self._emit(loop.substep)
+        rounds = self._end_loop(counter, phis)
+        arrived = builder.append_basic_block("arrived")
+        builder.cbranch(builder.icmp_signed("<", rounds, INT64(loop.substeps)), counter.parent, arrived)
+        builder.position_at_end(arrived)
+        for vector in self._vectors:
+            for node, each in zip(loop.arrived, loop.inner, strict=True):
+                vector.values[node] = vector.values[each.following]
+
+    def _has_failed(self, stop: ir.Value) -> ir.Value:
+        builder = self._builder
+        some = BIT(0)
+        every = BIT(1)
+        for _, writer, values in self._vectors:
+            mask = builder.bitcast(values[self._loop.running], ir.IntType(writer.width))
+            some = builder.or_(some, builder.icmp_signed("!=", mask, mask.type(-1)))
+            every = builder.and_(every, builder.icmp_signed("==", mask, mask.type(0)))
+        some = builder.and_(some, builder.icmp_signed("==", stop, INT64(AT_FIRST_FAILURE)))
+        every = builder.and_(every, builder.icmp_signed("==", stop, INT64(AT_LAST_FAILURE)))
+        return builder.or_(some, every)

@@ -1,4 +1,4 @@
-"""Helper threads for kernels that release the GIL. numba's own threading layers abort after a fork."""
+"""Helper threads for compiled code that runs without the GIL. numba's own threading layers abort after a fork."""
 
 from __future__ import annotations
 
@@ -6,22 +6,26 @@ import multiprocessing
 import os
 import queue
 import threading
-import time
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
+
+Tools = TypeVar("Tools")
 
 
 def default_threads() -> int:
     """All usable cores; but one in a worker process, whose siblings want the others."""
     if _pool.forked or multiprocessing.parent_process() is not None:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class _Pool:
     def __init__(self, forked: bool = False) -> None:
-        self.forked, self.size = forked, 0
-        self.jobs: queue.SimpleQueue[list[Any]] = queue.SimpleQueue()
+        self.forked = forked
+        self.size = 0
+        self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._lock = threading.Lock()
 
     def grow(self, size: int) -> None:
@@ -32,13 +36,7 @@ class _Pool:
 
     def _serve(self) -> None:
         while True:
-            _help(self.jobs.get())
-
-
-def _help(job: list[Any]) -> None:
-    for loop, args in job:  # empty once the caller has left
-        while not loop(*args) and job:
-            time.sleep(0)
+            self.jobs.get()()
 
 
 def _start_afresh() -> None:
@@ -51,15 +49,28 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)
 
 
-def run(loop: Callable[..., bool], args: tuple[Any, ...], threads: int) -> None:
-    """Call `loop` on this thread until it returns True, while others help. Nobody waits for a helper that is late."""
-    job = [(loop, args)]
-    try:
-        if _pool.size < threads - 1:
-            _pool.grow(threads - 1)
-        for _ in range(threads - 1):
-            _pool.jobs.put(job)
-        while not loop(*args):
-            time.sleep(0)
-    finally:
-        job.clear()
+class Crew(Generic[Tools]):
+    """Helpers for one caller. Each takes a set of tools that no other is using, and calls `work` with it."""
+
+    def __init__(self, work: Callable[[Tools], object], tools: list[Tools], most: int | None) -> None:
+        self._work = work
+        self._idle = tools
+        self._size = len(tools)
+        self._is_default = most is None
+
+    def summon(self) -> None:
+        """Wake them, and go on at once."""
+        if self._is_default and _pool.forked:  # made in the parent, when all the cores were its own
+            return
+        if _pool.size < self._size:
+            _pool.grow(self._size)
+        for _ in range(self._size):
+            _pool.jobs.put(self._help)
+
+    def _help(self) -> None:
+        try:
+            tools = self._idle.pop()
+        except IndexError:  # a helper that came late for the last call is at work on this one
+            return
+        self._work(tools)
+        self._idle.append(tools)

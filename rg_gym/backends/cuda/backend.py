@@ -1,99 +1,97 @@
-"""The CUDA back end: one launch for each stage of the search, whatever the number of envs."""
+"""The CUDA back end: one launch for each trial of a decision, whatever the number of envs."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numba import cuda
 
 from ...analysis.analysis import Analysis
 from ...checks import Array
-from ..interface import ENV, NEEDED, START, STEPS, STOP, Ensemble
-from ..lane import lookup_table
-from .device import simulating
-from .source import RANKS, kernel_function, kernel_source
-
-BLOCK = 128  # threads
-_FEWEST_BLOCKS = 128  # numba-cuda warns of smaller launches; spare blocks return at once
-
-_kernels: dict[tuple[str, str, bool], Any] = {}
-
-
-def signature(precision: str) -> str:
-    return f"void(int32[::1], {precision}[::1], {precision}[::1], boolean[::1], {', '.join(['int32'] * 7)})"
-
-
-def blocks_for(threads: int) -> int:
-    return max(-(-threads // BLOCK), 1 if simulating() else _FEWEST_BLOCKS)
+from ..cpu.entries import address_of
+from ..cpu.watch import Watch
+from ..interface import FAILED, FAILED_BEHIND, NO_LEVEL, Demand, Ensemble, Seat, Situation, Trial
+from .compilation import compile_kernel
+from .docket import answer_or_put_off, new_docket
+from .launcher import Launcher, Rows
 
 
 class CudaBackend:
+    """Making one compiles its kernel, which shows whether the card can be used."""
+
     def __init__(self, analysis: Analysis, precision: str) -> None:
-        self._analysis, model = analysis, analysis.model
-        self._model, self._precision = model, precision
-        self._buffers: dict[str, Any] = {}
-        self._table: tuple[Array | None, Any] | None = None
+        self._analysis = analysis
+        self._precision = precision
+        compile_kernel(analysis, precision, explicit=False)
 
-    def best(
-        self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array
-    ) -> list[int]:
-        if not eligible.any():
-            return [-1] * len(plan)
-        words, _ = self._launch(ensemble, states, keys, plan, references, eligible, tabulating=False)
-        scores = words[: len(plan)].copy_to_host()
-        return np.where(scores > 0, RANKS - 1 - scores % RANKS, -1).tolist()
+    def court(self, ensemble: Ensemble, demand: Demand) -> CudaCourt:
+        launcher = Launcher(self._analysis, self._precision, ensemble)
+        return CudaCourt(launcher, ensemble, demand, self._analysis.model.n_references)
 
-    def table(self, ensemble: Ensemble, states: Array, keys: Array, steps: int, references: Array) -> Array:
-        plan, everything = np.array([[0, 0, len(references), steps, 0]]), np.ones(len(references), bool)
-        _, passed = self._launch(ensemble, states, keys, plan, references, everything, tabulating=True)
-        return passed.copy_to_host().reshape(len(references), ensemble.lanes)
+    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+        count = len(references)
+        rows = Rows(
+            trial=np.arange(count),
+            place=np.zeros(count, int),
+            steps=np.full(count, steps),
+            keys=np.full(count, situation.key, np.uint64),
+            states=np.tile(situation.state, (count, 1)),
+            measured=np.tile(situation.measured, (count, 1)),
+            references=references,
+        )
+        return Launcher(self._analysis, self._precision, ensemble).table(rows)
 
-    def _launch(
-        self, ensemble: Ensemble, states: Array, keys: Array, plan: Array, references: Array, eligible: Array,
-        *, tabulating: bool,
-    ) -> tuple[Any, Any]:  # fmt: skip
-        counts, rows = plan[:, STOP] - plan[:, START], np.flatnonzero(eligible)
-        if counts.max() > RANKS:
-            raise ValueError(f'backend="cuda" can compare {RANKS:,} references at once. Set recovery=False.')
-        by_row = np.zeros((len(rows), 4), np.int64)
-        by_row[:, 0] = np.repeat(np.arange(len(plan)), counts)[rows]
-        by_row[:, 1] = RANKS - 1 - (rows - plan[by_row[:, 0], START])
-        key_words = keys[plan[:, ENV]].astype("<u8").view("<i4").reshape(-1, 2)
-        by_trial = np.column_stack([plan[:, STEPS], plan[:, NEEDED], key_words])
 
-        # The upload also zeroes the scores and counters, so no launch is spent on that.
-        words = self._upload("words", "int32", np.zeros(len(plan)), by_trial, by_row)
-        reals = self._upload("reals", self._precision, states[plan[:, ENV]], references[rows])
-        given, threads = ensemble.given, len(rows) * ensemble.lanes
-        if self._table is None or self._table[0] is not given:
-            self._table = (
-                given,
-                self._upload("table", self._precision, lookup_table(self._model, given, self._precision)),
-            )
-        passed = self._buffer("passed", "bool", threads if tabulating else 1)
-        sizes = (ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
-        numbers = (len(plan), len(rows), *sizes, tabulating)
-        kernel = self._kernel(given is not None)
-        kernel[blocks_for(threads), BLOCK](words, reals, self._table[1], passed, *map(np.int32, numbers))
-        return words, passed
+class CudaCourt:
+    """Answers the trials that the search has put off, as `docket.py` explains."""
 
-    def _kernel(self, explicit: bool) -> Any:
-        key = (self._model.fingerprint, self._precision, explicit)
-        if key not in _kernels:
-            function = kernel_function(kernel_source(self._analysis, self._precision, explicit), self._precision)
-            _kernels[key] = cuda.jit(signature(self._precision))(function)
-        return _kernels[key]
+    def __init__(self, launcher: Launcher, ensemble: Ensemble, demand: Demand, n_references: int) -> None:
+        self._launcher = launcher
+        self._docket = new_docket(demand, n_references)
+        self._leading = np.ones((demand.n_envs, ensemble.lanes if demand.has_levels else 0), bool)
 
-    def _buffer(self, name: str, dtype: str, size: int) -> Any:
-        """Device memory that is kept between decisions."""
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers[name] = cuda.device_array(size + size // 4, dtype)
-        return self._buffers[name][:size]
+    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
+        return Seat(address_of(answer_or_put_off), self._docket)
 
-    def _upload(self, name: str, dtype: str, *parts: Array) -> Any:
-        with np.errstate(over="ignore"):
-            values = np.concatenate([part.ravel() for part in parts], dtype=dtype, casting="unsafe")
-        buffer = self._buffer(name, dtype, values.size)
-        buffer.copy_to_device(values)
-        return buffer
+    def open(self) -> None:
+        self._docket.n_answers[:] = 0
+        self._docket.count[:] = 0
+
+    def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
+        docket = self._docket
+        waiting = np.flatnonzero(docket.count)
+        if not waiting.size:
+            return None
+        has_level = docket.level[waiting] != NO_LEVEL
+        if (envs := waiting[~has_level]).size:
+            rows = self._rows(envs, states, measured, keys)
+            docket.answers[envs, docket.n_answers[envs]] = self._launcher.first_survivors(rows)
+        if (envs := waiting[has_level]).size:
+            passed = self._launcher.table(self._rows(envs, states, measured, keys))
+            docket.answers[envs, docket.n_answers[envs]] = self._judge_by_level(envs, passed)
+        docket.n_answers[waiting] += 1
+        docket.count[waiting] = 0
+        return waiting
+
+    def close(self) -> None:
+        """Nothing is left running."""
+
+    def _rows(self, envs: Array, states: Array, measured: Array, keys: Array) -> Rows:
+        docket = self._docket
+        trial, place = np.nonzero(np.arange(docket.most_references) < docket.count[envs, None])
+        env = envs[trial]
+        return Rows(
+            trial=trial,
+            place=place,
+            steps=docket.steps[env],
+            keys=keys[env],
+            states=states[env],
+            measured=measured[env],
+            references=docket.references[env, place],
+        )
+
+    def _judge_by_level(self, envs: Array, passed: Array) -> Array:
+        """The answers to trials of one reference each, from the scenarios that it has passed."""
+        self._leading[envs[self._docket.level[envs] == 0]] = True
+        failed_leaders = self._leading[envs] & ~passed
+        leader_failed = failed_leaders.any(axis=1)
+        self._leading[envs[leader_failed]] = failed_leaders[leader_failed]
+        return np.select([passed.all(axis=1), leader_failed], [0, FAILED], FAILED_BEHIND)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from operator import getitem
 from types import SimpleNamespace
 from typing import Any
@@ -14,26 +14,39 @@ from ...analysis.analysis import Analysis
 from ...tracing.program import Node
 from ...tracing.symbols import FLAG, REAL, TRANSCENDENTAL
 from ..cpu.llvm_ir import c_name
-from ..lane import WORDS, record_rollout
+from ..lane import record_scenario
+from ..loop import Carried
 from .device import simulating
 
-# `words` holds a score for each trial; then steps, needed and the key's two halves for each trial; then for each
-# reference its trial, its rank, the steps it is known not to survive, and how many of its threads are done.
-RANKS = 2**14  # a score is (survival + 1) * RANKS + rank, and the first reference of a trial has the highest rank
+# `words` holds each trial's winner so far, and then one of these records for each reference.
+# The threads of a reference set `failed`, and count themselves in `done`.
+ROW_WORDS = np.dtype(
+    [(name, np.int32) for name in ("trial", "place", "steps", "key_low", "key_high", "failed", "done")]
+)
+NO_WINNER = 2**31 - 1
 _POLL = 16  # steps between looks at what other threads have found
 
 # numba widens integer arithmetic to 64 bits and NumPy does not. Widening by hand makes both wrap alike.
 _TEMPLATES = {
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}.items()},
-    **{op: f"{{0}} {sign} {{1}}" for op, sign in {"less": "<", "less_equal": "<=", "equal": "=="}.items()},
-    **{
-        f"word_{op}": f"u32(u64({{0}}) {sign} u64({{1}}))"
-        for op, sign in {"add": "+", "mul": "*", "and": "&", "or": "|", "xor": "^", "shl": "<<", "lshr": ">>"}.items()
-    },
+    "add": "{0} + {1}",
+    "subtract": "{0} - {1}",
+    "multiply": "{0} * {1}",
+    "divide": "{0} / {1}",
+    "less": "{0} < {1}",
+    "less_equal": "{0} <= {1}",
+    "equal": "{0} == {1}",
+    "word_add": "u32(u64({0}) + u64({1}))",
+    "word_mul": "u32(u64({0}) * u64({1}))",
+    "word_and": "u32(u64({0}) & u64({1}))",
+    "word_or": "u32(u64({0}) | u64({1}))",
+    "word_xor": "u32(u64({0}) ^ u64({1}))",
+    "word_shl": "u32(u64({0}) << u64({1}))",
+    "word_lshr": "u32(u64({0}) >> u64({1}))",
     "word_sub": "u32(u64({0}) + u64(4294967296) - u64({1}))",
     "word_scale": "u32(u64({0}) * u64({1}) >> u64(32))",
     "word_less": "{0} < {1}",
-    **dict.fromkeys(("where", "word_where"), "gpu.selp({0}, {1}, {2})"),
+    "where": "gpu.selp({0}, {1}, {2})",
+    "word_where": "gpu.selp({0}, {1}, {2})",
     "minimum": "gpu.selp(({0} < {1}) | ({0} != {0}), {0}, {1})",
     "maximum": "gpu.selp(({0} > {1}) | ({0} != {0}), {0}, {1})",
     "fma": "gpu.fma({0}, {1}, {2})",
@@ -54,66 +67,91 @@ def kernel(words, reals, table, passed, n_trials, n_rows, n_lanes, corners, vert
     row = thread // n_lanes
     if row >= n_rows:
         return
-    mine = n_trials * 5 + row * 4
-    trial, rank, lost, done = words[mine], words[mine + 1], mine + 2, mine + 3
-    record = n_trials + trial * 4
-    full, needed = i32(words[record] + 1), words[record + 1]
-    beaten = (i64(full) + 1) * {ranks} + rank
-    key_low, key_high, lane = u32(words[record + 2]), u32(words[record + 3]), u32(thread - row * n_lanes)
-    n_corners, vertex_steps, given_steps = u32(corners), u32(vertices), u32(given)
+    record = n_trials + row * {record_size}
+    trial = words[record + {trial}]
+    place = words[record + {place}]
+    steps = words[record + {steps}]
+    key_low = u32(words[record + {key_low}])
+    key_high = u32(words[record + {key_high}])
+    lane = u32(thread - row * n_lanes)
+    n_corners = u32(corners)
+    vertex_steps = u32(vertices)
+    given_steps = u32(given)
     {setup}
     survival = i32(0)
     while True:
         if survival & {poll} == 0 and not tabulating:
             # Stop once another scenario has ended this reference, or an earlier reference has won.
             zero = survival >> 30  # which the compiler cannot know, so it leaves these loads in the loop
-            bound = full - gpu.ldcv(words, lost + zero)
-            if bound <= survival or bound < needed or gpu.ldcv(words, trial + zero) > beaten:
+            if gpu.ldcv(words, record + {failed} + zero) != 0 or gpu.ldcv(words, trial + zero) < place:
                 break
         {check}
-        if not {passes}:
+        if not {running}:
             break
         survival = i32(survival + 1)
-        if survival == full:
+        if survival > steps:
             break
         {advance}
     if tabulating:
-        passed[thread] = survival == full
+        passed[thread] = survival > steps
         return
-    if survival < full:
-        cuda.atomic.max(words, lost, i32(full - survival))
+    if survival <= steps:
+        cuda.atomic.max(words, record + {failed}, i32(1))
     cuda.threadfence()
-    if cuda.atomic.add(words, done, i32(1)) == n_lanes - 1:  # the last thread of a reference scores it
+    if cuda.atomic.add(words, record + {done}, i32(1)) == n_lanes - 1:  # the last thread of a reference enters it
         cuda.threadfence()
-        survival = i32(full - cuda.atomic.max(words, lost, i32(0)))
-        if survival >= needed:
-            cuda.atomic.max(words, trial, i32((survival + 1) * {ranks} + rank))
+        if cuda.atomic.max(words, record + {failed}, i32(0)) == 0:
+            cuda.atomic.min(words, trial, place)
 """
 
 
+def signature(precision: str) -> str:
+    return f"void(int32[::1], {precision}[::1], {precision}[::1], boolean[::1], {', '.join(['int32'] * 7)})"
+
+
 def kernel_source(analysis: Analysis, precision: str, explicit: bool) -> str:
-    """It holds numbers only: no name or other text of the user's. `reals` has the trials' states, then references."""
-    model = analysis.model
-    rollout, n, m = record_rollout(analysis, precision, explicit), model.n_states, model.n_references
-    nodes = rollout.program.nodes
+    """It holds numbers only: no name or other text of the user's."""
+    loop = record_scenario(analysis, precision, explicit)
 
     def assignments(indices: Iterable[int]) -> list[str]:
-        return [f"v{index} = {_expression(nodes[index], precision)}" for index in indices]
+        return [f"v{index} = {_expression(loop.program.nodes[index], precision)}" for index in indices]
 
-    def carry(sources: Iterable[int]) -> str:
-        return " = ".join(", ".join(f"v{index}" for index in side) for side in (rollout.carried, sources))
+    # `reals` has a row for each reference. The other inputs are words, which the kernel names as the loop does.
+    columns = [node for name in ("state", "measured", "references") for node in loop.given[name]]
+    setup = [f"v{node} = reals[row * {len(columns)} + {column}]" for column, node in enumerate(columns)]
+    setup += [f"v{nodes[0]} = {name}" for name, nodes in loop.given.items() if nodes and nodes[0] not in columns]
+    setup += [*assignments(loop.setup), _start(loop.carried)]
 
-    inputs = [f"reals[trial * {n} + {i}]" for i in range(n)]
-    inputs += [f"reals[n_trials * {n} + row * {m} + {i}]" for i in range(m)]
-    setup = [f"v{index} = {value}" for index, value in enumerate([*inputs, *WORDS])] + assignments(rollout.setup)
+    advance = assignments(loop.advance)
+    if loop.substeps:  # a loop, since numba takes more than twice as long over twice the code
+        advance += [_start(loop.inner), f"for _ in range({loop.substeps}):"]
+        advance += [f"    {line}" for line in [*assignments(loop.substep), _move_on(loop.inner)]]
+        advance.append(_assign(loop.arrived, [each.variable for each in loop.inner]))
+    advance += [*assignments(loop.finish), _move_on(loop.carried)]
+
+    fields = ROW_WORDS.names or ()
     return _KERNEL.format(
-        setup="\n    ".join([*setup, carry(rollout.initial)]),
-        check="\n        ".join(assignments(rollout.check)),
-        advance="\n        ".join([*assignments(rollout.advance), carry(rollout.following)]),
-        passes=f"v{rollout.passes}",
-        ranks=RANKS,
+        setup="\n    ".join(setup),
+        check="\n        ".join(assignments(loop.check)),
+        advance="\n        ".join(advance),
+        running=f"v{loop.running}",
         poll=_POLL - 1,
+        record_size=len(fields),
+        **{name: position for position, name in enumerate(fields)},
     )
+
+
+def _start(carried: Sequence[Carried]) -> str:
+    return _assign([each.variable for each in carried], [each.initial for each in carried])
+
+
+def _move_on(carried: Sequence[Carried]) -> str:
+    return _assign([each.variable for each in carried], [each.following for each in carried])
+
+
+def _assign(targets: Sequence[int], sources: Sequence[int]) -> str:
+    """All at once, since one variable's next value may be another's present one."""
+    return " = ".join(", ".join(f"v{node}" for node in side) for side in (targets, sources))
 
 
 def _expression(node: Node, precision: str) -> str:
@@ -126,22 +164,33 @@ def _expression(node: Node, precision: str) -> str:
     return repr(bool(node.value)) if node.kind == FLAG else f"u32({int(node.value) & 0xFFFFFFFF})"
 
 
-def kernel_function(source: str, precision: str) -> Callable[..., None]:
+def kernel_function(source: str, precision: str, filename: str = "<kernel>") -> Callable[..., None]:
     """The kernel, before `cuda.jit`."""
     from numba import cuda
 
     real = np.dtype(precision).type
-    scope: dict[str, Any] = {"cuda": cuda, "real": real, "inf": math.inf, "nan": math.nan, "__name__": __name__}
-    scope |= {"u32": np.uint32, "u64": np.uint64, "i32": np.int32, "i64": np.int64}
+    scope: dict[str, Any] = {
+        "__name__": __name__,
+        "cuda": cuda,
+        "real": real,
+        "inf": math.inf,
+        "nan": math.nan,
+        "u32": np.uint32,
+        "u64": np.uint64,
+        "i32": np.int32,
+        "i64": np.int64,
+    }
     if simulating():  # Python's `math` would raise on overflow, and round to float64
         scope |= {name: getattr(np, name) for name in _FUNCTIONS}
         scope["gpu"] = SimpleNamespace(
-            fma=lambda a, b, c: real(np.float64(a) * b + c), selp=lambda flag, a, b: a if flag else b, ldcv=getitem
+            fma=lambda a, b, c: real(np.float64(a) * b + c),
+            selp=lambda flag, a, b: a if flag else b,
+            ldcv=getitem,
         )
     else:
         from numba.cuda import libdevice
 
         scope |= {name: getattr(libdevice, c_name(name, precision)) for name in _FUNCTIONS}
         scope["gpu"] = cuda
-    exec(source, scope)
+    exec(compile(source, filename, "exec"), scope)
     return scope["kernel"]

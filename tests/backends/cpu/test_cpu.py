@@ -13,7 +13,6 @@ from rg_gym import ReferenceGovernor
 from rg_gym.backends.cpu import backend as cpu
 from rg_gym.backends.cpu import native
 from rg_gym.backends.cpu.guards import rounding_guards
-from rg_gym.backends.cpu.source import rollout_source
 from rg_gym.plants import fuel_cell, stirred_tank, two_tanks
 from rg_gym.tracing.symbols import TRANSCENDENTAL
 
@@ -167,7 +166,7 @@ def every_function():
 def assert_vectorised(register):
     for analysis in (fuel_cell()._analysis, every_function()._analysis):
         text = native.assembly(
-            rollout_source(analysis, "float32", False, cpu.block_widths(analysis.model, "float32", 1024))
+            cpu.scenario_source(analysis, "float32", False, cpu.block_widths(analysis.model, "float32", 1024))
         )
         assert len(re.findall(rf"(?:madd\d*|mul)ps\s.*{register}", text)) > 100
         assert not re.findall(r"\bcall|(?:madd\d*|mul|div|add)(?:s[sd]|pd)\s", text)

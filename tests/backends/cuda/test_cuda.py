@@ -15,7 +15,7 @@ import rg_gym
 from rg_gym import ReferenceGovernor
 from rg_gym.backends import choose
 from rg_gym.backends.cuda import device as cuda_device
-from rg_gym.backends.cuda.source import _TEMPLATES, kernel_function, kernel_source
+from rg_gym.backends.cuda.source import _TEMPLATES, kernel_function, kernel_source, signature
 from rg_gym.plants import fuel_cell, two_tanks
 
 needs_package = pytest.mark.skipif(importlib.util.find_spec("numba_cuda") is None, reason="needs numba-cuda")
@@ -42,6 +42,8 @@ def same_seed(scale):
         (two_tanks(), {"method": "bisection", "iterations": 3, "vertex_steps": 2}),
         (noisy, {"precision": "float64", "vertex_steps": 0}),
         (noisy, {}),
+        (noisy, {"method": "bisection", "iterations": 4, "reserve": 0}),
+        (pendulum(substeps=3), {"reserve": 0}),
     ):
         settings |= {"grid_size": 4, "horizon": 4 * scale, "n_scenarios": 3 * scale**2, "seed": 1}
         ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))
@@ -77,11 +79,11 @@ def undefined_states(scale):
 
 
 def a_batch_in_one_launch(scale):
-    from rg_gym.backends.cuda.backend import CudaBackend
+    from rg_gym.backends.cuda.launcher import Launcher
 
-    traces, launches, launch = [], [], CudaBackend._launch
+    traces, launches, launch = [], [], Launcher._launch
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(CudaBackend, "_launch", lambda *args, **options: launches.append(1) or launch(*args, **options))
+        patch.setattr(Launcher, "_launch", lambda *args, **options: launches.append(1) or launch(*args, **options))
         for backend in ("cuda", "cpu"):
             settings = {"backend": backend, "grid_size": 4, "horizon": 3 * scale, "n_scenarios": 2, "recovery": False}
             envs = rg_gym.wrappers.vector.GovernAction(gym.make_vec(FUEL_CELL, 3), **settings)
@@ -147,8 +149,6 @@ def assemble(ptx, capability):
     ],
 )
 def test_the_kernel_assembles_with_no_float64_and_no_spills(compile_ptx, plant, explicit, capability):
-    from rg_gym.backends.cuda.backend import signature
-
     kernel = kernel_function(kernel_source(plant()._analysis, "float32", explicit), "float32")
     ptx = compile_ptx(kernel, signature("float32"), capability)
     log = assemble(ptx, capability)
@@ -187,7 +187,7 @@ def test_compiled_words_wrap_around_as_in_the_simulator(compile_ptx):
 def test_a_small_launch_is_padded_past_the_performance_warning():
     import numba.cuda.dispatcher
 
-    from rg_gym.backends.cuda.backend import blocks_for
+    from rg_gym.backends.cuda.launcher import blocks_for
 
     threshold = re.search(r"min_grid_size = (\d+)", Path(numba.cuda.dispatcher.__file__).read_text("utf-8"))
     assert blocks_for(1) >= int(threshold[1])
@@ -213,6 +213,7 @@ def test_asking_for_cuda_without_it_is_an_error(monkeypatch):
 def test_auto_takes_a_gpu_only_for_large_work_and_only_when_first_needed(monkeypatch, caplog):
     asked = []
     monkeypatch.setattr(choose, "missing_for_cuda", lambda initialise: asked.append(initialise))
+    monkeypatch.setattr("rg_gym.backends.cuda.backend.compile_kernel", lambda *args, **options: None)
     small, large = ReferenceGovernor(fuel_cell()), ReferenceGovernor(fuel_cell(), preset="paper")
     ReferenceGovernor(fuel_cell(), backend="cuda")
     assert small.backend == "cpu"

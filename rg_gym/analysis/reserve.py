@@ -1,0 +1,181 @@
+"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array, frozen
+from ..model.model import Model
+from .accuracy import TOO_COARSE
+from .analysis import Analysis
+from .corners import box_corners
+from .grid import Grid
+from .linearity import is_affine, is_linear
+from .responses import Slopes, before, harm, slopes_at, state_responses, step_responses
+
+WORST = math.inf  # as a number of standard deviations
+_NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
+_MOST_ENTRIES = 2**21
+_MEASURED_CORNERS = 4
+_FLAT = 0.25  # a reserve below this share of that at the limit itself comes from a slope that vanishes at rest
+
+
+class Request(NamedTuple):
+    """The settings on which a reserve depends."""
+
+    deviations: float
+    horizon: int
+    vertex_steps: int
+
+
+class Reserve(NamedTuple):
+    """A reference takes the `table` of the nearest node of `grid`, with a row for each step from 0 to the horizon."""
+
+    grid: Grid
+    table: Array  # (nodes, steps, sides)
+
+    def of(self, references: Array) -> Array:
+        return self.table[self.grid.nearest(references)]
+
+
+def no_reserve(model: Model, horizon: int) -> Reserve:
+    return Reserve(
+        Grid(model.nominal_reference, model.nominal_reference, 1), np.zeros((1, horizon + 1, len(model.sides)))
+    )
+
+
+@functools.lru_cache(maxsize=8)  # the governors of one plant share it
+def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
+    model = analysis.model
+    if is_linear(model) or analysis.integrates or not analysis.corners.size:
+        grid = no_reserve(model, request.horizon).grid
+    else:
+        grid = _grid(analysis, request.horizon)
+    with np.errstate(all="ignore"):
+        table = _at_nodes(analysis, grid, request)
+        if analysis.corners.size and not is_affine(model.margins):
+            table = _with_slopes_at_limits(analysis, table, request)
+    # The true plant follows the equations and not RK4: once in this prediction, and once in those that follow.
+    table[:, 1:] += 2 * np.minimum(analysis.step_errors, TOO_COARSE) * analysis.nominal_margins
+    return Reserve(grid, frozen(table))
+
+
+def reserve_at(model: Model, slopes: Slopes, request: Request) -> Array:
+    """For each step and side, by the linearisation at one point."""
+    responses = state_responses(model, slopes, request.horizon)
+    total = _for_disturbance(model, responses, request) + _for_state_error(model, responses, request)
+    if model.parameters:
+        total += _for_parameters(model, step_responses(slopes, responses, model.layout.columns.parameters))
+    if model.drift.high.any():
+        total += _for_drift(model, step_responses(slopes, responses, model.layout.columns.measured))
+    return np.maximum(total, 0.0)
+
+
+def _for_disturbance(model: Model, responses: Array, request: Request) -> Array:
+    noise = model.disturbance
+    harms = harm(responses, noise)
+    worst = before(harms)
+    if request.deviations == WORST:
+        return worst
+    bias = before(-responses @ noise.mean)
+    variance = before(((responses @ noise.covariance) * responses).sum(axis=-1).clip(0))
+    spread = request.deviations * np.sqrt(variance)
+    if request.vertex_steps:
+        # A later hold must also pass the corner scenarios, which take the worst for some steps in a row.
+        # That is rare enough that half the deviations will do for the other steps.
+        corner = _largest_window(worst - bias, request.vertex_steps)
+        others = (variance - _largest_window(variance, request.vertex_steps)).clip(0)
+        spread = np.maximum(spread, corner + request.deviations / 2 * np.sqrt(others))
+    return np.minimum(worst, bias + spread) if noise.bounded else bias + spread
+
+
+def _largest_window(sums: Array, length: int) -> Array:
+    """The most that running sums have gained within `length` steps, up to each step."""
+    earlier = sums[(np.arange(len(sums)) - length).clip(0)]
+    return np.maximum.accumulate(sums - earlier, axis=0)
+
+
+def _for_state_error(model: Model, responses: Array, request: Request) -> Array:
+    """It counts three times: in the estimate now, in a later estimate, and in that step's corner scenario."""
+    error = model.state_error
+    later = np.abs(responses) @ (error.high - error.low)
+    if request.deviations == WORST:  # not only the next estimate, but that of any later step
+        later = np.maximum.accumulate(later, axis=0)
+    return harm(responses, error) + later
+
+
+def _for_parameters(model: Model, responses: Array) -> Array:
+    """A move is predicted at each corner. But a later hold starts from where another corner has led."""
+    overshoot = np.maximum.accumulate(responses, axis=0) - responses.clip(min=0)
+    undershoot = responses.clip(max=0) - np.minimum.accumulate(responses, axis=0)
+    errors = model.parameter_errors
+    return np.maximum(overshoot, undershoot).clip(0) @ (errors.high - errors.low)
+
+
+def _for_drift(model: Model, responses: Array) -> Array:
+    """A move is predicted under each steady drift. But a signal may also turn, and so excite a swing.
+
+    Its range bounds the harm of that, and so does its rate.
+    """
+    travelled = np.cumsum(np.abs(np.diff(responses, axis=0, prepend=0.0)), axis=0)
+    low, high = model.measured_range
+    by_range = (travelled - np.abs(responses)) * (high - low) / 2
+    by_rate = before(np.abs(responses - responses[-1])) * model.drift.high
+    return np.minimum(by_range, by_rate).sum(axis=-1)
+
+
+def _grid(analysis: Analysis, horizon: int) -> Grid:
+    model = analysis.model
+    most_nodes = _MOST_ENTRIES / ((horizon + 1) * len(model.sides))
+    count = min(_NODES.get(model.n_references, 1), int(most_nodes ** (1 / model.n_references)))
+    if count < 2:
+        return no_reserve(model, horizon).grid
+    low, high = (model.low, model.high) if model.measured else analysis.admissible.span()
+    return Grid(low, high, count)
+
+
+def _at_nodes(analysis: Analysis, grid: Grid, request: Request) -> Array:
+    """The largest reserve over the range of the measured signals, at the steady state of each node."""
+    model = analysis.model
+    measured = model.nominal.measured[None]
+    if model.measured:
+        corners = box_corners(len(model.measured), _MEASURED_CORNERS)
+        measured = np.vstack([measured, np.where(corners, model.measured_range.high, model.measured_range.low)])
+    nodes = grid.nodes()
+    table = np.full((len(nodes), request.horizon + 1, len(model.sides)), np.nan)
+    for values in measured:
+        held = model.points(reference=nodes, measured=values)
+        states = analysis.steady.solve(held)
+        for node, slopes in enumerate(slopes_at(model, model.moved(held, states))):
+            if np.isfinite(states[node]).all() and _is_usable(model, slopes):
+                table[node] = np.fmax(table[node], reserve_at(model, slopes, request))
+    valid = np.isfinite(table).all(axis=(1, 2))
+    if not valid.any():
+        return np.zeros_like(table)  # the slopes at the limits stand in
+    return table[grid.stand_ins(valid)]
+
+
+def _is_usable(model: Model, slopes: Slopes) -> bool:
+    """Next to an infinite slope, RK4's own linearisation grows although the plant's does not."""
+    transition = slopes.step[:, model.layout.columns.state]
+    return slopes.is_finite(model) and bool(np.abs(np.linalg.eigvals(transition)).max() < 1 + 1e-6)
+
+
+def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -> Array:
+    """A margin such as `1 - speed**2` is flat at rest, where the noise seems not to touch it."""
+    model = analysis.model
+    at_rest, *at_limits = slopes_at(
+        model, np.vstack([model.points(state=analysis.nominal_state), analysis.survey.closest])
+    )
+    for side, at_limit in enumerate(at_limits):
+        step = at_rest.step if np.isfinite(at_rest.step).all() else at_limit.step
+        slopes = Slopes(step, np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0))
+        if _is_usable(model, slopes):
+            reserve = reserve_at(model, slopes, request)[:, side]
+            flat = table[:, :, side].max(axis=1) < _FLAT * reserve.max()
+            table[flat, :, side] = reserve
+    return table

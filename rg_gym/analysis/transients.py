@@ -1,0 +1,102 @@
+"""How long a plant's transients last."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from ..checks import Array
+from ..model.model import MAX_HORIZON, within_limits
+from ..tracing.derivatives import linearise
+from .admissible import SteadySet
+from .linearity import is_affine
+from .probes import probe_steps, simulate, survey
+from .stability import MARGINAL, exact_factors
+
+_SETTLED = 0.02  # of the farthest that a state has been from where it ends
+_STOPPED = 0.005  # of the fastest that a state has moved
+_LONGEST_CROSSING = 4096  # steps
+
+
+def transient_steps(admissible: SteadySet) -> int:
+    """Steps until every probe has settled or broken a limit. Under saturation that takes longer than the poles say."""
+    nominal = admissible.steady.nominal
+    least = nominal.settling_steps
+    if is_affine(admissible.model.law):
+        return least
+    most = min(max(8 * least, 8192), MAX_HORIZON)
+    with np.errstate(all="ignore"):
+        steps = _steps_to_rest(admissible, most) if nominal.integrates else _steps_to_settle(admissible, most)
+    if steps is None:
+        warnings.warn(
+            f"Some step responses have not settled after {most:,} steps, so no horizon is known to be long enough. "
+            "Give the plant a horizon= that covers its longest transient, or a longer dt.",
+            stacklevel=2,
+        )
+        return most
+    return max(steps, least)
+
+
+def crossing_steps(admissible: SteadySet) -> int:
+    """For a plant that integrates: steps in which the ends of the range take it from its nominal state to a limit."""
+    model = admissible.model
+    ends = np.array([model.low, model.high])
+    ends = ends[(ends != model.nominal_reference).any(axis=1)]
+    # A quarter of the way, since a full command often breaks some other limit at once.
+    references = model.nominal_reference + (ends - model.nominal_reference) / 4
+    points = model.points(state=admissible.steady.nominal.state, reference=references)
+    crossed = np.zeros(len(points), int)
+    for step, sample in enumerate(simulate(model, points, _LONGEST_CROSSING), 1):
+        crossed[(crossed == 0) & ~within_limits(*sample)] = step
+        if crossed.all():
+            break
+    return int(crossed.max()) // 4
+
+
+def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
+    model = admissible.model
+    columns = model.layout.columns
+    points = probe_steps(admissible)
+    # The first two cross the whole range, one each way.
+    sums = admissible.references.sum(axis=1)
+    points[:2] = model.points(reference=admissible.references[[sums.argmin(), sums.argmax()]])
+    ends = admissible.steady.solve(points)
+    points[:2, columns.state] = ends[1::-1]
+    jacobians = linearise(model.law, points, columns.state).jacobians
+    if np.allclose(jacobians, jacobians[0], rtol=1e-12, atol=0) and _is_decaying(admissible, jacobians[0]):
+        return 0
+
+    going = np.isfinite(ends).all(axis=1)
+    farthest = np.zeros_like(ends)
+    for step, (states, margins) in enumerate(simulate(model, points, most)):
+        distance = np.abs(states - ends)
+        farthest = np.maximum(farthest, distance)
+        rounding = 1e-9 * (np.abs(ends) + farthest.max(axis=1, keepdims=True))
+        going &= (margins >= 0).all(axis=1) & (distance > _SETTLED * farthest + rounding).any(axis=1)
+        if not going.any():
+            return step
+    return None
+
+
+def _is_decaying(admissible: SteadySet, jacobian: Array) -> bool:
+    """Whether the poles say how long settling takes. With drag that is quadratic, they do not."""
+    return bool(exact_factors(admissible.model, np.linalg.eigvals(jacobian)).max() < 1 - MARGINAL)
+
+
+def _steps_to_rest(admissible: SteadySet, most: int) -> int | None:
+    """From wherever the probes have taken a plant that integrates, under its nominal reference."""
+    model = admissible.model
+    reached = survey(admissible, admissible.steady.nominal.settling_steps).last
+    states = reached[:, model.layout.columns.state]
+    points = model.points(state=states)
+    fastest = np.abs(model.step(reached) - states)
+    going = np.ones(len(points), bool)
+    for step, sample in enumerate(simulate(model, model.moved(points, model.step(points)), most)):
+        speed = np.abs(sample.states - states)
+        states = sample.states
+        fastest = np.fmax(fastest, speed)
+        going &= within_limits(*sample) & (speed > _STOPPED * fastest + 1e-12 * np.abs(states)).any(axis=1)
+        if not going.any():
+            return step
+    return None

@@ -1,0 +1,112 @@
+"""Whether a horizon ends before the transients can break a limit, by driving the plant as a governor would."""
+
+from __future__ import annotations
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.analysis import Analysis
+from ..backends import cache
+from ..backends.cpu.rowwise import Rowwise
+from ..checks import Array
+from ..tracing.program import Program
+from ..tracing.symbols import symbols
+
+_PROBES = 32
+_ROUNDS = 4  # from rest first, and then from the middle of the last transient
+_HALVINGS = 10
+_DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
+
+
+class LateViolation(NamedTuple):
+    step: int
+    side: int
+    enough: int  # a horizon that outlasts the transients
+
+
+def latest_violation(analysis: Analysis, horizon: int) -> LateViolation | None:
+    """The latest that a reference was seen to break a limit, having passed `horizon` steps."""
+    key = repr(("horizon", analysis.model.fingerprint, horizon))
+    found = json.loads(cache.fetch(key, lambda: json.dumps(_search(analysis, horizon)).encode()))
+    return None if found is None else LateViolation(*found)
+
+
+class _Predictor:
+    """Noise-free predictions of all probes at once."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._model = model = analysis.model
+        point = symbols(model.layout.size)
+        self._kernel = Rowwise(Program.record(point, model.substep.run(point) + model.margins.run(point)), _PROBES)
+
+    @property
+    def points(self) -> Array:
+        """Where the last prediction ended."""
+        return self._kernel.inputs.copy()
+
+    def margins(self, points: Array, steps: int) -> Array:
+        """At steps 0 to `steps` - 1, as shares of the nominal ones."""
+        model = self._model
+        kernel = self._kernel
+        columns = model.layout.columns
+        kernel.inputs[:] = points
+        margins = np.empty((steps, _PROBES, len(model.sides)))
+        for step in range(steps):
+            for substep in range(model.substeps or 1):
+                kernel.run()
+                kernel.inputs[:, columns.state] = kernel.outputs[:, : model.n_states]
+                if substep == 0:
+                    margins[step] = kernel.outputs[:, model.n_states :]
+            if self._analysis.integrates:
+                kernel.inputs[:, columns.reference] = model.nominal_reference
+        return np.nan_to_num(margins / self._analysis.nominal_margins, nan=-1.0)
+
+
+def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
+    model = analysis.model
+    steps = analysis.transient_steps
+    if horizon >= steps:
+        return None
+    columns = model.layout.columns
+    predictor = _Predictor(analysis)
+    generator = np.random.default_rng(0)
+    admissible = analysis.admissible.references
+    if analysis.integrates:
+        points = model.points(state=analysis.survey.last[-_PROBES:, columns.state])
+    else:
+        points = model.points(reference=generator.choice(admissible, _PROBES))
+        points = model.moved(points, analysis.steady.solve(points))
+    targets = generator.choice(admissible, _PROBES)
+    targets[::2] = admissible[generator.choice([0, -1], len(targets[::2]))]  # half of them go for the very ends
+
+    latest = None
+    for _ in range(_ROUNDS):
+        points = _farthest_passing(predictor, points, model.referred(points, targets), horizon)
+        margins = predictor.margins(points, steps + 1)
+        passes = (margins[: horizon + 1] >= 0).all(axis=(0, 2))
+        is_deep = margins.min(axis=(0, 2)) < -_DEEP
+        if not analysis.integrates:
+            is_deep &= analysis.admissible.contains(points[:, columns.reference])
+        for probe in np.flatnonzero(passes & is_deep):
+            step, side = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
+            if latest is None or step > latest.step:
+                latest = LateViolation(step, side, steps)
+        predictor.margins(points, max(horizon // 2, 1))
+        points = predictor.points
+    return latest
+
+
+def _farthest_passing(predictor: _Predictor, start: Array, target: Array, horizon: int) -> Array:
+    low = np.zeros((_PROBES, 1))
+    high = np.ones((_PROBES, 1))
+    share = high
+    for _ in range(_HALVINGS):
+        margins = predictor.margins(start + share * (target - start), horizon + 1)
+        passes = margins.min(axis=(0, 2))[:, None] >= 0
+        low = np.where(passes, share, low)
+        high = np.where(passes, high, share)
+        share = (low + high) / 2
+    return start + low * (target - start)
