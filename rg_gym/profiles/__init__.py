@@ -7,4 +7,14 @@ from ._profile import Profile
 from ._random import random_steps
 from ._table import from_array, ramp, steps
 
-__all__ = ["Profile", "from_array", "from_csv", "from_function", "load", "ramp", "random_steps", "sine", "steps"]
+__all__ = [
+    "Profile",
+    "from_array",
+    "from_csv",
+    "from_function",
+    "load",
+    "ramp",
+    "random_steps",
+    "sine",
+    "steps",
+]

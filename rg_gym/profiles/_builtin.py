@@ -11,23 +11,35 @@ from ._table import steps
 
 _CHOICES = (
     "Pass a built-in name ('paper', 'steps', 'fc-dlc'), the path of a CSV file, "
-    "or a profile made by rg_gym.profiles, such as steps(...), from_array(...) or from_function(...)."
+    "or a profile made by rg_gym.profiles, such as steps(...), "
+    "from_array(...) or from_function(...)."
 )
 
 # The EU fuel cell dynamic load cycle (JRC report EUR 27632), as (seconds, percent of load).
 _URBAN = ((13, 12.5), (33, 5.0), (35, 26.7), (47, 5.0), (20, 41.7), (25, 29.2))
 _EXTRA_URBAN = ((58, 58.3), (82, 41.7), (85, 58.3), (50, 83.3), (44, 100.0))
-_FC_DLC = ((15, 0.0), *(*_URBAN, (22, 5.0)) * 3, *_URBAN, (68, 5.0), *_EXTRA_URBAN, (21, 0.0))
+_FC_DLC = (
+    (15, 0.0),
+    *(*_URBAN, (22, 5.0)) * 3,
+    *_URBAN,
+    (68, 5.0),
+    *_EXTRA_URBAN,
+    (21, 0.0),
+)
 
 
-def load(profile: Profile | str | os.PathLike[str], steady_range: tuple[float, float] = (139.2, 300.0)) -> Profile:
+def load(
+    profile: Profile | str | os.PathLike[str],
+    steady_range: tuple[float, float] = (139.2, 300.0),
+) -> Profile:
     """Return the profile that a name or path stands for.
 
     Args:
-        profile: "paper", "steps" or "fc-dlc"; the path of a file that `from_csv` reads with no options; or a
-            profile, which is returned as it is. A built-in name wins over a file of that name.
-        steady_range: The demands that 0% and 100% of "fc-dlc" stand for. The default is the admissible steady
-            range of the default fuel cell, in amperes.
+        profile: "paper", "steps" or "fc-dlc"; the path of a file that `from_csv` reads with no
+            options; or a profile, which is returned as it is. A built-in name wins over a file of
+            that name.
+        steady_range: The demands that 0% and 100% of "fc-dlc" stand for. The default is the
+            admissible steady range of the default fuel cell, in amperes.
 
     Raises:
         ValueError: There is no such name or file, or the file cannot be read without doubt.
@@ -47,7 +59,10 @@ def load(profile: Profile | str | os.PathLike[str], steady_range: tuple[float, f
         return steps([100, 180, 220, 200, 260, 300], [2, 4, 4, 4, 8, 8])
     if profile == "fc-dlc":
         seconds, percents = np.transpose(_FC_DLC)
-        return steps(np.interp(percents, (0, 100), interval("steady_range", steady_range)), seconds)
+        demands = np.interp(percents, (0, 100), interval("steady_range", steady_range))
+        return steps(demands, seconds)
     if not os.path.isfile(os.path.expanduser(profile)):
-        raise ValueError(f"{os.fspath(profile)!r} is neither a built-in profile nor a file. {_CHOICES}")
+        raise ValueError(
+            f"{os.fspath(profile)!r} is neither a built-in profile nor a file. {_CHOICES}",
+        )
     return from_csv(profile)

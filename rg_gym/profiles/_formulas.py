@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +23,14 @@ class Sine(Profile):
         self._period = period
 
     def _evaluate(self, times: Floats) -> Floats:
-        return self._mean + np.multiply.outer(np.sin(2 * np.pi * times / self._period), self._amplitude)
+        wave = np.sin(2 * np.pi * times / self._period)
+        return self._mean + np.multiply.outer(wave, self._amplitude)
 
     def _extremes(self) -> Floats:
+        # The start, the crest and the trough. A time past the end stands for the end.
         return self(np.array([0.0, 0.25, 0.75]) * self._period)
 
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         return self._mean, self._amplitude, self._period
 
     def _describe(self) -> str:
@@ -44,17 +45,24 @@ class Function(Profile):
         self._function = function
         first = self._demand_at(0.0)
         if first.ndim > 1 or first.size == 0:
-            raise ValueError(f"The function returned shape {first.shape}. Return a number, or one for each reference.")
+            raise ValueError(
+                f"The function returned shape {first.shape}. Return a number, or one for each reference.",
+            )
         self._shape = first.shape
 
     def _demand_at(self, time: float) -> Floats:
         demand = as_floats(f"The function's result at t = {time:g} s", self._function(time))
         if not np.isfinite(demand).all():
-            raise ValueError(f"The function returned {demand} at t = {time:g} s. Make it finite at every time.")
-        return demand.reshape(()) if demand.shape == (1,) else demand
+            raise ValueError(
+                f"The function returned {demand} at t = {time:g} s. Make it finite at every time.",
+            )
+        if demand.shape == (1,):
+            return demand.reshape(())
+        return demand
 
     def _evaluate(self, times: Floats) -> Floats:
-        # Snapping to nanoseconds puts k * dt on the intended side of a comparison such as `t < 0.9`.
+        # Snapping to nanoseconds puts k * dt on the intended side of a comparison such as `t <
+        # 0.9`.
         snapped = times.round(9)
         times = np.where(np.abs(snapped - times) <= EDGE_TOLERANCE * times, snapped, times)
         distinct, positions = np.unique(np.minimum(times, self._duration), return_inverse=True)
@@ -64,7 +72,7 @@ class Function(Profile):
             if demand.shape != self._shape:
                 raise ValueError(
                     f"The function returned shape {demand.shape} at t = {time:g} s but {self._shape} at 0 s. "
-                    "Return the same number of references at every time."
+                    "Return the same number of references at every time.",
                 )
             demands[row] = demand
         return demands[positions]
@@ -77,16 +85,16 @@ class Function(Profile):
     def _extremes(self) -> Floats:
         return self._sampled_extremes
 
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         return (self._function,)
 
     def _describe(self) -> str:
         return f"function {getattr(self._function, '__name__', type(self._function).__name__)}"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Function":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Function":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle  # The standard pickler refuses lambdas and closures.
 
         return _unpickle_function, (cloudpickle.dumps(self._function), self._duration)
@@ -119,8 +127,8 @@ def from_function(function: Callable[[float], ArrayLike], duration: float) -> Pr
     """Make a profile from a function of time. Its `bounds` come from 2001 evenly spaced samples.
 
     Args:
-        function: Takes one float, in seconds from 0 to `duration`, and returns the demand or one for each
-            reference. It must always give the same result for the same time.
+        function: Takes one float, in seconds from 0 to `duration`, and returns the demand or one
+            for each reference. It must always give the same result for the same time.
         duration: The length in seconds.
 
     Example:
@@ -128,5 +136,7 @@ def from_function(function: Callable[[float], ArrayLike], duration: float) -> Pr
         [150.0, 250.0]
     """
     if not callable(function):
-        raise TypeError(f"function must be callable, not {type(function).__name__}. For samples, use from_array.")
+        raise TypeError(
+            f"function must be callable, not {type(function).__name__}. For samples, use from_array.",
+        )
     return Function(function, positive("duration", duration))

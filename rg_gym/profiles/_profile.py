@@ -14,8 +14,8 @@ from ._checks import Floats, as_floats
 class Profile(ABC):
     """A demand as a function of time.
 
-    Profiles come from the functions of `rg_gym.profiles`. They are immutable, can be pickled, and are equal
-    when they are of one kind and hold the same numbers.
+    Profiles come from the functions of `rg_gym.profiles`. They are immutable, can be pickled, and
+    are equal when they are of one kind and hold the same numbers.
 
     Example:
         >>> from rg_gym import profiles
@@ -41,7 +41,9 @@ class Profile(ABC):
         return _float_or_array(extremes.min(axis=0)), _float_or_array(extremes.max(axis=0))
 
     def __call__(self, t: ArrayLike) -> Any:
-        """Return the demand at `t` seconds. The first and last demands hold before the start and after the end.
+        """Return the demand at `t` seconds.
+
+        The first demand holds before the start, and the last after the end.
 
         Args:
             t: A time, or an array of times of any shape.
@@ -52,17 +54,20 @@ class Profile(ABC):
         times = as_floats("t", t)
         if np.isnan(times).any():
             raise ValueError("t holds NaN. Pass times in seconds.")
-        demands = self._evaluate(np.minimum(np.maximum(times.ravel(), 0.0), self._duration))
+        within = np.minimum(np.maximum(times.ravel(), 0.0), self._duration)
+        demands = self._evaluate(within)
         return _float_or_array(demands.reshape(times.shape + demands.shape[1:]))
 
     def draw(self, rng: np.random.Generator) -> Profile:
-        """Return the profile for one episode: a new draw for unseeded random steps, otherwise this profile."""
+        """Return the profile for one episode: this one, or a new draw of unseeded random steps."""
         return self
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Profile) or type(other) is not type(self):
             return NotImplemented
-        return self._duration == other._duration and all(map(np.array_equal, self._contents(), other._contents()))
+        pairs = zip(self._contents(), other._contents(), strict=True)
+        alike = all(np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in pairs)
+        return alike and self._duration == other._duration
 
     def __hash__(self) -> int:
         return hash((type(self).__name__, self._duration))
@@ -72,14 +77,14 @@ class Profile(ABC):
 
     @abstractmethod
     def _evaluate(self, times: Floats) -> Floats:
-        """Return a new array with one row for each of the flat `times`, which lie within the duration."""
+        """Return a new array with one row for each of the flat `times` within the duration."""
 
     @abstractmethod
     def _extremes(self) -> Floats:
         """Return rows of demands that include the lowest and the highest."""
 
     @abstractmethod
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         """Return what, besides the duration, decides equality."""
 
     @abstractmethod

@@ -1,7 +1,6 @@
 """Steps of random height and length."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +23,17 @@ class RandomSteps(Profile):
     def draw(self, rng: np.random.Generator) -> Table:
         """Return new steps for one episode."""
         if not isinstance(rng, np.random.Generator):
-            raise TypeError(f"rng must be a Generator, not {type(rng).__name__}. Pass np.random.default_rng(seed).")
+            raise TypeError(
+                f"rng must be a Generator, not {type(rng).__name__}. Pass np.random.default_rng(seed).",
+            )
         low, high = self._limits
         shortest, longest = self._hold
-        edges = np.cumsum(rng.uniform(shortest, longest, int(self._duration / shortest) + 1))
+        most_steps = int(self._duration / shortest) + 1
+        edges = np.cumsum(rng.uniform(shortest, longest, most_steps))
+        # An edge that only rounding puts before the end would start a step of no length.
         starts = np.append(0.0, edges[edges < self._duration * (1 - 1e-9)])
-        return Table(starts, rng.uniform(low, high, (len(starts), *low.shape)), self._duration, "hold")
+        demands = rng.uniform(low, high, (len(starts), *low.shape))
+        return Table(starts, demands, self._duration, "hold")
 
     @cached_property
     def _fixed_draw(self) -> Table:
@@ -41,11 +45,12 @@ class RandomSteps(Profile):
     def _extremes(self) -> Floats:
         return self._limits
 
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         return self._limits, self._hold
 
     def _describe(self) -> str:
-        return f"random steps from {self._limits[0]} to {self._limits[1]}"
+        low, high = self._limits
+        return f"random steps from {low} to {high}"
 
 
 def random_steps(
@@ -62,7 +67,8 @@ def random_steps(
         high: The highest demand, or one for each reference.
         hold: The shortest and longest step in seconds, or one number for steps of equal length.
         duration: The length in seconds. The last step is cut short there.
-        seed: Fixes the steps. With None, an env draws new ones for each episode from its own generator.
+        seed: Fixes the steps. With None, an env draws new ones for each episode from its own
+            generator.
 
     Example:
         >>> random_steps().bounds
@@ -71,13 +77,18 @@ def random_steps(
         True
     """
     limits = per_reference(low=low, high=high)
-    if (limits[0] > limits[1]).any():
-        raise ValueError(f"low ({limits[0]}) is above high ({limits[1]}). Pass both, with low <= high.")
+    lows, highs = limits
+    if (lows > highs).any():
+        raise ValueError(f"low ({lows}) is above high ({highs}). Pass both, with low <= high.")
     holds = finite("hold", hold)
-    shortest, longest = interval("hold", holds.repeat(2) if holds.ndim == 0 else hold)
+    if holds.ndim == 0:
+        hold = (float(holds), float(holds))
+    shortest, longest = interval("hold", hold)
     duration = positive("duration", duration)
     if duration / positive("The shortest hold", shortest) > _MAX_STEPS:
-        raise ValueError(f"That could take over {_MAX_STEPS:,} steps. Pass a longer hold or a shorter duration.")
+        raise ValueError(
+            f"That could take over {_MAX_STEPS:,} steps. Pass a longer hold or a shorter duration.",
+        )
     profile = RandomSteps(limits, (shortest, longest), duration)
     if seed is None:
         return profile

@@ -1,7 +1,7 @@
 """Profiles given by rows of time and demand."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +17,15 @@ EDGE_TOLERANCE = 1e-12
 
 
 class Table(Profile):
-    """Demands at non-decreasing times from 0. Of two rows at one time, the later applies from then on."""
+    """Demands at non-decreasing times from 0. Of two rows at one time, the later applies."""
 
-    def __init__(self, times: Floats, values: Floats, duration: float, interpolation: Interpolation) -> None:
+    def __init__(
+        self,
+        times: Floats,
+        values: Floats,
+        duration: float,
+        interpolation: Interpolation,
+    ) -> None:
         super().__init__(float(duration))
         self._times = times
         self._values = values
@@ -32,17 +38,20 @@ class Table(Profile):
             return held
         following = np.minimum(rows + 1, len(self._times) - 1)
         spans = self._times[following] - self._times[rows]
-        fractions = np.maximum(times - self._times[rows], 0.0) / np.where(spans > 0, spans, 1.0)
-        return held + (fractions * (self._values[following] - held).T).T
+        spans = np.where(spans > 0, spans, 1.0)  # The last row has no span, and no rise either.
+        fractions = np.maximum(times - self._times[rows], 0.0) / spans
+        rises = self._values[following] - held
+        return held + (fractions * rises.T).T
 
     def _extremes(self) -> Floats:
         return self._values
 
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         return self._times, self._values, self._interpolation
 
     def _describe(self) -> str:
-        return f"{len(self._times)} {'steps' if self._interpolation == 'hold' else 'points'}"
+        noun = {"hold": "steps", "linear": "points"}[self._interpolation]
+        return f"{len(self._times)} {noun}"
 
 
 def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
@@ -60,12 +69,14 @@ def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
     holds = finite("durations", durations)
     if holds.shape not in ((), (len(demands),)):
         raise ValueError(
-            f"durations has shape {holds.shape} for {len(demands)} values. Pass one number, or one for each value."
+            f"durations has shape {holds.shape} for {len(demands)} values. Pass one number, or one for each value.",
         )
     if (holds <= 0).any():
-        raise ValueError(f"durations holds {holds.min():g}. Give each step a positive number of seconds.")
-    edges = np.arange(len(demands) + 1) * holds if holds.ndim == 0 else _running_total(holds)
-    return Table(edges[:-1], demands, edges[-1], "hold")
+        raise ValueError(
+            f"durations holds {holds.min():g}. Give each step a positive number of seconds.",
+        )
+    edges = _edges(holds, len(demands))
+    return Table(edges[:-1], demands, duration=edges[-1], interpolation="hold")
 
 
 def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
@@ -81,7 +92,8 @@ def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
         175.0
     """
     duration = positive("duration", duration)
-    return Table(np.array([0.0, duration]), per_reference(start=start, end=end), duration, "linear")
+    demands = per_reference(start=start, end=end)
+    return Table(np.array([0.0, duration]), demands, duration, "linear")
 
 
 def from_array(
@@ -96,8 +108,10 @@ def from_array(
     Args:
         values: The demands, shaped (rows,) or (rows, references).
         dt: Seconds between rows. Every row, the last too, lasts `dt`.
-        times: The time of each row in seconds. The profile starts at the first and ends at the last.
-        interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with straight lines.
+        times: The time of each row in seconds. The profile starts at the first and ends at the
+            last.
+        interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with
+            straight lines.
 
     Example:
         >>> from_array([150, 200, 250], dt=0.5).duration
@@ -109,12 +123,17 @@ def from_array(
     demands = demand_rows(values)
     if dt is not None and times is None:
         dt = positive("dt", dt)
-        return Table(np.arange(len(demands), dtype=np.float64) * dt, demands, len(demands) * dt, interpolation)
+        starts = np.arange(len(demands), dtype=np.float64) * dt
+        return Table(starts, demands, len(demands) * dt, interpolation)
     if dt is not None or times is None:
-        raise ValueError("Pass exactly one of dt=, the seconds between rows, and times=, the time of each row.")
+        raise ValueError(
+            "Pass exactly one of dt=, the seconds between rows, and times=, the time of each row.",
+        )
     seconds = finite("times", times)
     if seconds.shape != (len(demands),):
-        raise ValueError(f"times has shape {seconds.shape} for {len(demands)} values. Pass one time for each value.")
+        raise ValueError(
+            f"times has shape {seconds.shape} for {len(demands)} values. Pass one time for each value.",
+        )
     return timed_table(from_zero(seconds), demands, interpolation, lambda row: f"times[{row}]")
 
 
@@ -128,31 +147,46 @@ def from_zero(times: Floats) -> Floats:
     return np.where(np.abs(rounded - shifted) <= noise, rounded, shifted)
 
 
-def timed_table(times: Floats, values: Floats, interpolation: Interpolation, locate: Callable[[int], str]) -> Table:
+def timed_table(
+    times: Floats,
+    values: Floats,
+    interpolation: Interpolation,
+    locate: Callable[[int], str],
+) -> Table:
     """Make a table from times that start at 0. `locate` names a row in an error."""
     if not np.isfinite(times).all():
-        raise ValueError(f"{locate(int(np.argmin(np.isfinite(times))))}: the time is too large. Correct it.")
+        row = int(np.argmin(np.isfinite(times)))
+        raise ValueError(f"{locate(row)}: the time is too large. Correct it.")
     gaps = np.diff(times)
     if (gaps < 0).any():
         row = int(np.argmax(gaps < 0))
         raise ValueError(
-            f"{locate(row + 1)}: time goes backwards, by {-gaps[row]:g} s. Sort the rows by time, or correct this one."
+            f"{locate(row + 1)}: time goes backwards, by {-gaps[row]:g} s. Sort the rows by time, or correct this one.",
         )
     if times[-1] == 0:
-        raise ValueError(f"{locate(len(times) - 1)}: the rows span no time. Add a row at the time the profile ends.")
+        raise ValueError(
+            f"{locate(len(times) - 1)}: the rows span no time. Add a row at the time the profile ends.",
+        )
     # Two rows at one time are the usual way to write a jump, but no demand may get lost in one.
     changes = np.diff(values, axis=0).reshape(len(gaps), -1).any(axis=1)
-    ends_a_segment = gaps > 0 if interpolation == "linear" else (gaps > 0) & ~changes
+    ends_a_segment = gaps > 0
+    if interpolation == "hold":
+        ends_a_segment &= ~changes
     lost = (gaps == 0) & changes & ~np.append(False, ends_a_segment[:-1])
     if lost.any():
+        row = int(np.argmax(lost)) + 1
         raise ValueError(
-            f"{locate(int(np.argmax(lost)) + 1)}: the time repeats, so the demand before it would never apply. "
-            "Give each row its own time, or drop one of the two."
+            f"{locate(row)}: the time repeats, so the demand before it would never apply. "
+            "Give each row its own time, or drop one of the two.",
         )
     return Table(times, values, times[-1], interpolation)
 
 
-def _running_total(holds: Floats) -> Floats:
-    """Return 0 and the cumulative sums, without the drift that would move late edges past the tolerance."""
+def _edges(holds: Floats, count: int) -> Floats:
+    """Return the time at which each of `count` steps starts, and that at which the last ends."""
+    if holds.ndim == 0:
+        return np.arange(count + 1) * holds
     totals = np.append(0.0, np.cumsum(holds))
-    return totals + np.append(0.0, np.cumsum(holds - np.diff(totals)))
+    # What a long sum loses to rounding would move late edges past the tolerance.
+    drift = np.append(0.0, np.cumsum(holds - np.diff(totals)))
+    return totals + drift

@@ -10,7 +10,8 @@ from .options import Options, is_integer
 from .timestamps import looks_like_date, looks_like_date_and_time
 
 NOT_CURRENT_FIX = (
-    "For values that are not currents, pass current_column= with map_to=(low, high) to stretch them "
+    "For values that are not currents, pass current_column= with map_to=(low, "
+    "high) to stretch them "
     "onto a range, or with scale= as the amperes in one of their units."
 )
 
@@ -34,7 +35,9 @@ def choose_columns(layout: Layout, options: Options) -> Choice:
     if options.time_column is not None:
         times = {_look_up(layout, options.time_column, "time_column"): Rating.PLAIN}
         if times.keys() & currents:
-            raise ValueError("time_column and current_column are the same column. Pass different ones.")
+            raise ValueError(
+                "time_column and current_column are the same column. Pass different ones.",
+            )
     elif options.dt is None:
         times = _time_candidates(layout, currents)
     return Choice(times, currents or [_recognise_current(layout, times, options)])
@@ -45,13 +48,13 @@ def date_column(layout: Layout, time_index: int) -> int | None:
     if not re.match(r"\d+:|\d{5,6}$", layout.first_cell(time_index)):  # 9:30:05 or 93005
         return None
     # Whole timestamps are a time column of their own.
-    others = [i for i in range(len(layout.names)) if i != time_index and ":" not in layout.first_cell(i)]
+    others = [i for i in _filled(layout, without=[time_index]) if ":" not in layout.first_cell(i)]
     named = [index for index in others if words_of(layout.names[index]) in (["date"], ["datum"])]
     dates = named or [index for index in others if looks_like_date(layout.first_cell(index))]
     if len(dates) > 1 and ":" in layout.first_cell(time_index):
         raise layout.error(
             f"{len(dates)} columns could be the date. {_listing(layout)} "
-            "Name only the right one 'date', or join it to the time in one column."
+            "Name only the right one 'date', or join it to the time in one column.",
         )
     return dates[0] if dates else None
 
@@ -93,7 +96,8 @@ def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
         return {free[0]: Rating.PLAIN}
     ratings = _ratings(layout, TIME, free)
     if not ratings and says_x_is_time(layout.notes):
-        ratings = {index: Rating.SYMBOL for index in free if words_of(layout.names[index])[:1] == ["x"]}
+        called_x = [index for index in free if words_of(layout.names[index])[:1] == ["x"]]
+        ratings = dict.fromkeys(called_x, Rating.SYMBOL)
     if all(looks_like_date(layout.first_cell(index)) for index in ratings):
         # A time of day needs no name if it has a date, in its own column or in another.
         ratings |= {index: Rating.LOOSE for index in free if _is_dated_time(layout, index)}
@@ -112,10 +116,15 @@ def _is_dated_time(layout: Layout, index: int) -> bool:
 
 def _recognise_current(layout: Layout, times: dict[int, Rating], options: Options) -> int:
     free = _filled(layout, without=list(times))
-    ratings = _ratings(layout, CURRENT, [index for index in free if not _may_count_rows(layout, index)])
+    ratings = _ratings(
+        layout,
+        CURRENT,
+        [index for index in free if not _may_count_rows(layout, index)],
+    )
     top = max(ratings.values(), default=Rating.NONE)
     # Beside a measured current, a column of demands is as likely to be the one wanted.
-    demands = [i for i in ratings if ratings[i] > Rating.LOOSE and "demand" in words_of(layout.names[i])]
+    clear = [index for index in ratings if ratings[index] > Rating.LOOSE]
+    demands = [index for index in clear if "demand" in words_of(layout.names[index])]
     best = [index for index in ratings if ratings[index] == top or index in demands]
     needs_no_name = options.map_to or options.current_unit or not any(layout.names)
     if not best and len(free) == 1 and needs_no_name:
@@ -140,11 +149,12 @@ def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int
 def _check_time_is_whole(layout: Layout, index: int) -> None:
     """Refuse to take one part of a time that is spread over columns, as in "min,sec" or "day,time"."""
     bare = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
-    parts = [other for other in bare if other != index and fold(layout.names[other]) not in ("s", "h", "d")]
+    spelled_out = [other for other in bare if fold(layout.names[other]) not in ("s", "h", "d")]
+    parts = [other for other in spelled_out if other != index]
     if parts and (index in bare or ":" in layout.first_cell(index)):
         raise layout.error(
             f"column {layout.names[parts[0]]!r} may hold a part of the time. Join the parts in one "
-            f"column, or pass time_column={layout.names[index]!r} to use that alone."
+            f"column, or pass time_column={layout.names[index]!r} to use that alone.",
         )
 
 
@@ -155,13 +165,14 @@ def _look_up(layout: Layout, key: object, option: str) -> int:
         return range(width)[key]  # type: ignore[call-overload]
     if isinstance(key, str):
         for simplify in (str, fold, lambda name: fold(re.sub(r"[(\[].*", "", name))):
-            matches = [index for index, name in enumerate(layout.names) if simplify(name) == simplify(key)]
+            names = map(simplify, layout.names)
+            matches = [index for index, name in enumerate(names) if name == simplify(key)]
             if matches:
                 break
     if len(matches) != 1:
         raise layout.error(
             f"{option}={key!r} matches {len(matches)} columns. {_listing(layout)} "
-            "Pass a name or an index that matches one; a garbled name needs encoding=."
+            "Pass a name or an index that matches one; a garbled name needs encoding=.",
         )
     return matches[0]
 

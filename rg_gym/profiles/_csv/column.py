@@ -24,5 +24,9 @@ class Column:
     def error(self, row: int, problem: str) -> ValueError:
         """Return an error that names a cell and then states its `problem`."""
         if cell := self.cell(row):
-            return ValueError(f"line {self.lines[row]}: {cell[:60]!r} in column {self.label} {problem}")
-        return ValueError(f"line {self.lines[row]}: column {self.label} has no value. Fill the gap, or delete the row.")
+            return ValueError(
+                f"line {self.lines[row]}: {cell[:60]!r} in column {self.label} {problem}",
+            )
+        return ValueError(
+            f"line {self.lines[row]}: column {self.label} has no value. Fill the gap, or delete the row.",
+        )

@@ -29,7 +29,10 @@ def read_demands(table: Table, index: int, decimal: str, options: Options) -> Fl
     if options.map_to is None:
         return numbers
     if numbers.min() == numbers.max():
-        raise column.error(0, "never changes, so there is no range to map. Pass another column, or drop map_to=.")
+        raise column.error(
+            0,
+            "never changes, so there is no range to map. Pass another column, or drop map_to=.",
+        )
     if options.scale is None and numbers.mean() < 0:
         _question_sign(column, numbers, is_current=bool(rate(table.layout.names[index], CURRENT)))
     return np.interp(numbers, (numbers.min(), numbers.max()), options.map_to)

@@ -6,7 +6,16 @@ from enum import IntEnum
 from itertools import zip_longest
 from typing import NamedTuple
 
-from .names import CURRENT, TIME, Rating, is_other_quantity, is_unit, rate, without_brackets, words_of
+from .names import (
+    CURRENT,
+    TIME,
+    Rating,
+    is_other_quantity,
+    is_unit,
+    rate,
+    without_brackets,
+    words_of,
+)
 from .notes import TITLE_WORDS, names_current, says_x_is_time
 from .text import DELIMITERS, Line, is_comment, split_line
 from .values import is_gap, value_positions
@@ -93,7 +102,8 @@ def _split_names(line: Line, shape: Shape) -> list[str]:
     """Split a line as the rows are split, or in another way that gives each column one name."""
     text = line.text.lstrip(" #%/~!*")
     cells = split_line(text, shape.delimiter)
-    if text.startswith(("\t", "; ")) and len(trimmed(cells)) > shape.width:  # An indent or a comment sign.
+    # An indent or a comment sign.
+    if text.startswith(("\t", "; ")) and len(trimmed(cells)) > shape.width:
         text = text[1:].strip()
         cells = split_line(text, shape.delimiter)
     at_wide_gaps = re.split(r"\s{2,}|\t", text.strip())

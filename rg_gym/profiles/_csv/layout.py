@@ -26,7 +26,8 @@ class Layout:
 
     shape: Shape
     names: list[str]  # One for each column, all empty if there is no header.
-    header_lines: list[Line]  # Those of the names and units, or the first of the data if there are none.
+    # Those of the names and units, or the first of the data if there are none.
+    header_lines: list[Line]
     data_line: int
     first_rows: list[list[str]]
     notes: list[Line]  # The other text above the data.
@@ -81,7 +82,8 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     if start is None:
         raise ValueError(
             f"line {header_line or 1}: found no rows of numbers from here on. Write a time and a "
-            "current on each line, as plain numbers with no unit, or pass delimiter= or header_line=."
+            "current on each line, as plain numbers with no unit, "
+            "or pass delimiter= or header_line=.",
         )
     first_rows = [row.cells for row in rows[start : start + _FIRST_ROWS]]
     whole_row = first_rows[0]
@@ -151,8 +153,9 @@ def _fit(delimiter: str, tail: list[str], first_line: str) -> _Fit:
     counts = [len(value_positions(cells)) for cells in rows]
     names = split_line(first_line, delimiter)
     names_both = all(any(rate(name, quantity) for name in names) for quantity in (TIME, CURRENT))
+    is_as_wide = all(len(cells) == len(names) for cells in rows)
     return _Fit(
-        splits_header=delimiter != " " and names_both and all(len(cells) == len(names) for cells in rows),
+        splits_header=delimiter != " " and names_both and is_as_wide,
         rows_of_several_values=sum(count > 1 for count in counts),
         rows_with_a_value=sum(count > 0 for count in counts),
         share_of_values=sum(counts) / max(1, sum(map(len, rows))),

@@ -47,11 +47,13 @@ def _spellings(**units: str) -> dict[str, str]:
 
 _QUALIFIERS = word_set(
     "in stack st fc fuel cell load demand demanded requested desired target set setpoint ref "
-    "reference cyc cycle test sim simulation rel relative stamp utc local unix epoch iso"
+    "reference cyc cycle test sim simulation rel relative stamp utc local unix epoch iso",
 )
 TIME = Quantity(
     name="time",
-    words=word_set("time times timestamp datetime elapsed zeit temps tiempo tempo tijd время 时间 時間"),
+    words=word_set(
+        "time times timestamp datetime elapsed zeit temps tiempo tempo tijd время 时间 時間",
+    ),
     symbols=word_set("t date datum"),
     hints=word_set("runtime uptime laufzeit"),
     qualifiers=_QUALIFIERS | word_set("total cumulative"),
@@ -81,34 +83,38 @@ CURRENT = Quantity(
         kA="kiloamp kiloamps kiloampere kiloamperes",
     ),
 )
-# Units and quantities that are never taken for seconds or amperes, even in a column that is asked for.
+# Units and quantities that are never taken for seconds or amperes, even in a column that is asked
+# for.
 FOREIGN = re.compile(
     r"%|pct|percent|pu|pa|ps|density|[ck]?m2|[mk]?[wv]|(kilo|milli)?(watt|volt)s?|m?ah|k?wh|hp"
-    r"|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?"
+    r"|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?",
 )
 # Other quantities and units. A plant may take them as its reference, so a user can ask for them.
 OTHER = word_set(
     "potential torque force pressure temperature temp flow energy capacity soc resistance frequency "
     "acceleration distance position level height altitude grade throttle rate leistung spannung "
     "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm "
-    "humidity irradiance thrust mass deg rad"
+    "humidity irradiance thrust mass deg rad",
 )
 # With one of these, a name stands for a setting or a span, not for what was logged.
 _NOT_LOGGED = word_set(
     "step duration dwell hold rest delay interval period delta dt constant remaining end "
-    "limit lim max maximum minimum range error offset ripple cutoff threshold width length gain"
+    "limit lim max maximum minimum range error offset ripple cutoff threshold width length gain",
 )
 # Words that may follow a name or a unit without changing it.
 _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x)[a-z]+\d")
 # A capital starts a word, but a closing mA or kW stays whole.
 _WORD_START = re.compile(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)[)\]}>]?")
-_CLOCK_FORMAT = re.compile(r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?", re.I)
+_CLOCK_FORMAT = re.compile(
+    r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?",
+    re.I,
+)
 _ODD_UNIT = re.compile(
     r"[?\ufffd][sA]\b"  # A µ that was lost in saving.
     r"|(?<![a-z])[x×*] ?\d"  # "x10"
     r"|(?<![^\W_])\d+[mμµunk]?[sAa]\b"  # "10ms"
-    r"|[_ ][cd][sA]$"  # Hundredths and tenths.
+    r"|[_ ][cd][sA]$",  # Hundredths and tenths.
 )
 # Before a slash these make a rate, as in "l/min", and not a name with its unit, as in "t/min".
 _NUMERATORS = word_set("m km mm ft l ml nl sl g kg mol rad deg k c 1")
@@ -167,7 +173,8 @@ def rate(name: str, quantity: Quantity) -> Rating:
     *_, last = ["", *nouns]
     is_named = last in quantity.words | quantity.hints
     # "ibat_mA" ends in a unit, but the letter in "phase_A" need not be one.
-    ends_in_unit = quantity is CURRENT and bool(words) and words[-1] in quantity.spellings.keys() - {"a"}
+    ending = "".join(words[-1:])
+    ends_in_unit = quantity is CURRENT and len(ending) > 1 and ending in quantity.spellings
     has_unit = _unit_apart(name, quantity) or (unit and (has_word or has_symbol or ends_in_unit))
     return Rating.LOOSE if is_named or has_unit else Rating.NONE
 
@@ -189,12 +196,13 @@ def is_unit(cell: str) -> bool:
 
 
 def stated_unit(name: str, quantity: Quantity) -> str | None:
-    """Return the unit that a name states: None if there is none, and UNKNOWN_UNIT if it is not the quantity's."""
+    """Return the unit in a name: None if there is none, UNKNOWN_UNIT if not the quantity's."""
     name = _normalised(name)
     words = words_of(name)
     known = set(quantity.spellings) | quantity.qualifiers
     suffixes = _bracketed_words(name) + words_of(name.partition("/")[2])
-    if any(FOREIGN.fullmatch(word) or not (word in known or _REMARK.fullmatch(word)) for word in suffixes):
+    strange = [word for word in suffixes if word not in known and not _REMARK.fullmatch(word)]
+    if strange or any(map(FOREIGN.fullmatch, suffixes)):
         return UNKNOWN_UNIT
     if _ODD_UNIT.search(name):
         return UNKNOWN_UNIT

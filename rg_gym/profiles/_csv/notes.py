@@ -6,12 +6,20 @@ from .names import CURRENT, FOREIGN, OTHER, TIME, Quantity, is_unit, word_set, w
 from .text import Line
 
 # Words that make "Time series" a title and not the names of two columns.
-TITLE_WORDS = word_set("series history profile log data trace table unit units column is of the and")
+TITLE_WORDS = word_set(
+    "series history profile log data trace table unit units column is of the and",
+)
 
-_PROSE_ON_TIME = re.compile(r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b", re.I)
+_PROSE_ON_TIME = re.compile(
+    r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b",
+    re.I,
+)
 _AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
 _DEFINES_UNIT = re.compile(r"\b(?:units?|count|tick|lsb) ?(?:=|:|of|is) ?[\d.]+ [^\W\d]+\W*$", re.I)
-_DRIVE_CYCLE = re.compile(r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)", re.I)  # A speed, unless it says more.
+_DRIVE_CYCLE = re.compile(
+    r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)",
+    re.I,
+)  # A speed, unless it says more.
 _SETTING = re.compile(
     r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
     rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
@@ -19,15 +27,20 @@ _SETTING = re.compile(
 )
 _CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
 _EQUIPMENT = re.compile(
-    r"\w+ (?:(?:supply|meter|sensor|controller|lab|limit)\b|(?:on|off)$)|\bat (?:high|low) \w+", re.I
+    r"\w+ (?:(?:supply|meter|sensor|controller|lab|limit)\b|(?:on|off)$)|\bat (?:high|low) \w+",
+    re.I,
 )
 # Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
 _BRACKETED_UNIT = re.compile(r"\w ?[(\[]([^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+/\w+)[)\]]")
-_RELATIVE_CURRENT = re.compile(r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)", re.I)
+_RELATIVE_CURRENT = re.compile(
+    r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)",
+    re.I,
+)
 # Units that are too short, or too common in prose, to count unless they stand where a unit would.
 _UNIT_IN_PLACE = {
     "time": re.compile(
-        r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss)(?= *(?:$|[,;.\t)\]]))", re.I
+        r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss)(?= *(?:$|[,;.\t)\]]))",
+        re.I,
     ),
     "current": re.compile(r"\b(nA)\b"),
 }
@@ -81,7 +94,9 @@ def other_subject(note: Line) -> str | None:
 
 def names_current(note: Line) -> bool:
     """Tell whether a note speaks of a current."""
-    return bool(CURRENT.words.intersection(words_of(note.text)) or re.search(r"[(\[/][mk]?A\b", note.text))
+    return bool(
+        CURRENT.words.intersection(words_of(note.text)) or re.search(r"[(\[/][mk]?A\b", note.text),
+    )
 
 
 def says_x_is_time(notes: list[Line]) -> bool:
@@ -98,7 +113,7 @@ def check_time_comes_first(notes: list[Line]) -> None:
             if word in TIME.words and current_note:
                 raise current_note.error(
                     "names the current before the time, but is not a header that fits the rows. "
-                    "Pass time_column= and current_column= as indices from 0."
+                    "Pass time_column= and current_column= as indices from 0.",
                 )
             if word in TIME.words or word in ("vs", "versus", "over", "against"):
                 return

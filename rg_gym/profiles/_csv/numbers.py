@@ -37,7 +37,8 @@ def detect_decimal(columns: list[Column], delimiter: str) -> str:
     for column in columns:
         if "." not in column.text and "," not in column.text:
             continue
-        # Points that group thousands come with semicolons, or leave the smaller numbers without one.
+        # Points that group thousands come with semicolons, or leave the smaller numbers without
+        # one.
         some_lack_a_point = column.text.count(".") != len(column.lines)
         points_may_group = delimiter == ";" or (delimiter != "," and some_lack_a_point)
         for row, cell in enumerate(column):
@@ -46,7 +47,10 @@ def detect_decimal(columns: list[Column], delimiter: str) -> str:
                 if len(marks) == 1:
                     return marks[0]
                 if marks and doubt is None and ("," in cell or points_may_group):
-                    doubt = column.error(row, "may hold decimals or thousands. Pass decimal='.' or decimal=','.")
+                    doubt = column.error(
+                        row,
+                        "may hold decimals or thousands. Pass decimal='.' or decimal=','.",
+                    )
     if doubt:
         raise doubt
     return "."
@@ -59,7 +63,10 @@ def parse_numbers(column: Column, decimal: str) -> Floats:
             numbers = np.fromiter((float(cell.replace(",", ".")) for cell in column), float)
             if np.isfinite(numbers).all():
                 return numbers
-    return np.fromiter((_parse_cell(column, row, cell, decimal) for row, cell in enumerate(column)), float)
+    return np.fromiter(
+        (_parse_cell(column, row, cell, decimal) for row, cell in enumerate(column)),
+        float,
+    )
 
 
 def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
@@ -69,6 +76,10 @@ def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
             return number
     elif any(number.fullmatch(cell) for number in _NUMBER.values()):
         raise column.error(
-            row, f"does not have the decimal mark {decimal!r}. Use one mark throughout, or set decimal=."
+            row,
+            f"does not have the decimal mark {decimal!r}. Use one mark throughout, or set decimal=.",
         )
-    raise column.error(row, "is not a finite number. Write a plain number with no unit, or delete the row.")
+    raise column.error(
+        row,
+        "is not a finite number. Write a plain number with no unit, or delete the row.",
+    )

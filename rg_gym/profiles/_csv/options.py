@@ -43,7 +43,9 @@ class Options:
         if self.dt is not None:
             positive("dt", self.dt)
             if self.time_column is not None or self.time_unit is not None:
-                raise ValueError("dt= replaces the time column. Drop it, or time_column= and time_unit=.")
+                raise ValueError(
+                    "dt= replaces the time column. Drop it, or time_column= and time_unit=.",
+                )
         if self.map_to is not None and self.current_unit is not None:
             raise ValueError("map_to= sets the range whatever the unit. Drop it, or current_unit=.")
         if self.delimiter is not None and not _is_delimiter(self.delimiter):
@@ -51,7 +53,9 @@ class Options:
         if self.scale is not None and not _is_factor(self.scale):
             raise ValueError(f"scale= must be one finite number other than 0, not {self.scale!r}.")
         if self.header_line is not None and not (is_integer(self.header_line) and self.header_line >= 1):
-            raise ValueError(f"header_line= must be a line's number, from 1, not {self.header_line!r}.")
+            raise ValueError(
+                f"header_line= must be a line's number, from 1, not {self.header_line!r}.",
+            )
 
     @property
     def scale_converts(self) -> bool:

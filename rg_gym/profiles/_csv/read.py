@@ -42,26 +42,30 @@ def from_csv(
 ) -> Profile:
     r"""Read a profile from a table in a text file or an .xlsx workbook.
 
-    The profile starts at the first row's time and ends at the last row's. What an option leaves open is taken
-    from the file where the file makes it plain; otherwise the error names the option to pass.
+    The profile starts at the first row's time and ends at the last row's. What an option leaves
+    open is taken from the file where the file makes it plain; otherwise the error names the option
+    to pass.
 
     Args:
         path: The file.
         time_column: The name, or index from 0, of the column of times or timestamps.
-        current_column: The name or index of the column of demands, or a list of them for several references.
-        time_unit: "ns", "us", "ms", "s", "min", "h" or "d". It overrides the header; with neither, seconds.
-            For times like 01:30, the unit of the first field. "hhmmss" reads 93005 as 09:30:05.
+        current_column: The name or index of the column of demands, or a list of them for several
+            references.
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d". It overrides the header; with neither,
+            seconds. For times like 01:30, the unit of the first field. "hhmmss" reads 93005 as
+            09:30:05.
         current_unit: "nA", "uA", "mA", "A" or "kA". It overrides the header; with neither, amperes.
         dt: Seconds that each row lasts, in place of a time column.
-        interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with straight lines.
+        interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with
+            straight lines.
         map_to: The demands onto which a column's lowest and highest values are mapped, linearly.
         encoding: The text encoding, such as "cp1251".
         delimiter: The character between cells, or "tab". A space stands for any run of white space.
         decimal: The decimal mark. The other mark may then separate thousands.
         date_order: The order of day, month and year in dates such as 01/02/2024.
-        scale: A factor on the demands, applied after their unit and before `map_to`. -1 turns over a
-            log whose discharge is negative. With `current_column`, any other factor also converts a
-            column that is not in a unit of current.
+        scale: A factor on the demands, applied after their unit and before `map_to`. -1 turns over
+            a log whose discharge is negative. With `current_column`, any other factor also converts
+            a column that is not in a unit of current.
         header_line: The line, or the row of a sheet, that names the columns, counted from 1.
         sheet: The name of the sheet, in a workbook that holds several tables.
 
@@ -131,4 +135,9 @@ def _read(lines: Iterator[Line], options: Options) -> Profile:
     if clock is None:
         return from_array(demands, options.dt, interpolation=options.interpolation)
     line_numbers = numeric[0].lines
-    return timed_table(clock.seconds, demands, options.interpolation, lambda row: f"line {line_numbers[row]}")
+    return timed_table(
+        clock.seconds,
+        demands,
+        options.interpolation,
+        lambda row: f"line {line_numbers[row]}",
+    )

@@ -30,7 +30,12 @@ class Table:
     notes: list[Line]
 
 
-def read_table(lines: Iterable[Line], layout: Layout, indices: set[int], decimal: str | None) -> Table:
+def read_table(
+    lines: Iterable[Line],
+    layout: Layout,
+    indices: set[int],
+    decimal: str | None,
+) -> Table:
     """Read some columns, refusing rows whose cells may have slipped."""
     width = len(layout.names)
     delimiter = layout.shape.delimiter
@@ -52,7 +57,8 @@ def read_table(lines: Iterable[Line], layout: Layout, indices: set[int], decimal
         if footer:
             raise footer.error(
                 "interrupts the rows. If it is only a remark, start it with #. If another table "
-                "follows, delete one of them, or pass header_line= with the line of the later one's names."
+                "follows, delete one of them, "
+                "or pass header_line= with the line of the later one's names.",
             )
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
             raise _wrong_width(line, cells, layout)
@@ -104,11 +110,15 @@ class _Spills:
             if is_longer or (is_next_column and is_sparse) or _NAME_OF_NOTES.search(name):
                 raise line.error(
                     f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
-                    f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'."
+                    f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'.",
                 )
 
 
-def _split_rows(lines: Iterable[Line], delimiter: str, notes: list[Line]) -> Iterator[tuple[Line, list[str]]]:
+def _split_rows(
+    lines: Iterable[Line],
+    delimiter: str,
+    notes: list[Line],
+) -> Iterator[tuple[Line, list[str]]]:
     """Yield the first line and the cells of each row that is not empty. Comments go to `notes`."""
     row_lines: list[Line] = []  # A quoted cell can span several.
 
@@ -128,7 +138,8 @@ def _split_rows(lines: Iterable[Line], delimiter: str, notes: list[Line]) -> Ite
     try:
         for cells in rows:
             joined = "".join(cells)
-            if "\n" in joined:  # Reading strictly finds a stray quotation mark, which would swallow rows.
+            # Reading strictly finds a stray quotation mark, which would swallow rows.
+            if "\n" in joined:
                 stripped = (line.text.strip() for line in row_lines)
                 list(csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=True))
             if joined.strip():
@@ -136,7 +147,7 @@ def _split_rows(lines: Iterable[Line], delimiter: str, notes: list[Line]) -> Ite
             row_lines.clear()
     except csv.Error:
         raise ValueError(
-            f"line {row_lines[0].number}: a quoted cell is not closed. Add or remove a quotation mark."
+            f"line {row_lines[0].number}: a quoted cell is not closed. Add or remove a quotation mark.",
         ) from None
 
 
@@ -164,10 +175,12 @@ def _wrong_width(line: Line, cells: list[str], layout: Layout) -> ValueError:
 
 
 def _check_no_empty_lines(line_numbers: Sequence[int], notes: list[Line]) -> None:
-    """In a single column an empty line is a missing value, and skipping it would move later rows in time."""
+    """In a single column an empty line is a gap. Skipping it would move later rows in time."""
     if len(line_numbers) > 2 and (np.diff(line_numbers) == 2).all():
         return  # Double spacing.
     filled = np.append(line_numbers, [note.number for note in notes])
     empty = np.setdiff1d(np.arange(line_numbers[0], line_numbers[-1]), filled)
     if empty.size:
-        raise ValueError(f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.")
+        raise ValueError(
+            f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.",
+        )

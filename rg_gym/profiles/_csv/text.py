@@ -75,7 +75,9 @@ def text_lines(path: Path, encoding: str | None) -> Iterator[Line]:
                     yield Line(number, _cleaned(text, number, stated))
                 previous = text
         except LookupError:
-            raise ValueError(f"encoding={encoding!r} is unknown. Pass a name such as 'cp1252'.") from None
+            raise ValueError(
+                f"encoding={encoding!r} is unknown. Pass a name such as 'cp1252'.",
+            ) from None
         except UnicodeError:
             raise ValueError(f"this is not valid {stated}. Pass the file's encoding=.") from None
 
@@ -84,7 +86,11 @@ def split_line(text: str, delimiter: str) -> list[str]:
     """Return the trimmed cells of one line. A space stands for any run of white space."""
     if delimiter == " ":
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
-    reader = csv.reader([text[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        [text[: csv.field_size_limit()]],
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
     return [cell.strip() for cell in next(reader, [])]
 
 
@@ -105,12 +111,12 @@ def _check_is_text(path: Path, start: bytes) -> None:
     if kinds:
         raise ValueError(
             f"this is {kinds[0]}, not text. Export or unpack the table as CSV or .xlsx, "
-            "or load it yourself and use from_array."
+            "or load it yourself and use from_array.",
         )
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(
             f"the file is over the limit of {MAX_BYTES / 2**30:g} GiB. "
-            "Drop the columns that are not needed, or load it yourself and use from_array."
+            "Drop the columns that are not needed, or load it yourself and use from_array.",
         )
 
 
@@ -129,12 +135,14 @@ def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
     if "\0" in text:
         raise ValueError(
             f"line {number}: this holds a NUL byte, as binary files do. "
-            "Remove it, export the table as CSV, or pass encoding=."
+            "Remove it, export the table as CSV, or pass encoding=.",
         )
     if not text.isascii():
         if _UNDECODED.search(text):
             if stated_encoding:
-                raise ValueError(f"line {number}: this is not valid {stated_encoding}. Pass the file's encoding=.")
+                raise ValueError(
+                    f"line {number}: this is not valid {stated_encoding}. Pass the file's encoding=.",
+                )
             # Code pages agree on digits and separators: the wrong one garbles names, not numbers.
             text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         text = text.translate(_INVISIBLE)

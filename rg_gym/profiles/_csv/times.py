@@ -8,6 +8,7 @@ import numpy as np
 
 from .._checks import Floats
 from .._table import from_zero
+from .bare_times import check_could_be_seconds
 from .choice import date_column, unclear
 from .column import Column
 from .names import TIME, Rating, clock_unit, stated_unit
@@ -20,8 +21,6 @@ from .units import convert, unit_size
 _DRIFT = 1e-3  # The share by which two clocks of one bench may run apart.
 _TIMESTAMPS = np.inf  # As a unit. A count of time is preferred, since it ignores summer time.
 _MOST_PLACES = 9
-_MONTH_AND_DAY = r"(0[1-9]|1[0-2])[0-3]\d"
-_LATEST_UNIX_TIME = 1e10  # The year 2286.
 _WITHOUT_COLONS = re.compile(r"^(?:\d\d?[-.]\d\d[-.]\d\d|\d{1,6})\b(?!:)", re.M)
 # Of 09.30.05 and 09.30.06, the last field is no year.
 _TICKING_DATES = re.compile(r"(\d\d?[-.])\d\d[-.](\d\d)\n(?:\1\d\d[-.]\2\n)*\1\d\d[-.](?!\2)\d\d\n")
@@ -52,10 +51,12 @@ class Clock:
     def keeps_pace(self, other: "Clock") -> bool:
         """Whether both advance alike, to a tenth, between the restarts of `other`."""
         gaps = np.diff(other.seconds)
-        return bool(np.isclose(np.diff(self.seconds)[gaps >= 0].sum(), gaps[gaps >= 0].sum(), rtol=0.1))
+        return bool(
+            np.isclose(np.diff(self.seconds)[gaps >= 0].sum(), gaps[gaps >= 0].sum(), rtol=0.1),
+        )
 
     def is_contradicted_by(self, other: "Clock") -> bool:
-        """Whether `other` differs, and has as good a name or shows that this one's unit is not seconds."""
+        """Whether `other` differs, and is as well named or shows that this unit is not seconds."""
         if self.agrees(other):
             return False
         ratio = float(other.seconds[-1]) / float(self.seconds[-1])
@@ -64,11 +65,16 @@ class Clock:
         return other.rating == self.rating or belies_unit
 
     def precision(self) -> tuple[int, Rating, float]:
-        """Rank clocks that agree: by the rows that they tell apart, then by name, then by finer unit."""
+        """Rank clocks that agree: by the rows that they tell apart, by name, then by finer unit."""
         return int(np.count_nonzero(np.diff(self.seconds))), self.rating, -self.unit
 
 
-def read_times(table: Table, candidates: dict[int, Rating], currents: list[Column], options: Options) -> Clock:
+def read_times(
+    table: Table,
+    candidates: dict[int, Rating],
+    currents: list[Column],
+    options: Options,
+) -> Clock:
     """Take the best-named column that never restarts. Others named as well must agree with it."""
     clocks = []
     faults = {}
@@ -87,7 +93,9 @@ def read_times(table: Table, candidates: dict[int, Rating], currents: list[Colum
         for index, error in faults.items():
             if candidates[index] >= best.rating:
                 name = table.layout.names[best.index]
-                raise ValueError(f"{error} To use column {name!r} instead, pass time_column={best.index}.")
+                raise ValueError(
+                    f"{error} To use column {name!r} instead, pass time_column={best.index}.",
+                )
         for clock in clocks:
             if clock.rating >= best.rating and not (running and best.keeps_pace(clock)):
                 _check_runs_forward(table, clock)
@@ -104,7 +112,13 @@ def holds_timestamps(column: Column) -> bool:
     return ":" in column.cell(0) or looks_like_timestamp(column.cell(0))
 
 
-def _read_clock(table: Table, index: int, rating: Rating, currents: list[Column], options: Options) -> Clock:
+def _read_clock(
+    table: Table,
+    index: int,
+    rating: Rating,
+    currents: list[Column],
+    options: Options,
+) -> Clock:
     column = table.columns[index]
     name = table.layout.names[index]
     form = options.time_unit or clock_unit(name)
@@ -112,13 +126,20 @@ def _read_clock(table: Table, index: int, rating: Rating, currents: list[Column]
         stamps = _whole_stamps(table, index, form, options.date_order)
         seconds = parse_timestamps(stamps, options.date_order, form)
         has_no_seconds = stamps.cell(0).count(":") == 1 and not (seconds % 60).any()
-        return Clock(index, rating, seconds, 60 if has_no_seconds else 1, _TIMESTAMPS, assumed=False)
+        return Clock(
+            index,
+            rating,
+            seconds,
+            60 if has_no_seconds else 1,
+            _TIMESTAMPS,
+            assumed=False,
+        )
 
     decimal = options.decimal or detect_decimal([*currents, column], table.layout.shape.delimiter)
     numbers = parse_numbers(column, decimal)
     assumed = not (options.time_unit or stated_unit(name, TIME))
     if assumed:
-        _check_could_be_seconds(column, numbers)
+        check_could_be_seconds(column, numbers)
     size = unit_size(table, index, TIME, options)
     unit = float(np.max(size))
     # Shifting before converting keeps the digits of a large count of nanoseconds.
@@ -131,17 +152,21 @@ def _resolution(numbers: Floats, unit: float) -> float:
     places = 0
     while places < _MOST_PLACES and (numbers.round(places) != numbers).any():
         places += 1
-    # Whole minutes or hours are more likely exact than rounded, so they excuse no more than seconds do.
+    # Whole minutes or hours are more likely exact than rounded, so they excuse no more than seconds
+    # do.
     return unit / 10**places if places else min(unit, 1)
 
 
 def _whole_stamps(table: Table, index: int, form: str | None, date_order: str | None) -> Column:
-    """Return a column of times with colons between their fields, and with their dates if those stand apart."""
+    """Return times with colons between their fields, and with any dates that stand apart."""
     column = table.columns[index]
     if form == "hhmmss":
         column = replace(column, text=_WITHOUT_COLONS.sub(_with_colons, column.text))
     elif date_order is None and _TICKING_DATES.match(column.text):
-        raise column.error(0, "may be a time of day. Pass time_unit='hhmmss', or date_order= if it is a date.")
+        raise column.error(
+            0,
+            "may be a time of day. Pass time_unit='hhmmss', or date_order= if it is a date.",
+        )
     date_index = date_column(table.layout, index)
     if date_index is None:
         return column
@@ -167,26 +192,7 @@ def _check_runs_forward(table: Table, clock: Clock) -> None:
         fix = "If it is past midnight, add dates."
     column = table.columns[clock.index]
     raise ValueError(
-        f"line {column.lines[row + 1]}: time goes backwards in column {column.label}, by {-gaps[row]:g} s. "
-        f"{fix} Otherwise correct this row, or sort the rows by time."
+        f"line {column.lines[row + 1]}: time goes backwards in column {column.label}, "
+        f"by {-gaps[row]:g} s. "
+        f"{fix} Otherwise correct this row, or sort the rows by time.",
     )
-
-
-def _check_could_be_seconds(column: Column, numbers: Floats) -> None:
-    """Refuse times with no unit that look like a date, a clock or a count of something else."""
-    first = column.cell(0)
-    if re.fullmatch(rf"(19|20)\d\d{_MONTH_AND_DAY}(\d{{4}}|\d{{6}})?|\d\d{_MONTH_AND_DAY}\d{{6}}", first):
-        raise column.error(0, "may be a date. Write it like 2024-03-01 12:00:05, or pass time_unit= if it is a count.")
-    if numbers[0] > _LATEST_UNIX_TIME:
-        fitting = (unit for unit in ("ms", "us") if numbers[0] * TIME.sizes[unit] < _LATEST_UNIX_TIME)
-        unit = next(fitting, "ns")
-        raise column.error(0, f"is too large for a Unix time in seconds. Pass its unit, probably time_unit={unit!r}.")
-    # Within one minute, both readings give the same profile.
-    could_be_clock = re.fullmatch(r"([01]?\d|2[0-3])\d{4}([.,]\d+)?", first) and np.ptp(numbers // 100) > 0
-    if could_be_clock and (numbers % 100 < 60).all() and (numbers % 10_000 < 6000).all():
-        raise column.error(0, "may be a time of day. Pass time_unit='hhmmss', or time_unit='s' if it is a count.")
-    if re.fullmatch(r"0\d[0-5]\d", first) and np.ptp(numbers // 100) > 0 and (numbers % 100 < 60).all():
-        raise column.error(0, "may be a time of day. Write it like 09:30:00, or pass time_unit='s' if it is a count.")
-    # The years 1982 to 2064, with less than a day between rows.
-    if 30_000 < numbers[0] < 60_000 and 0 < numbers[-1] - numbers[0] < len(numbers) - 1:
-        raise column.error(0, "may be a spreadsheet's count of days. Pass time_unit='d' or time_unit='s'.")

@@ -43,7 +43,7 @@ def looks_like_date(cell: str) -> bool:
 
 
 def parse_timestamps(column: Column, date_order: str | None, leading_unit: str | None) -> Floats:
-    """Return the seconds from the first row to each. `leading_unit` says how 01:30 starts: "h" or "min"."""
+    """Return the seconds from the first row. `leading_unit` says if 01:30 starts with h or min."""
     first_rows: dict[str, int] = {}  # The row on which each date first appears.
     date_rows = array("I")
     seconds = array("d")
@@ -57,7 +57,10 @@ def parse_timestamps(column: Column, date_order: str | None, leading_unit: str |
         form = (stamp["date"] is None, stamp["zone"] is None)
         first_form = first_form or form
         if form != first_form:
-            raise column.error(row, "differs from the first row in having a date or time zone. Write all alike.")
+            raise column.error(
+                row,
+                "differs from the first row in having a date or time zone. Write all alike.",
+            )
         try:
             seconds.append(_whole_seconds(stamp, leading_unit))
         except ValueError as problem:
@@ -80,7 +83,9 @@ def _whole_seconds(stamp: re.Match[str], leading_unit: str | None) -> int:
         if leading_unit is None:
             raise ValueError("may be hh:mm or mm:ss. Pass time_unit='h' or time_unit='min'.")
         if leading_unit != "h":
-            raise ValueError("is not a valid time. Correct it, or pass time_unit='h' or time_unit='min'.")
+            raise ValueError(
+                "is not a valid time. Correct it, or pass time_unit='h' or time_unit='min'.",
+            )
     if seconds is None and fraction:
         raise ValueError(f"has a fraction but no seconds. {_FIX}")
     hour = int(hours)
@@ -106,7 +111,11 @@ def _zone_seconds(zone: str | None) -> int:
     return -seconds if zone[0] == "-" else seconds
 
 
-def _days_since_first(column: Column, first_rows: dict[str, int], date_order: str | None) -> tuple[int, ...]:
+def _days_since_first(
+    column: Column,
+    first_rows: dict[str, int],
+    date_order: str | None,
+) -> tuple[int, ...]:
     """Read the dates in every order that fits them all, and accept them if those readings agree."""
     rows = list(first_rows.values())
     readings = set()
@@ -120,12 +129,16 @@ def _days_since_first(column: Column, first_rows: dict[str, int], date_order: st
     if not readings:
         raise column.error(invalid_row, "is not a valid date. Correct it, or pass date_order=.")
     if len(readings) > 1:
-        raise column.error(rows[1], "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'.")
+        raise column.error(
+            rows[1],
+            "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'.",
+        )
     return readings.pop()
 
 
 def _ordinal(text: str, order: str) -> int:
-    """Return the number of a day, or 0 if there is no such date. A leading year or month name settles the order."""
+    """Return the number of a day, or 0 if there is no such date."""
+    # A leading year or the name of a month settles the order.
     parts = re.findall(r"\d+|[a-z]+", text.lower())
     if parts[0].isalpha():
         order = "mdy"

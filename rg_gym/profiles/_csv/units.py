@@ -24,7 +24,9 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
     if unit == UNKNOWN_UNIT:
         if converted:
             return 1.0
-        raise table.layout.error(f"column {name!r} is not in a known unit of {quantity.name}. {_fix(quantity)}")
+        raise table.layout.error(
+            f"column {name!r} is not in a known unit of {quantity.name}. {_fix(quantity)}",
+        )
     if (beside := unit_column(table.layout, index)) is not None:
         units = table.columns[beside]
         sizes = {cell: quantity.sizes.get(stated_unit(cell, quantity) or "", 0) for cell in set(units)}
@@ -32,7 +34,10 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
         if row_sizes.all():
             return row_sizes
         if not converted:
-            raise units.error(int(row_sizes.argmin()), f"is not a known unit of {quantity.name}. {_fix(quantity)}")
+            raise units.error(
+                int(row_sizes.argmin()),
+                f"is not a known unit of {quantity.name}. {_fix(quantity)}",
+            )
     _check_notes(table, quantity, lambda note: other_unit(note, quantity))
     if quantity is CURRENT and not converted:
         _check_is_current(table, name, chosen=options.current_column is not None)
@@ -64,7 +69,7 @@ def _check_notes(table: Table, quantity: Quantity, find: Callable[[Line], str | 
     for note in sorted(table.notes, key=lambda note: abs(note.number - table.layout.data_line)):
         if mentioned := find(note):
             raise note.error(
-                f"mentions {mentioned!r}, and no header states the unit of the {quantity.name}. {_fix(quantity)}"
+                f"mentions {mentioned!r}, and no header states the unit of the {quantity.name}. {_fix(quantity)}",
             )
 
 

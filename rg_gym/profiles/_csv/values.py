@@ -10,7 +10,11 @@ _GAP = re.compile(r"|nan|n/?a|null|none|#\S+", re.I)
 
 def value_positions(cells: list[str]) -> frozenset[int]:
     """Return the indices of the cells that look like numbers or timestamps."""
-    return frozenset(index for index, cell in enumerate(cells) if looks_numeric(cell) or looks_like_timestamp(cell))
+    return frozenset(index for index, cell in enumerate(cells) if _is_value(cell))
+
+
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or looks_like_timestamp(cell)
 
 
 def is_gap(cell: str) -> bool:

@@ -32,7 +32,9 @@ def sheet_lines(path: Path, name: str | None) -> Iterator[Line]:
     try:
         import openpyxl
     except ImportError:
-        raise ImportError(f"Reading {path} needs openpyxl. Install rg_gym[xlsx], or save the sheet as CSV.") from None
+        raise ImportError(
+            f"Reading {path} needs openpyxl. Install rg_gym[xlsx], or save the sheet as CSV.",
+        ) from None
     with path.open("rb") as file:
         try:
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
@@ -45,7 +47,9 @@ def sheet_lines(path: Path, name: str | None) -> Iterator[Line]:
                     return
                 titles = ", ".join(repr(sheet.title) for sheet in tables or book.worksheets)
         except Exception as error:  # openpyxl passes on whatever its ZIP and XML readers raise.
-            raise ValueError(f"the workbook is damaged ({error}). Save it again, or as CSV.") from None
+            raise ValueError(
+                f"the workbook is damaged ({error}). Save it again, or as CSV.",
+            ) from None
     raise ValueError(f"the table could be on any of these sheets. Pass sheet= as one of {titles}.")
 
 
