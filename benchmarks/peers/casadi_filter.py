@@ -16,6 +16,8 @@ from air_path import NOISE, PLANT, AirPath
 from closed_loop import Floats
 
 N_STATES = len(NOISE)
+# On the commands of closed_loop.py, 3 steps are a little faster but track long holds worse, and 12
+# track a little better but are slower and broke a limit.
 HORIZON = 6
 DEVIATIONS = 3.0
 # The back-offs come from steady states, and a transient is more sensitive to the noise.
@@ -119,7 +121,11 @@ def pose_problem() -> tuple[dict[str, casadi.SX], dict[str, casadi.DM]]:
     drift = (state - before) / DRIFT
     nonnegative += [1 - drift + drift_slack, 1 + drift + drift_slack]
 
-    errors = currents - command / CURRENT_SCALE
+    # Like the governor, aim only at currents that can be held. Following a command below them
+    # is possible for a while, but adds more error later than it saves.
+    lowest_held, highest_held = PLANT.steady_range
+    target = casadi.fmin(casadi.fmax(command, lowest_held), highest_held)
+    errors = currents - target / CURRENT_SCALE
     cost = errors[0] ** 2 + PLAN_WEIGHT * casadi.sumsqr(errors)
     cost += LIMIT_WEIGHT * limit_slack + DRIFT_WEIGHT * drift_slack
     equalities = casadi.vertcat(*zero)
