@@ -62,7 +62,8 @@ def date_column(layout: Layout, time_index: int) -> int | None:
 def unit_column(layout: Layout, index: int) -> int | None:
     """Return the index of a column that gives the unit of this one row by row."""
     for other, name in enumerate(layout.names):
-        unit = layout.first_cell(other).partition(" ")[0]  # As in "mA DC".
+        cells = (row[other] for row in layout.first_rows if other < len(row))
+        unit = next(filter(None, cells), "").partition(" ")[0]  # As in "mA DC".
         if not (is_unit(unit) and re.search(r"unit|einheit|^$", name, re.I)):
             continue
         subject = words_of(name)[:-1]  # As in "Current unit".

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .names import (
     CURRENT,
+    NAME_OF_NOTES,
     TIME,
     Rating,
     is_other_quantity,
@@ -72,8 +73,9 @@ class Shape:
             return True
         filled = [cell for cell in cells if not is_gap(cell)]
         has_values = bool(value_positions(filled)) and not _best_rating(filled)
-        is_as_wide = len(cells) >= self.required and len(trimmed(cells)) <= self.width
-        return is_as_wide and (has_values or not filled)
+        if len(trimmed(cells)) > self.width and not is_gap(cells[0]):  # "Sample rate,10,Hz"
+            return False
+        return len(cells) >= self.required and (has_values or not filled)
 
 
 def find_header(above: list[Line], shape: Shape, header_line: int | None) -> Header | None:
@@ -83,6 +85,12 @@ def find_header(above: list[Line], shape: Shape, header_line: int | None) -> Hea
     if header is None:
         return None
     names = header.cells
+    spare = trimmed(names)[shape.width :]
+    if spare and not names[0] and not all(map(NAME_OF_NOTES.search, spare)):
+        raise header.line.error(
+            "starts with an empty name and has more names than the rows have cells, "
+            "so they may be shifted. Give each column one name.",
+        )
     lines = [header.line]
     for row in rows:
         if row is not header and (units := _units_in(row, header, shape)):

@@ -96,6 +96,7 @@ OTHER = word_set(
     "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm "
     "humidity irradiance thrust mass deg rad",
 )
+NAME_OF_NOTES = re.compile(r"note|comment|remark|descr|text|kommentar|bemerkung", re.I)
 # With one of these, a name stands for a setting or a span, not for what was logged.
 _NOT_LOGGED = word_set(
     "step duration dwell hold rest delay interval period delta dt constant remaining end "

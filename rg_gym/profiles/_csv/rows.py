@@ -12,10 +12,10 @@ import numpy as np
 
 from .column import Column
 from .layout import Layout
+from .names import NAME_OF_NOTES
 from .text import Line, is_comment, split_line
 from .values import is_gap, value_positions
 
-_NAME_OF_NOTES = re.compile(r"note|comment|remark|descr|text|kommentar|bemerkung", re.I)
 _STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
 _SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
 _DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
@@ -107,7 +107,7 @@ class _Spills:
             is_longer = any(other.cells < end.cells for other in self._ends)
             is_next_column = end.last_filled == self._last_read + 1
             is_sparse = any(other.last_filled < end.last_filled for other in self._ends)
-            if is_longer or (is_next_column and is_sparse) or _NAME_OF_NOTES.search(name):
+            if is_longer or (is_next_column and is_sparse) or NAME_OF_NOTES.search(name):
                 raise line.error(
                     f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
                     f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'.",
