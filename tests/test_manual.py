@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = {
     "examples/load_profile.py": ("", r"violations +0\n"),
     "examples/own_plant.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations"),
+    "examples/fast_charge.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations, 80% full after 1\d\.\d min"),
     "examples/foreign_env.py": ("", r"ungoverned: .*broken.*\ngoverned: .*kept"),
     "examples/train_ppo.py": ("--decisions 1024 --episodes 1", r"training: 0\n"),
     "examples/train_sac.py": ("--decisions 200 --episodes 1", r"training: 0\n"),

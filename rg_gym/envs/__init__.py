@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import gymnasium as gym
 
+from .fast_charge import FastChargeEnv
 from .fuel_cell import FuelCellAirPathEnv
 from .plant_env import PlantEnv
 from .stirred_tank import StirredTankEnv
 from .two_tanks import TwoTanksEnv
 from .vector import PlantVectorEnv
 
-__all__ = ["FuelCellAirPathEnv", "PlantEnv", "PlantVectorEnv", "StirredTankEnv", "TwoTanksEnv"]
+__all__ = ["FastChargeEnv", "FuelCellAirPathEnv", "PlantEnv", "PlantVectorEnv", "StirredTankEnv", "TwoTanksEnv"]
 
 
 class _EntryPoints(NamedTuple):
@@ -27,6 +28,7 @@ _REGISTERED = {
         "rg_gym.envs.stirred_tank:make_vector_v1",
     ),
     "TwoTanks-v0": _EntryPoints("rg_gym.envs:TwoTanksEnv", "rg_gym.envs.two_tanks:make_vector"),
+    "FastCharge-v0": _EntryPoints("rg_gym.envs:FastChargeEnv", "rg_gym.envs.fast_charge:make_vector"),
 }
 ENV_IDS = tuple(_REGISTERED)
 

@@ -50,7 +50,8 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
     Args:
         plant: The plant to simulate, in float64.
         profile: A profile, a built-in name or the path of a CSV file. Files count in seconds, so `plant.dt` should.
-            By default, random steps over the admissible steady range for 16 horizons.
+            By default, random steps over the admissible steady range for 16 horizons. For a plant that
+            integrates, the time that it takes to reach a limit stands for the horizon, here and in `preview`.
         disturbance: Whether the plant's disturbance acts. If not, a governor expects none either.
         normalize: Whether actions and observations are scaled to about [-1, 1].
         render_mode: "rgb_array", "human" or None.
@@ -94,7 +95,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
         analysis = analysis_of(plant)
-        pace = plant.horizon * plant.dt
+        pace = analysis.pace * plant.dt
         ahead = checks.finite("preview", pace * _PREVIEW if preview is None else preview)
         sizes = checks.finite("scale", analysis.state_scale if scale is None else scale, (analysis.model.n_states,))
         if ahead.ndim != 1 or (ahead <= 0).any() or (sizes <= 0).any():

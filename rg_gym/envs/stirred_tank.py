@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from .. import plants, profiles
+from ..model.distributions import Distribution
 from .plant_env import PlantEnv, ProfileLike
 from .reward import RewardFunction
 from .vector import vector_entry_point
@@ -11,7 +14,8 @@ from .vector import vector_entry_point
 class StirredTankEnv(PlantEnv):
     """Set a reactor's coolant temperature as demanded, while the reactor stays between 321 and 327 K.
 
-    The arguments are those of `PlantEnv`. The default demand keeps within the limits by itself.
+    `uncertainty` is as for `Plant`, and the other arguments as for `PlantEnv`.
+    The default demand keeps within the limits by itself.
     """
 
     _DEMAND_RANGE = (298.4, 300.8)
@@ -23,13 +27,14 @@ class StirredTankEnv(PlantEnv):
         normalize: bool = True,
         render_mode: str | None = None,
         *,
+        uncertainty: Mapping[str, Distribution] | None = None,
         randomize: bool = False,
         reward: RewardFunction | None = None,
     ) -> None:
         if profile is None:
             profile = profiles.random_steps(*self._DEMAND_RANGE, hold=(180, 480), duration=2400)
         super().__init__(
-            plants.stirred_tank(),
+            plants.stirred_tank(uncertainty=uncertainty),
             profile,
             disturbance,
             normalize,

@@ -2,29 +2,54 @@
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..definition.plant import Plant
-from ..model.distributions import Uniform
+from ..model.distributions import Distribution, Uniform
 from ..tracing.symbols import Value
+from .family import family
+
+PARAMETERS = {
+    "rate_constant": 7.2e10,  # 1/min
+    "activation": 8750.0,  # K
+    "feed_concentration": 1.0,  # mol/L
+    "feed_temperature": 350.0,  # K
+    "reaction_heat": 5e4,  # J/mol
+    "heat_transfer": 5e4,  # J/(min K)
+}
+_HEAT_CAPACITY = 239  # J/(L K)
+_VOLUME = 100  # L, which flow through in a minute
 
 
-def dynamics(x: Value, v: Value) -> list[Value]:
+def dynamics(x: Value, v: Value, p: Mapping[str, Value] = PARAMETERS) -> list[Value]:
     C_a, T = x
     T_c = v[0]
-    r = 7.2e10 * np.exp(-8750 / T) * C_a  # the rate of the reaction
-    per_minute = [(1 - C_a) - r, (350 - T) + (5e4 / 239) * r + (5e4 / 23900) * (T_c - T)]
+    reaction = p["rate_constant"] * np.exp(-p["activation"] / T) * C_a
+    heating = p["reaction_heat"] / _HEAT_CAPACITY * reaction
+    exchange = p["heat_transfer"] / (_HEAT_CAPACITY * _VOLUME) * (T_c - T)
+    per_minute = [
+        (p["feed_concentration"] - C_a) - reaction,
+        (p["feed_temperature"] - T) + heating + exchange,
+    ]
     return [rate / 60 for rate in per_minute]  # profiles are timed in seconds
 
 
-@functools.cache
-def stirred_tank() -> Plant:
-    """The reactor on its cool, stable branch. The reference is the coolant's temperature in K."""
+def stirred_tank(*, uncertainty: Mapping[str, Distribution] | None = None) -> Plant:
+    """The reactor on its cool, stable branch. The reference is the coolant's temperature in K.
+
+    Args:
+        uncertainty: As for `Plant`.
+    """
+    return _build(uncertainty)
+
+
+@family
+def _build(uncertainty: Mapping[str, Distribution] | None) -> Plant:
     return Plant(
         dynamics=dynamics,
-        outputs=lambda x, v: {"temperature": x[1]},
+        outputs=lambda x, v, p: {"temperature": x[1]},
         limits={"temperature": (321.0, 327.0)},
         dt=1.2,
         nominal_state=[0.88, 324.0],
@@ -34,6 +59,8 @@ def stirred_tank() -> Plant:
         horizon=192,
         epsilon=0.3,
         substeps=1,
+        parameters=PARAMETERS,
+        uncertainty=uncertainty,
         states={"C_a": "mol/L", "T": "K"},
         references={"coolant": "K"},
         units={"temperature": "K"},

@@ -2,39 +2,50 @@
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..definition.plant import Plant
-from ..model.distributions import Uniform
+from ..model.distributions import Distribution, Uniform
 from ..tracing.symbols import Value
+from .family import family
 
 AREA = 0.5  # m²
 OUTLET = 0.05  # m³/s at a level of 1 m
 PIPE = 0.04  # m³/s for each metre between the levels
 K_P = 0.2
 K_I = 0.08
+PARAMETERS = {"area": AREA, "outlet": OUTLET, "pipe": PIPE, "k_p": K_P, "k_i": K_I}
 
 
-def pumps(x: Value, v: Value) -> Value:
-    return K_P * (v - x[:2]) + K_I * x[2:]
+def pumps(x: Value, v: Value, p: Mapping[str, Value] = PARAMETERS) -> Value:
+    return p["k_p"] * (v - x[:2]) + p["k_i"] * x[2:]
 
 
-def dynamics(x: Value, v: Value) -> Value:
+def dynamics(x: Value, v: Value, p: Mapping[str, Value] = PARAMETERS) -> Value:
     levels = x[:2]
-    inflow = pumps(x, v) + PIPE * (levels[::-1] - levels)
-    return np.concatenate([(inflow - OUTLET * np.sqrt(np.maximum(levels, 0.0))) / AREA, v - levels])
+    inflow = pumps(x, v, p) + p["pipe"] * (levels[::-1] - levels)
+    outflow = p["outlet"] * np.sqrt(np.maximum(levels, 0.0))
+    return np.concatenate([(inflow - outflow) / p["area"], v - levels])
 
 
-def outputs(x: Value, v: Value) -> dict[str, Value]:
-    flows = pumps(x, v)
+def outputs(x: Value, v: Value, p: Mapping[str, Value] = PARAMETERS) -> dict[str, Value]:
+    flows = pumps(x, v, p)
     return {"level_1": x[0], "level_2": x[1], "pump_1": flows[0], "pump_2": flows[1]}
 
 
-@functools.cache
-def two_tanks() -> Plant:
-    """The tanks, whose references are the two level setpoints in m. No tank may spill, and no pump run backwards."""
+def two_tanks(*, uncertainty: Mapping[str, Distribution] | None = None) -> Plant:
+    """The tanks, whose references are the two level setpoints in m. No tank may spill, and no pump run backwards.
+
+    Args:
+        uncertainty: As for `Plant`.
+    """
+    return _build(uncertainty)
+
+
+@family
+def _build(uncertainty: Mapping[str, Distribution] | None) -> Plant:
     return Plant(
         dynamics=dynamics,
         outputs=outputs,
@@ -47,6 +58,8 @@ def two_tanks() -> Plant:
         horizon=128,
         epsilon=0.1,
         substeps=1,
+        parameters=PARAMETERS,
+        uncertainty=uncertainty,
         states={"level_1": "m", "level_2": "m", "integral_1": "m s", "integral_2": "m s"},
         references={"setpoint_1": "m", "setpoint_2": "m"},
         units={"level_1": "m", "level_2": "m", "pump_1": "m³/s", "pump_2": "m³/s"},
