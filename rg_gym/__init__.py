@@ -6,6 +6,8 @@ from .definition.plant import Plant
 from .evaluation.evaluate import evaluate
 from .evaluation.record import rollout
 from .evaluation.report import Report
+from .evaluation.stress.report import StressReport
+from .evaluation.stress.run import stress
 from .evaluation.trajectory import Rollout
 from .governor.calibration import calibrate
 from .governor.decision import Decision
@@ -23,6 +25,7 @@ __all__ = [
     "ReferenceGovernor",
     "Report",
     "Rollout",
+    "StressReport",
     "Uniform",
     "calibrate",
     "envs",
@@ -31,6 +34,7 @@ __all__ = [
     "profiles",
     "rollout",
     "scenarios_needed",
+    "stress",
     "violation_probability",
     "wrappers",
 ]

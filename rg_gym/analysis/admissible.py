@@ -151,7 +151,7 @@ class SteadySet:
         grid = Grid(low, high, _NODES.get(low.size, 1))
         nominal_states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
         if self.steady.nominal.integrates:
-            grid = grid._replace(count=1)
+            grid = Grid(low, high, 1)
             return RoomTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
         if grid.count == 1:
             return RoomTable(grid, np.full(grid.shape, -UNKNOWN), np.full(grid.shape, UNKNOWN), nominal_states)

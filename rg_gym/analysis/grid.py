@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
 from ..checks import Array
 
 
-class Grid(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
     """`count` nodes along each axis, numbered with the last axis running fastest."""
 
     low: Array

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import __version__
-from . import _bench, _run
+from . import _bench, _check, _run
 from ._advice import in_flags
 
 __all__ = ["main"]
@@ -19,6 +19,7 @@ __all__ = ["main"]
 # Each module has a docstring for the help, `add_arguments(parser)`, and `main(arguments)`, which may return a status.
 _COMMANDS = {
     "run": _run,
+    "check": _check,
     "bench": _bench,
 }
 
