@@ -1,22 +1,21 @@
 """Govern someone else's env: Gymnasium's Pendulum-v1, held upright by a controller whose setpoint is the action."""
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 
 import rg_gym
 from rg_gym.wrappers import GovernAction
 
-LIMIT, DT = 0.2, 0.05
+LIMIT = 0.2  # rad
+DT = 0.05  # s
 
 
-def torque(x: Any, setpoint: Any) -> Any:
+def torque(x: np.ndarray, setpoint: np.ndarray) -> float:
     """The env and the model share this controller. It cancels gravity, and is poorly damped."""
     return np.clip(-5 * np.sin(x[0]) + 3 * (setpoint[0] - x[0]) - 0.5 * x[1], -2, 2)
 
 
-def step(x: Any, v: Any) -> list[Any]:
+def step(x: np.ndarray, v: np.ndarray) -> list[float]:
     """The equations of Pendulum-v1."""
     speed = x[1] + (15 * np.sin(x[0]) + 3 * torque(x, v)) * DT
     return [x[0] + speed * DT, speed]
@@ -33,7 +32,7 @@ PLANT = rg_gym.Plant(
 )
 
 
-def state_of(env: gym.Env) -> Any:
+def state_of(env: gym.Env) -> np.ndarray:
     return env.unwrapped.state
 
 
@@ -42,10 +41,10 @@ class Stabilise(gym.ActionWrapper):
         super().__init__(env)
         self.action_space = gym.spaces.Box(-LIMIT, LIMIT, (1,))
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[np.ndarray, dict]:
         return self.env.reset(seed=seed, options={"x_init": 0.05, "y_init": 0.05})  # start near upright
 
-    def action(self, action: Any) -> Any:
+    def action(self, action: np.ndarray) -> np.ndarray:
         return np.array([torque(state_of(self.env), action)])
 
 
@@ -65,6 +64,11 @@ def largest_angle(env: gym.Env) -> float:
 
 
 if __name__ == "__main__":
-    for name, env in (("ungoverned", make_env()), ("governed", GovernAction(make_env(), plant=PLANT, state=state_of))):
+    envs = {
+        "ungoverned": make_env(),
+        "governed": GovernAction(make_env(), plant=PLANT, state=state_of),
+    }
+    for name, env in envs.items():
         angle = largest_angle(env)
-        print(f"{name}: largest angle {angle:.6f} rad, limit {'kept' if angle <= LIMIT else 'broken'}")
+        verdict = "kept" if angle <= LIMIT else "broken"
+        print(f"{name}: largest angle {angle:.6f} rad, limit {verdict}")

@@ -25,6 +25,10 @@ def pump(observation: np.ndarray) -> list[float]:
     return [1.0 if observation[1] >= 0 else -1.0]
 
 
-for name, env in (("ungoverned", PlantEnv(plant)), ("governed", GovernAction(PlantEnv(plant), **settings))):
+envs = {
+    "ungoverned": PlantEnv(plant),
+    "governed": GovernAction(PlantEnv(plant), **settings),
+}
+for name, env in envs.items():
     run = rg_gym.rollout(env, pump, seed=0)
     print(f"{name}: {run.violations} violations in {run.steps} steps")

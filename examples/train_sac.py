@@ -21,10 +21,15 @@ parser.add_argument("--episodes", type=int, default=20, help="to evaluate on")
 arguments = parser.parse_args()
 torch.set_num_threads(1)  # a small network gains nothing from more, and idle ones spin on the governor's cores
 
-model, callback = (
-    SAC("MlpPolicy", make_env(), gamma=0.95, policy_kwargs={"net_arch": [64, 64]}, learning_rate=1e-3, seed=0),
-    GovernorCallback(),
+model = SAC(
+    "MlpPolicy",
+    make_env(),
+    gamma=0.95,
+    policy_kwargs={"net_arch": [64, 64]},
+    learning_rate=1e-3,
+    seed=0,
 )
+callback = GovernorCallback()
 model.learn(arguments.decisions, callback)
 print(f"Violations in training: {callback.violations}")
 model.save("rg-gym-sac/model")

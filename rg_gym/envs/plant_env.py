@@ -73,7 +73,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "render_fps": 30}  # noqa: RUF012
-    _FIXED = ARGUMENTS
+    _FIXED = ARGUMENTS | {"penalty"}  # which needs a governor
     _spec: EnvSpec | None = None
     _view: View | None = None
     _render_mode: str | None = None

@@ -9,17 +9,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from .. import checks
+from ..checks import Plain
 from ..envs import PlantEnv, PlantVectorEnv
+from ..envs.attributes import FixedArguments
 from ..envs.vector import lost_in_a_batch
 from ..wrappers import GovernAction, HoldAction, vector
 from ..wrappers.inner import layers
-from ._vec_env import BatchedVecEnv
+from ..wrappers.vector.govern_action import checked_penalty
+from ._vec_env import VEC_ENV_FIXED, BatchedVecEnv
 
 # What `gym.make` adds. A batch does their work itself.
 _USUAL_WRAPPERS = (gym.wrappers.PassiveEnvChecker, gym.wrappers.OrderEnforcing, gym.wrappers.TimeLimit)
@@ -121,7 +125,22 @@ def _one_by_one(singles: list[gym.Env], hold: int, settings: Mapping[str, Any] |
     return _OneByOne([functools.partial(wrapped, env) for env in singles])
 
 
-class _OneByOne(DummyVecEnv):
+class _OneByOne(FixedArguments, DummyVecEnv):
+    _FIXED = VEC_ENV_FIXED
+
+    @property
+    def penalty(self) -> Plain:
+        penalties = self.get_attr("penalty")
+        if len(set(penalties)) == 1:
+            return penalties[0]
+        return np.array(penalties)
+
+    @penalty.setter
+    def penalty(self, penalty: Plain) -> None:
+        self.get_attr("penalty")  # raises if there is no governor
+        for env, weight in enumerate(np.broadcast_to(checked_penalty(penalty, self.num_envs), self.num_envs)):
+            self.set_attr("penalty", weight, env)
+
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         """SB3's would store the value on the monitor, where it has no effect."""
         self.env_method("set_wrapper_attr", attr_name, value, indices=indices)

@@ -29,6 +29,7 @@ from ..wrappers.hold_action import HOLD_FIXED
 from ..wrappers.inner import layers
 from ..wrappers.vector.base import wrapper_specs
 
+VEC_ENV_FIXED = (HOLD_FIXED - {"penalty"}) | {"hold"}
 _SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
     vector.GovernAction: wrappers.GovernAction,
     vector.HoldAction: wrappers.HoldAction,
@@ -46,7 +47,7 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         spec: That of one of its envs, without them.
     """
 
-    _FIXED = HOLD_FIXED - {"penalty"} | {"hold"}
+    _FIXED = VEC_ENV_FIXED
 
     def __init__(self, envs: VectorEnv, spec: EnvSpec | None) -> None:
         assert isinstance(envs.unwrapped, PlantVectorEnv)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
 import gymnasium as gym
@@ -51,6 +52,8 @@ class ForeignScale(ActionScale):
                 "give action_range=(low, high): the references that the ends of the action space stand for."
             )
         self.grid = self.grid._replace(low=self._low, high=self._high)
+        if action_range is None:
+            _warn_if_scaled(plant, box_low, box_high)
 
     def _outermost(self, end: Array, toward: Array) -> Array:
         """The last action whose reference has not passed this end of the plant's range."""
@@ -69,6 +72,20 @@ class ForeignScale(ActionScale):
 
     def actions(self, references: Plain) -> Plain:
         return self.grid.actions(references)
+
+
+def _warn_if_scaled(plant: Plant, box_low: Array, box_high: Array) -> None:
+    """If such actions are taken for references, the env applies other values than the certified ones."""
+    model = analysis_of(plant).model
+    looks_scaled = np.isin(box_low, (-1, 0)) & (box_high == 1)
+    falls_short = (model.low < box_low) | (model.high > box_high)
+    if (looks_scaled & falls_short).any():
+        warnings.warn(
+            f"The env's actions look scaled: they end at 1, and the plant's range is {plant.reference_range}. The "
+            "governor takes each action for the reference itself. If the env rescales it, limits will break. Give "
+            "action_range=(low, high): the references that the ends of the action space stand for.",
+            stacklevel=5,
+        )
 
 
 def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:

@@ -81,7 +81,11 @@ def test_what_a_batch_would_lose_is_stepped_one_by_one(make, name):
     usual = make_vec_env(FUEL_CELL, 2, seed=0)
     for each in (envs, usual):
         each.reset()
-        each.set_attr("penalty", 3.0)
+        each.penalty = [1.0, 2.0]
+        each.set_attr("penalty", 3.0, indices=0)
+        assert each.penalty.tolist() == [3, 2]
+        with pytest.raises(AttributeError, match="hold"):
+            each.hold = 2
     assert np.array(rewards(envs)) == pytest.approx(np.array(rewards(usual)) + 100)
 
 

@@ -87,6 +87,12 @@ def test_a_bad_range_is_refused(action_range):
         governed(Scaled(), action_range=action_range)
 
 
+def test_a_forgotten_range_is_pointed_out():
+    with pytest.warns(UserWarning, match="look scaled.*action_range") as caught:
+        governed(Scaled(), action_range=None)
+    assert caught[0].filename == __file__
+
+
 def test_our_envs_know_their_own_range():
     with pytest.raises(ValueError, match="Leave it out"):
         GovernAction(gym.make(FUEL_CELL), action_range=(0, 1))

@@ -59,6 +59,11 @@ def test_a_setting_cannot_be_set_later(name):
         gym.wrappers.RecordEpisodeStatistics(env).set_wrapper_attr(name, 3)
 
 
+def test_a_penalty_needs_a_governor():
+    with pytest.raises(AttributeError, match="penalty"):
+        gym.make(FUEL_CELL).set_wrapper_attr("penalty", 1.0)
+
+
 def test_the_state_can_be_set_through_the_wrappers():
     env = single()
     env.reset(seed=0)

@@ -105,14 +105,8 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         return self._penalty
 
     @penalty.setter
-    def penalty(self, penalty: Any) -> None:
-        if np.ndim(penalty) == 0:
-            self._penalty: Plain = checks.real("penalty", penalty, 0, allow_low=True)
-            return
-        weights = checks.finite("penalty", penalty, (self.num_envs,))
-        if (weights < 0).any():
-            raise ValueError(f"penalty must be at least 0 for every env, got {weights}.")
-        self._penalty = checks.frozen(weights)
+    def penalty(self, penalty: ArrayLike) -> None:
+        self._penalty = checked_penalty(penalty, self.num_envs)
 
     def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
         seeds = seed_list(seed, self.num_envs)
@@ -225,6 +219,15 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             recovered=decisions.recovered,
         )
         return masked({key: values.copy() for key, values in info.items()}, mask)
+
+
+def checked_penalty(penalty: ArrayLike, n_envs: int) -> Plain:
+    if np.ndim(penalty) == 0:
+        return checks.real("penalty", penalty, 0, allow_low=True)
+    weights = checks.finite("penalty", penalty, (n_envs,))
+    if (weights < 0).any():
+        raise ValueError(f"penalty must be at least 0 for every env, got {weights}.")
+    return checks.frozen(weights)
 
 
 def _lengths(rows: Array) -> Array:
