@@ -13,7 +13,7 @@ import sysconfig
 import threading
 import types
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -47,9 +47,40 @@ if hasattr(os, "register_at_fork"):
 def seeded_globals(seed: int) -> Iterator[None]:
     """For the global generators of `random`, NumPy and, if it is loaded, torch."""
     with _turn, contextlib.ExitStack() as undo:
-        for generator in (random, np.random, *_torch_generators()):
+        _divert_other_threads(undo)
+        random.seed(seed)
+        for generator in (np.random, *_torch_generators()):
             _seed(generator, seed, undo)
         yield
+
+
+def _divert_other_threads(undo: contextlib.ExitStack) -> None:
+    """Let other threads go on with the caller's stream of `random`, and put that stream back afterwards.
+
+    Dask's own threads call `random.sample` with every heartbeat, which would take numbers from the policy.
+    The functions of `random` are methods of one object, and they draw through the two that are replaced here.
+    """
+    shared: random.Random = random.sample.__self__  # type: ignore[attr-defined]
+    theirs = random.Random()
+    theirs.setstate(shared.getstate())
+    owner = threading.get_ident()
+
+    def by_thread(name: str) -> Callable[..., float]:
+        own_draw = getattr(shared, name)
+        their_draw = getattr(theirs, name)
+
+        def draw(*arguments: int) -> float:
+            if threading.get_ident() == owner:
+                return own_draw(*arguments)
+            return their_draw(*arguments)
+
+        return draw
+
+    for name in ("random", "getrandbits"):
+        if name not in vars(shared):  # or else an outer call has diverted them already
+            setattr(shared, name, by_thread(name))
+            undo.callback(delattr, shared, name)
+    undo.callback(lambda: shared.setstate(theirs.getstate()))
 
 
 @contextlib.contextmanager
@@ -72,7 +103,7 @@ def _torch_generators() -> list[Any]:
 
 
 def _seed(generator: Any, seed: int, undo: contextlib.ExitStack) -> None:
-    if generator is random or isinstance(generator, random.Random):
+    if isinstance(generator, random.Random):
         undo.callback(generator.setstate, generator.getstate())
         generator.seed(seed)
     elif generator is np.random or isinstance(generator, np.random.RandomState):

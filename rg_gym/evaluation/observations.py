@@ -43,7 +43,17 @@ def missing_stages(env: gym.Env, training: Training, wanted: gym.Space | None) -
 
     if isinstance(wanted, gym.spaces.Box) and wanted.dtype != np.uint8:  # SB3 reorders an image's axes by itself
         _require_shape(shape, wanted.shape)
+        if not training.single and _is_unbounded(wanted) and not _is_unbounded(env.observation_space):
+            warnings.warn(
+                "The policy was trained on unbounded observations, such as NormalizeObservation gives, and this "
+                f"env's are bounded. {_SAME_WRAPPERS} A saved model holds none of their statistics.",
+                stacklevel=2,
+            )
     return stages
+
+
+def _is_unbounded(space: gym.Space) -> bool:
+    return isinstance(space, gym.spaces.Box) and bool(np.isinf([space.low, space.high]).all())
 
 
 def _missing_single(wrappers: Sequence[gym.Wrapper], trained: Sequence[Layer]) -> list[Stage]:
@@ -53,13 +63,13 @@ def _missing_single(wrappers: Sequence[gym.Wrapper], trained: Sequence[Layer]) -
         stages = [layer.stage for layer in trained[len(names) :]]
         if None not in stages:
             return [stage for stage in stages if stage is not None]
-    # Other differences may be meant, such as leaving out a wrapper that adds noise.
+    problem = f"The model was trained under {', '.join(trained_names)}, but this env has {', '.join(names) or 'none'}."
     normalizes = any(isinstance(wrapper, NormalizeObservation) for wrapper in wrappers)
     if _statistics(trained) and not normalizes:
-        raise ValueError(
-            f"The model was trained under {', '.join(trained_names)}, but this env has {', '.join(names) or 'none'}. "
-            f"{_SAME_WRAPPERS} Their statistics are then carried over."
-        )
+        raise ValueError(f"{problem} {_SAME_WRAPPERS} Their statistics are then carried over.")
+    # Other differences may be meant, such as leaving out a wrapper that adds noise.
+    if set(trained_names) - set(names):
+        warnings.warn(f"{problem} {_SAME_WRAPPERS}", stacklevel=3)
     return []
 
 

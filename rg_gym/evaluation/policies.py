@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ..checks import Array
 from ..envs.plant_env import PlantEnv, demanded_action
 from .observations import frozen_statistics, missing_stages
-from .stages import JoinFrames, Observation, Pipeline
+from .stages import Observation, Pipeline
 from .training import Training, training_of
 
 Act = Callable[[Observation], ArrayLike]
@@ -57,7 +57,7 @@ class TrainedPolicy:
     ) -> tuple[Array, object]:
         """As in Stable-Baselines3, for raw observations. Earlier frames of a stack travel in `state`."""
         stages = [layer.stage for layer in self.training.vector if layer.stage is not None]
-        if not any(isinstance(stage, JoinFrames) for stage in stages):
+        if not any(layer.name == "VecFrameStack" for layer in self.training.vector):
             return self.network.predict(Pipeline(stages)(observation), state, episode_start, deterministic)
         starts = np.atleast_1d(False if episode_start is None else episode_start)
         if not isinstance(state, _Memory) or starts.all():
@@ -72,6 +72,8 @@ class TrainedPolicy:
 
 def portable(policy: Policy) -> Policy:
     """Of a model or its `predict`, only what acts: its env, buffers and logger do not pickle."""
+    if isinstance(policy, type):
+        raise TypeError(f"policy must be an object or a function, not the class {policy.__name__} itself.")
     options: Mapping[str, object] = {}
     if isinstance(policy, functools.partial) and not policy.args and _is_predict(policy.func):
         options = policy.keywords

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from ..evaluation.episode import Path
 from ..evaluation.generators import seeded_globals
 from ..evaluation.policies import TrainedPolicy
-from ..evaluation.stages import JoinFrames
+from ..evaluation.stages import ByKey, JoinFrames, Stage
 from ..evaluation.training import Layer, Training, is_on_policy, normalizer_layers, warn_of_lost_statistics
 
 # Only training needs these, and functions from another version of Python may not unpickle.
@@ -40,9 +40,10 @@ def load_policy(path: Path, vec_normalize: Path | None = None) -> BasePolicy | T
     if vec_normalize is None:
         return network
     normalizer = _load_normalizer(vec_normalize)
-    layers = normalizer_layers(normalizer, normalizer.observation_space)
-    if layers:
-        layers += _stacking(normalizer.observation_space, network.observation_space, vec_normalize)
+    space = normalizer.observation_space
+    layers = normalizer_layers(normalizer, space)
+    if layers and (stacking := _stacking(space, network.observation_space, vec_normalize)):
+        layers.append(Layer("VecFrameStack", stacking, space.shape))
     return TrainedPolicy(network, Training(vector=tuple(layers)))
 
 
@@ -86,10 +87,14 @@ def _load_normalizer(path: Path) -> VecNormalize:
     return normalizer
 
 
-def _stacking(normalized: gym.Space, seen: gym.Space, path: Path) -> list[Layer]:
+def _stacking(normalized: gym.Space, seen: gym.Space, path: Path) -> Stage | None:
     """A policy that sees several times what its `VecNormalize` did had a `VecFrameStack` in between."""
+    if isinstance(normalized, gym.spaces.Dict) and isinstance(seen, gym.spaces.Dict):
+        stages = {key: _stacking(normalized[key], seen[key], path) for key in seen.spaces.keys() & normalized.keys()}
+        stacked = {key: stage for key, stage in stages.items() if stage is not None}
+        return ByKey(stacked) if stacked else None
     if not normalized.shape or not seen.shape or normalized.shape == seen.shape:
-        return []
+        return None
     *frame_rows, frame_width = normalized.shape
     *seen_rows, seen_width = seen.shape
     if frame_rows != seen_rows or seen_width % frame_width:
@@ -97,4 +102,4 @@ def _stacking(normalized: gym.Space, seen: gym.Space, path: Path) -> list[Layer]
             f"{path} holds statistics for observations of shape {normalized.shape}, but the model takes "
             f"{seen.shape}. Give the VecNormalize that it was trained under."
         )
-    return [Layer("VecFrameStack", JoinFrames(seen_width // frame_width), normalized.shape)]
+    return JoinFrames(seen_width // frame_width)

@@ -59,6 +59,20 @@ def test_every_setting_has_a_flag(capsys):
     assert [name for name in DECLARATIONS if f"--{name.replace('_', '-')}" not in text] == []
 
 
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--reserve 2.5 --no-per-reference", {"reserve": 2.5, "per_reference": False}),
+        ("--reserve worst", {"reserve": "worst", "per_reference": True}),
+        ("--reserve 0", {"reserve": 0}),
+    ],
+)
+def test_the_reserve_reaches_the_governor_and_the_files(flags, expected):
+    assert run(flags) == 0
+    assert json.loads(Path("out/report.json").read_text())["settings"].items() >= expected.items()
+    assert Rollout.load("out/governed-0.npz").settings.items() >= expected.items()
+
+
 def test_a_setting_that_does_not_parse_gets_its_values_named(capsys):
     with pytest.raises(SystemExit):
         run("--grid-size fine")

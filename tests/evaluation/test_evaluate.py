@@ -1,4 +1,5 @@
 import json
+import random
 
 import gymnasium as gym
 import joblib
@@ -19,7 +20,7 @@ def maker(governed=True):
 
 def restless():
     generator = np.random.default_rng(0)
-    return lambda observation: generator.uniform(-0.5, 0.5, 1) + np.random.uniform(-0.5, 0.5)  # noqa: NPY002
+    return lambda _: generator.uniform(-0.5, 0.5, 1) + np.random.uniform(-0.5, 0.5) * random.random()  # noqa: NPY002
 
 
 def test_the_report_sums_up_its_episodes(tmp_path, capsys):
@@ -66,6 +67,7 @@ def test_on_a_dask_cluster():
         ({"make_env": gym.make("Pendulum-v1")}, "must be a function"),
         ({"make_env": lambda: gym.make("Pendulum-v1")}, "no plant"),
         ({"policy": 3}, "policy must be"),
+        ({"policy": dict}, "not the class"),
         ({"episodes": 0}, "episodes must be"),
         ({"n_jobs": 0}, "n_jobs must"),
     ],

@@ -90,6 +90,26 @@ def test_every_back_end_gives_the_same_report(backend):
     assert report == evaluate(policy)
 
 
+def test_another_thread_that_draws_meanwhile_disturbs_nothing_and_is_not_disturbed():
+    """As Dask's threads do."""
+    drawn = []
+
+    def quiet(_):
+        return [random.uniform(-1, 1)]
+
+    def interrupted(observation):
+        thread = threading.Thread(target=lambda: drawn.append(random.randrange(1000)))
+        thread.start()
+        thread.join()
+        return quiet(observation)
+
+    twin = random.Random()
+    twin.setstate(random.getstate())
+    first, second = (rg_gym.rollout(make_env(), policy, seed=0) for policy in (quiet, interrupted))
+    assert first.desired.tolist() == second.desired.tolist()
+    assert [*drawn, random.randrange(1000)] == [twin.randrange(1000) for _ in range(11)]
+
+
 def test_noise_that_the_users_env_adds_is_seeded_too():
     noise = np.random.default_rng(1)
 

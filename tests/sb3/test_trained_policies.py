@@ -43,8 +43,8 @@ def one(make_env):
     return DummyVecEnv([make_env])
 
 
-def trained(envs):
-    model = PPO("MlpPolicy", envs, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(32)
+def trained(envs, policy="MlpPolicy"):
+    model = PPO(policy, envs, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(32)
     with torch.no_grad():  # a new policy barely heeds what it sees
         model.policy.action_net.weight *= 30
     return model
@@ -109,6 +109,27 @@ def test_so_does_a_loaded_policy(tmp_path, setup):
     else:  # the files do not say that the wider observation is a stack
         with pytest.raises(ValueError, match="stack of 3 frames"):
             commands(policy)
+
+
+def test_dict_observations_are_normalised_and_stacked_by_key(tmp_path):
+    def timed():
+        return gym.wrappers.TimeAwareObservation(plain(), flatten=False, normalize_time=True)
+
+    model = trained(VecFrameStack(VecNormalize(one(timed)), 2), "MultiInputPolicy")
+    model.save(tmp_path / "model")
+    model.get_vec_normalize_env().save(tmp_path / "statistics.pkl")
+    expected = own_commands(model)
+    assert commands(model, timed) == expected
+    assert commands(load_policy(tmp_path / "model", tmp_path / "statistics.pkl"), timed) == expected
+
+
+def test_wrappers_that_are_left_out_get_a_warning(tmp_path):
+    tripled = trained(one(lambda: TransformObservation(plain(), lambda observation: 3 * observation, None)))
+    with pytest.warns(UserWarning, match="trained under TransformObservation, but this env has none"):
+        commands(tripled)
+    trained(one(normalized)).save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="such as NormalizeObservation"):
+        commands(load_policy(tmp_path / "model"))
 
 
 def test_workers_get_the_statistics_too():
