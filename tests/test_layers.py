@@ -31,7 +31,7 @@ TREES = {
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__")
+    return name.startswith("_") and not name.endswith("__") and name != "_fields"  # a NamedTuple's is public
 
 
 def is_on_self(attribute):

@@ -60,7 +60,7 @@ def run_episodes(
     progress: bool | str,
 ) -> Iterator[Rollout]:
     """The episodes of `evaluate` in order, for a caller that cannot keep them all."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm  # tqdm.auto would warn in a notebook that lacks ipywidgets
 
     if not callable(make_env):
         raise TypeError(f"make_env must be a function, such as lambda: gym.make(...), got {make_env!r:.100}.")

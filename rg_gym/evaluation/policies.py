@@ -70,29 +70,30 @@ class TrainedPolicy:
         return action, _Memory(state.pipeline, inner)
 
 
-def portable(policy: Policy) -> Policy:
+def portable(policy: Policy) -> TrainedPolicy | Callable[..., Any] | None:
     """Of a model or its `predict`, only what acts: its env, buffers and logger do not pickle."""
     if isinstance(policy, type):
         raise TypeError(f"policy must be an object or a function, not the class {policy.__name__} itself.")
+    given: Any = policy  # known by its members, since a user need not have Stable-Baselines3
     options: Mapping[str, object] = {}
-    if isinstance(policy, functools.partial) and not policy.args and _is_predict(policy.func):
-        options = policy.keywords
-        policy = policy.func
-    if _is_predict(policy):
-        policy = policy.__self__  # type: ignore[union-attr]
+    if isinstance(given, functools.partial) and not given.args and _is_predict(given.func):
+        options = given.keywords
+        given = given.func
+    if _is_predict(given):
+        given = given.__self__
 
-    if isinstance(policy, TrainedPolicy):
-        return dataclasses.replace(policy, options={**policy.options, **options})
-    if hasattr(policy, "get_vec_normalize_env"):  # a Stable-Baselines3 model
-        return TrainedPolicy(policy.policy, training_of(policy), options)  # type: ignore[union-attr, arg-type]
-    if hasattr(policy, "predict"):
-        return TrainedPolicy(policy, options=options)  # type: ignore[arg-type]
-    if policy is not None and not callable(policy):
+    if isinstance(given, TrainedPolicy):
+        return dataclasses.replace(given, options={**given.options, **options})
+    if hasattr(given, "get_vec_normalize_env"):  # a Stable-Baselines3 model
+        return TrainedPolicy(given.policy, training_of(given), options)
+    if hasattr(given, "predict"):
+        return TrainedPolicy(given, options=options)
+    if given is not None and not callable(given):
         raise TypeError(
-            f"policy must be a function of the observation, have predict(), or be None; got {policy!r:.100}. "
+            f"policy must be a function of the observation, have predict(), or be None; got {given!r:.100}. "
             "rg_gym.sb3.load_policy reads a saved model."
         )
-    return policy
+    return given
 
 
 def _is_predict(function: object) -> bool:
@@ -105,7 +106,7 @@ def acting(policy: Policy, env: gym.Env) -> Iterator[Act]:
     policy = portable(policy)
     if not isinstance(policy, TrainedPolicy):
         with frozen_statistics(env, Training(), warn=policy is not None):
-            yield _follow_demand(env) if policy is None else _without_state(policy)  # type: ignore[arg-type]
+            yield _follow_demand(env) if policy is None else _without_state(policy)
         return
 
     network = policy.network

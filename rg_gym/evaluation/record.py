@@ -13,7 +13,8 @@ from ..envs.plant_env import progress_of
 from ..wrappers.inner import layers
 from .generators import seeded_globals
 from .policies import Policy, acting
-from .recorder import Recorder, recording
+from .recorder import Recorder
+from .splice import recording
 from .trajectory import Rollout
 
 Progress = Callable[[float], object]  # is told now and then what share of an episode is done

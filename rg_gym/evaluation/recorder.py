@@ -1,10 +1,8 @@
-"""A wrapper that takes note of every plant step."""
+"""Take note of every plant step."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium as gym
@@ -32,8 +30,8 @@ class _Governing(NamedTuple):
     decision_time: float = 0.0
 
 
-class Recorder(gym.Wrapper):
-    """Goes just outside the governor, where it sees the steps inside a held action too.
+class Recorder:
+    """Resets and steps the governor, or the env if there is none, and so sees the steps inside a held action too.
 
     Attributes:
         steps: How many plant steps it has recorded.
@@ -42,7 +40,7 @@ class Recorder(gym.Wrapper):
     """
 
     def __init__(self, env: GovernAction | PlantEnv) -> None:
-        super().__init__(env)
+        self.env = env
         self._governed = env if isinstance(env, GovernAction) else None
         self.base = env.unwrapped if isinstance(env.unwrapped, PlantEnv) else None
         self._meter: Meter
@@ -75,7 +73,7 @@ class Recorder(gym.Wrapper):
         self._clear()
         self._meter.restart()
         if self._governed:  # compile now, so that the first decision's time is that of a decision
-            space: gym.spaces.Box = self.action_space  # type: ignore[assignment]
+            space: gym.spaces.Box = self.env.action_space  # type: ignore[assignment]
             self._governed.action(np.clip(0.0, space.low, space.high))
         return result
 
@@ -149,32 +147,3 @@ def _governing(wrapper: GovernAction, info: Info) -> _Governing:
         recovered=info["recovered"],
         decision_time=last_step_of(wrapper).seconds,
     )
-
-
-class Spliced(NamedTuple):
-    outermost: gym.Env  # the one to step
-    recorder: Recorder
-
-
-@contextlib.contextmanager
-def recording(env: gym.Env) -> Iterator[Spliced]:
-    """Put a recorder among the env's wrappers for the time being."""
-    if not isinstance(env, gym.Env):
-        raise TypeError(f"Expected a single Gymnasium env, such as GovernAction(gym.make(...)), got {env!r:.100}.")
-    outside: gym.Wrapper | None = None
-    layer = env
-    while not isinstance(layer, GovernAction | PlantEnv):
-        if not isinstance(layer, gym.Wrapper):
-            raise ValueError("This env has no plant to record. Wrap it in GovernAction(env, plant=..., state=...).")
-        outside = layer
-        layer = layer.env
-
-    recorder = Recorder(layer)
-    if outside is None:
-        yield Spliced(recorder, recorder)
-        return
-    outside.env = recorder
-    try:
-        yield Spliced(env, recorder)
-    finally:
-        outside.env = layer

@@ -46,7 +46,7 @@ class GovernorCallback(BaseCallback):
         self.violations = 0
         self._window = checks.integer("window", window, 1)
         self._recent: collections.deque[Array] = collections.deque()
-        self._recent_sum = np.zeros(len(_Work._fields))
+        self._recent_sum = np.array(_Work(), float)
         # Each env's totals before its next step. None means that they are not known.
         self._violations_before: list[int | None] = []
         self._work_before: list[_Work | None] = []

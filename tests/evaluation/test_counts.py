@@ -1,5 +1,7 @@
 """A rollout's violations, margins and outputs are those of the env."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -102,3 +104,32 @@ def test_a_long_episode_is_recorded_across_blocks():
     assert run.outputs["surge"].tolist() == [info["surge"] for info in infos]
     assert report.violations == infos[-1]["total_violations"] > 0
     assert report.worst_margins["oer"] == run.margins["oer"].min()
+
+
+def test_wrappers_outside_do_not_notice_the_recording():
+    class Schedule(gym.Wrapper):
+        def step(self, action):
+            self.env.penalty += 1.0
+            self.specs = [wrapper.name for wrapper in self.spec.additional_wrappers]
+            return self.env.step(action)
+
+    def make_env():
+        return Schedule(GovernAction(gym.make(FUEL_CELL, profile=RISING)))
+
+    by_hand = make_env()
+    by_hand.reset(seed=0)
+    rewards = [by_hand.step([0.5])[1] for _ in range(20)]
+    env = make_env()
+    assert rollout(env, lambda _: [0.5], seed=0).reward.tolist() == rewards
+    assert env.env.penalty == 20
+    assert env.specs == by_hand.specs
+
+
+def test_a_policy_may_look_ahead_in_a_copy_of_the_env():
+    env = HoldAction(GovernAction(gym.make(FUEL_CELL, profile=RISING)), 5)
+
+    def looking_ahead(_):
+        copy.deepcopy(env).step([1.0])
+        return [0.5]
+
+    assert rollout(env, looking_ahead, seed=0).state.tolist() == rollout(env, lambda _: [0.5], seed=0).state.tolist()
