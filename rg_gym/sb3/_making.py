@@ -22,6 +22,7 @@ from ..envs.attributes import FixedArguments
 from ..envs.vector import lost_in_a_batch
 from ..wrappers import GovernAction, HoldAction, vector
 from ..wrappers.inner import layers
+from ..wrappers.reader import for_copies
 from ..wrappers.vector.govern_action import checked_penalty
 from ._vec_env import VEC_ENV_FIXED, BatchedVecEnv
 
@@ -75,6 +76,8 @@ def make_vec_env(
             singles = [template, *(gym.make(env, **env_kwargs or {}) for _ in range(n_envs - 1))]
         else:
             singles = [_fresh_copy(template) for _ in range(n_envs)]
+            for name in settings.keys() & {"state", "measured"}:
+                settings[name] = for_copies(name, settings[name], template)
         envs = _one_by_one(singles, hold, governing)
         warnings.warn(
             f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. "

@@ -166,7 +166,7 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         raise AttributeError(f"The envs are one batch, so {method_name!r} cannot be called on them. Use a DummyVecEnv.")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        stood_for = [Monitor, *(_SINGLE_FORMS[type(layer)] for layer in layers(self._envs))]
+        stood_for: list[type] = [Monitor, *(_SINGLE_FORMS[type(layer)] for layer in layers(self._envs))]
         is_wrapped = any(issubclass(kind, wrapper_class) for kind in stood_for)
         return [is_wrapped for _ in self._get_indices(indices)]
 

@@ -79,7 +79,9 @@ class PackedFunction:
             packer.dump(function)
         except Exception as error:  # pickling runs the user's code
             self._problem = f"{type(error).__name__}: {error}"
-        if _reads_global_env(function, env) and not packer.is_tied:
+        reads_global_env = _reads_global_env(function, env)
+        self.holds_env = packer.is_tied or reads_global_env
+        if reads_global_env and not packer.is_tied:
             self._problem = "it reads the env from a global variable"
         self._data = file.getvalue()
         self._shared = packer.shared
@@ -125,6 +127,12 @@ class PackedFunction:
             f"The governor's {self._name}= cannot move to a copy of its env: {problem}. Make it read from the env "
             "that it is given, such as lambda env: env.unwrapped.state, or wrap the new env yourself."
         )
+
+
+def for_copies(name: str, function: EnvFunction, env: AnyEnv) -> EnvFunction:
+    """What to give the governor of a copy of `env`, so that it reads that copy."""
+    packed = PackedFunction(name, function, env)
+    return packed if packed.holds_env else function
 
 
 class _Packer(cloudpickle.Pickler):

@@ -89,6 +89,15 @@ def test_what_a_batch_would_lose_is_stepped_one_by_one(make, name):
     assert np.array(rewards(envs)) == pytest.approx(np.array(rewards(usual)) + 100)
 
 
+@pytest.mark.filterwarnings("ignore:A batch would lose")
+def test_each_copy_is_governed_from_its_own_state():
+    template = Bonus()
+    tied = make_vec_env(template, 2, seed=0, state=lambda _: template.state)
+    usual = make_vec_env(template, 2, seed=0)
+    tied.reset(), usual.reset()
+    assert rewards(tied) == rewards(usual)
+
+
 def test_copies_continue_identically():
     envs = batch(penalty=1.0)
     envs.reset()
