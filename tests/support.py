@@ -48,6 +48,30 @@ def lag(**changes):
     return rg_gym.Plant(**arguments | changes)
 
 
+def tank(**changes):
+    """A level from 0 to 1 that integrates a tenth of the flow."""
+    arguments = {
+        "step": lambda x, v: [x[0] + 0.1 * v[0]],
+        "limits": {"level": (0.0, 1.0)},
+        "nominal_state": [0.5],
+        "reference_range": (-1.0, 1.0),
+        "horizon": None,
+    }
+    return lag(**arguments | changes)
+
+
+def capped(rate=0.0, **changes):
+    """`lag`, below a measured limit."""
+    arguments = {
+        "step": lambda x, v, p: [0.5 * x[0] + 0.5 * v[0]],
+        "outputs": lambda x, v, p: {"room": p["cap"] - x[0]},
+        "limits": {"room": (0.0, None)},
+        "parameters": {"cap": 1.0},
+        "measured": {"cap": rg_gym.Measured(0.5, 1.5, rate)},
+    }
+    return lag(**arguments | changes)
+
+
 def program_of(function, *sizes):
     """The program of a function of arrays of these sizes."""
     return record("model", function, sum(sizes), lambda inputs: np.split(inputs, np.cumsum(sizes)[:-1])).program

@@ -85,7 +85,9 @@ def push_and_release(model: Model, points: Array) -> Release:
                 lately = np.maximum(lately, np.abs(states - rest))
             moved = ~(np.maximum(farthest, lately) <= 1e-12 * np.abs(rest))
             shrinks = (~moved | (lately <= _SHRUNK * farthest)).all(axis=-1) & moved.any(axis=-1)
-            grows = (moved & ~(lately <= _GROWN * np.maximum(before, 0.1 * farthest))).any(axis=-1)
+            shrinks &= np.isfinite(lately).all(axis=-1)  # or infinity would pass for less than itself
+            is_bounded = np.isfinite(lately) & (lately <= _GROWN * np.maximum(before, 0.1 * farthest))
+            grows = (moved & ~is_bounded).any(axis=-1)
             # In each direction some push must fade. A strong one may leave the basin; the gentlest must not.
             pushed = moved.any(axis=(-1, -2))
             fades = shrinks.any(axis=-1) & ~grows[..., -1]

@@ -15,6 +15,7 @@ from .probes import probe_steps, simulate, survey
 from .stability import MARGINAL, exact_factors
 
 _SETTLED = 0.02  # of the farthest that a state has been from where it ends
+_TINY = 0.005
 _STOPPED = 0.005  # of the fastest that a state has moved
 _LONGEST_CROSSING = 4096  # steps
 
@@ -69,6 +70,8 @@ def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
 
     going = np.isfinite(ends).all(axis=1)
     farthest = np.zeros_like(ends)
+    largest = np.zeros(model.n_states)
+    last_notable = 0  # the last step with a distance that is not tiny beside the largest of any probe
     for step, (states, margins) in enumerate(simulate(model, points, most)):
         distance = np.abs(states - ends)
         farthest = np.maximum(farthest, distance)
@@ -76,7 +79,11 @@ def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
         going &= (margins >= 0).all(axis=1) & (distance > _SETTLED * farthest + rounding).any(axis=1)
         if not going.any():
             return step
-    return None
+        largest = np.maximum(largest, distance[going].max(axis=0))
+        if (distance[going] > _TINY * largest).any():
+            last_notable = step
+    # RK4 may tremble for ever around an infinite slope, such as that of an empty tank.
+    return last_notable + 1 if last_notable < most // 2 else None
 
 
 def _is_decaying(admissible: SteadySet, jacobian: Array) -> bool:

@@ -47,9 +47,13 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     generator = np.random.default_rng(checks.integer("seed", seed, 0))
     steps = min(max(2 * analysis.transient_steps, _LEAST_STEPS), MAX_HORIZON)
     with np.errstate(all="ignore"):  # a probe that breaks a limit may go on to overflow
-        probes = _Probes(analysis, steps, generator)
-        epsilon = _epsilon(probes)
-        horizon = _horizon(probes, epsilon)
+        if analysis.integrates:  # its predictions must last until it rests, and the noise acts for that long
+            horizon = analysis.transient_steps
+            epsilon = _rounded(_needed_at_rest(_Probes(analysis, horizon, generator)))
+        else:
+            probes = _Probes(analysis, steps, generator)
+            epsilon = _rounded(_needed_when_steady(probes))
+            horizon = _horizon(probes, epsilon)
     precision = "float64" if warn_if_coarse(analysis) else "float32"
     return {"horizon": horizon, "epsilon": epsilon, "precision": precision}
 
@@ -84,8 +88,8 @@ class _Transients(NamedTuple):
     turning_states: Array  # a state on the way of each, from which another can start
 
 
-def _epsilon(probes: _Probes) -> float:
-    """Just enough to rule out every reference that the noise could push over a limit."""
+def _needed_when_steady(probes: _Probes) -> float:
+    """The epsilon that is just enough to rule out every reference that the noise could push over a limit."""
     analysis = probes.analysis
     references = analysis.steady_set(0.0).references
     spread_evenly = np.linspace(0, len(references) - 1, _PROBES).astype(int)
@@ -97,7 +101,22 @@ def _epsilon(probes: _Probes) -> float:
     has_room = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
     # The largest epsilon at which each reference is still admissible.
     shares = (steady_margins / analysis.nominal_margins).min(axis=1)
-    needed = float(np.nanmax(shares[~has_room], initial=0.0)) + 1e-9  # strictly above, to rule it out
+    return float(np.nanmax(shares[~has_room], initial=0.0)) + 1e-9  # strictly above, to rule it out
+
+
+def _needed_at_rest(probes: _Probes) -> float:
+    """The same for a plant that integrates, which may rest anywhere."""
+    analysis = probes.analysis
+    held = probes.model.points(state=np.tile(analysis.nominal_state, (_PROBES, 1)))
+    states = held[:, probes.model.layout.columns.state]
+    scatter = _scatter(probes, held, states, probes.margins(held, states))
+    # It wanders, so the probes differ among themselves more than each does in time.
+    deviation = np.sqrt((scatter.deviation**2).mean(axis=0) + scatter.bias.var(axis=0))
+    return float(((_DEVIATIONS * deviation - scatter.bias.mean(axis=0)) / analysis.nominal_margins).max())
+
+
+def _rounded(needed: float) -> float:
+    """An epsilon within its bounds."""
     if needed > _MOST_EPSILON:
         warnings.warn(
             "The noise can break a limit even near the nominal point, so no epsilon leaves room "

@@ -15,7 +15,7 @@ _MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
 
 # If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
 # Without them a plant whose reserve is underestimated would be offered the same move for ever.
-BACK_OFFS = (1 / 2, 1 / 8)
+BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
 
 
 def recovery_offsets(model: Model) -> Array:

@@ -1,9 +1,11 @@
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 from support import ROOT, lag, python
 
 import rg_gym
+from rg_gym.backends import cache
 
 DECIDE = """
     import rg_gym, support
@@ -42,10 +44,10 @@ def test_it_runs_with_nowhere_to_write(tmp_path):
 
 def test_editing_our_own_helpers_changes_the_prediction(tmp_path):
     shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
-    cache, helper = tmp_path / "cache", tmp_path / "rg_gym" / "backends" / "vector_math.py"
-    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache)
+    folder, helper = tmp_path / "cache", tmp_path / "rg_gym" / "backends" / "vector_math.py"
+    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder)
     helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.99 * _wave(x, 0.0),"), "utf-8")
-    assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=cache) != before
+    assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder) != before
 
 
 def test_editing_a_plant_or_a_parameter_changes_the_prediction():
@@ -58,3 +60,27 @@ def test_editing_a_plant_or_a_parameter_changes_the_prediction():
 
     assert [passes(lag(outputs=lambda x, v, gain=gain: {"level": gain * x[0]})) for gain in (1.5, 2)] == [True, False]
     assert [passes(by_parameter(gain)) for gain in (1.5, 2)] == [True, False]
+
+
+def test_the_cache_keeps_within_its_size_and_drops_the_least_recently_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MAX_BYTES", 35_000)
+    earlier_version = tmp_path / ("0" * 16) / "kernel.bin"
+    not_ours = tmp_path / "notes" / "keep.txt"
+    for path in (earlier_version, not_ours):
+        path.parent.mkdir()
+        path.write_bytes(bytes(10_000))
+        os.utime(path, (1, 1))
+    built = []
+
+    def use(key):
+        return cache.fetch(key, lambda: built.append(key) or key.encode() * 10_000)
+
+    for key in "abcad":  # the second use of "a" leaves "b" the oldest
+        assert use(key) == key.encode() * 10_000
+    assert sum(path.stat().st_size for path in cache.folder().iterdir()) <= 35_000
+    assert not earlier_version.parent.exists()
+    assert not_ours.exists()
+    for key in "acdb":
+        use(key)
+    assert built == list("abcdb")

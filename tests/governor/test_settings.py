@@ -63,8 +63,8 @@ def test_risk_as_a_setting_counts_every_candidate():
 def test_the_reserve_leaves_the_scenarios_few_candidates():
     assert ReferenceGovernor(fuel_cell(), recovery=False).settings.candidates == 2  # the move and the hold
     settings = ReferenceGovernor(fuel_cell(), risk=0.01).settings
-    assert settings.candidates == 2 + 2 + 58 + 1  # two shares of the move, the offsets and the desired reference
-    assert settings.n_scenarios == scenarios_needed(0.01, candidates=63)
+    assert settings.candidates == 2 + 4 + 58 + 1  # four shares of the move, the offsets and the desired reference
+    assert settings.n_scenarios == scenarios_needed(0.01, candidates=65)
 
 
 def test_plain_sampling_keeps_within_its_bound():

@@ -131,3 +131,9 @@ def test_code_that_tells_symbols_from_numbers_is_refused():
 def test_tracing_leaves_the_users_module_as_it_was():
     program_of(filled, 3, 2)
     assert inspect.ismodule(np)
+
+
+@pytest.mark.parametrize("stack", [np.stack, np.hstack, np.vstack, np.column_stack])
+def test_stacking_a_bare_state(stack):
+    values = np.array([1.0, 2.0, 3.0])
+    assert program_of(lambda x: 2 * stack(x).ravel(), 3)(values).tolist() == [2.0, 4.0, 6.0]

@@ -3,13 +3,15 @@
 import importlib.util
 import json
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import FUEL_CELL, X0, lag, pendulum, python, random_actions, trace, transients
+from support import FUEL_CELL, X0, capped, lag, pendulum, python, random_actions, tank, trace, transients
 
 import rg_gym
 from rg_gym import ReferenceGovernor
@@ -93,7 +95,25 @@ def a_batch_in_one_launch(scale):
     assert 2 <= len(launches) <= 2 * 4
 
 
-CHECKS = [explicit_scenarios, same_seed, same_random_numbers, recovery, undefined_states, a_batch_in_one_launch]
+def wider_plants(scale):
+    settings = {"n_scenarios": 2 * scale, "horizon": 12, "seed": 0}
+    for plant, measured in ((tank(disturbance=rg_gym.Uniform([0.002])), None), (capped(rate=0.01), {"cap": 0.9})):
+        ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))
+        decisions = [ours.decide([state], 0.0, 1.0, measured=measured) for state in (0.5, 0.95, 1.2)]
+        assert decisions == [cpu.decide([state], 0.0, 1.0, measured=measured) for state in (0.5, 0.95, 1.2)]
+        assert decisions[0].feasible
+        assert not decisions[2].feasible
+
+
+CHECKS = [
+    explicit_scenarios,
+    same_seed,
+    same_random_numbers,
+    recovery,
+    undefined_states,
+    a_batch_in_one_launch,
+    wider_plants,
+]
 
 
 @needs_package
@@ -233,3 +253,76 @@ def test_the_core_imports_nothing_optional():
     """
     optional = {"torch", "stable_baselines3", "numba.cuda", "cuda.bindings", "dask", "matplotlib"}
     assert not optional & set(json.loads(python(code)))
+
+
+@needs_package
+def test_threads_on_one_governor_get_their_own_answers():
+    code = f"import runpy; print(runpy.run_path({__file__!r})['wrong_answers_of_two_threads']())"
+    assert python(code, NUMBA_ENABLE_CUDASIM=1) == "0"
+
+
+def wrong_answers_of_two_threads():
+    """Both threads upload before either launches, which is the worst order for memory that they might share."""
+    from numba.cuda.simulator.kernel import FakeCUDAKernel
+
+    governor = ReferenceGovernor(lag(), backend="cuda", preset="paper", grid_size=3, horizon=4)
+    states = (0.0, 5.0)
+    alone = [governor.decide([state], 0.0, 0.5) for state in states]
+    assert [decision.feasible for decision in alone] == [True, False]
+    both_ready, one_at_a_time, launch = threading.Barrier(2, timeout=60), threading.Lock(), FakeCUDAKernel.__call__
+
+    def launch_in_turn(*arguments):
+        both_ready.wait()
+        with one_at_a_time:
+            launch(*arguments)
+
+    FakeCUDAKernel.__call__ = launch_in_turn
+    with ThreadPoolExecutor(2) as pool:
+        answers = list(pool.map(lambda state: [governor.decide([state], 0.0, 0.5) for _ in range(5)], states))
+    return sum(answer != right for each, right in zip(answers, alone, strict=True) for answer in each)
+
+
+@needs_package
+def test_auto_falls_back_when_the_card_cannot_be_compiled_for(monkeypatch):
+    def refuse(*args, **options):
+        raise OSError("no compiler for this card")
+
+    monkeypatch.setattr(choose, "missing_for_cuda", lambda initialise: None)
+    monkeypatch.setattr("rg_gym.backends.cuda.backend.compile_kernel", refuse)
+    governor = ReferenceGovernor(fuel_cell(), preset="paper")
+    with pytest.warns(UserWarning, match="takes the CPU.*no compiler for this card"):
+        assert governor.decide(X0, 200.0, 205.0).feasible
+    assert governor.backend == "cpu"
+    with pytest.raises(RuntimeError, match=r'cannot compile.*backend="cpu"'):
+        ReferenceGovernor(fuel_cell(), backend="cuda").decide(X0, 200.0, 205.0)
+
+
+@needs_package
+def test_a_second_process_finds_the_kernel_on_disk(tmp_path):
+    def misses():
+        code = f"import runpy; print(runpy.run_path({__file__!r})['misses_of_the_disk_cache']())"
+        return int(python(code, RG_GYM_CACHE_DIR=tmp_path, NUMBA_ENABLE_CUDASIM=0))
+
+    assert [misses(), misses()] == [1, 0]
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(b"damaged")
+    assert misses() == 1
+
+
+def misses_of_the_disk_cache():
+    """The compiler and the linker are real. Only the card is made up, and nothing is loaded onto it."""
+    from numba.cuda import dispatcher
+    from numba.cuda.cudadrv import devices
+
+    from rg_gym.backends.cuda.compilation import compile_kernel
+
+    card = SimpleNamespace(compute_capability=(8, 6), id=0)
+    devices.get_context = lambda *_: SimpleNamespace(device=card)
+    dispatcher.cuda.get_current_device = dispatcher.get_current_device = lambda: card
+    dispatcher._Kernel.bind = lambda kernel: kernel._codelibrary.get_cubin()
+    return sum(compile_kernel(lag()._analysis, "float32", False).stats.cache_misses.values())
+
+
+def test_substeps_do_not_lengthen_the_source():
+    lengths = [kernel_source(pendulum(substeps=n)._analysis, "float32", False).count("\n") for n in (1, 2, 16)]
+    assert lengths[1] == lengths[2] < 1.2 * lengths[0]
