@@ -78,7 +78,8 @@ def _root(x: Any, degree: float) -> Any:
     exponent, f = _exponent_and_rest(x)
     tail = _polynomial(lambda f: np.expm1(degree * np.log1p(f)) / f, *_REST, 6)
     near_two, scale = _split_power(exponent, degree * 2.0**-23)
-    return _where(_is_positive_normal(x), _fma(tail(f), f, 1.0) * near_two * scale, np.sqrt(x))
+    edge = _where(x < 0, math.nan, x)
+    return _where(_is_positive_normal(x), _fma(tail(f), f, 1.0) * near_two * scale, edge)
 
 
 def log(x: Any) -> Any:

@@ -36,6 +36,8 @@ def block_widths(model: Model, precision: str, lanes: int) -> tuple[int, ...]:
         most = 1
     elif model.n_states > 6:
         most = 2
+    elif native.vector_bytes() < 64:  # with 16 registers, a fifth spills more than it gains
+        most = 4
     else:
         most = 5
     if lanes > 4 * most * width:

@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
+from ...tracing.symbols import FLAG
 from ..loop import Carried, Loop
 from ..structs import Ints, Reals, fields_of
+from . import native
 from .blocks import AT_FIRST_FAILURE, AT_LAST_FAILURE, BY_LANE, Block
 from .llvm_ir import BIT, DOUBLE, INT32, INT64, Writer, entry_builder
+
+_AVX2_BYTES = 32
+_LONG_CHAIN = 82  # operations for each state; nine plants gained up to 12% above it, and lost as much below
+_FREE = ("constant", "negative", "bits", "from_bits")  # no instruction of their own
 
 
 class _Vector(NamedTuple):
@@ -31,11 +37,21 @@ def kernel_source(loop: Loop, block: type[Block], precision: str, widths: Sequen
     return _Kernel(loop, block, precision, widths).write()
 
 
+def _gains_from_lockstep(loop: Loop) -> bool:
+    """With AVX2's 16 registers, LLVM saves some by running one vector's chain of work after another's.
+
+    The core cannot look past a long chain, and so waits. With short ones, the saved registers are worth more.
+    """
+    operations = len(loop.check) + len(loop.advance) + len(loop.substep) + len(loop.finish)
+    return native.vector_bytes() == _AVX2_BYTES and operations > _LONG_CHAIN * len(loop.given["state"])
+
+
 class _Kernel:
     def __init__(self, loop: Loop, block: type, precision: str, widths: Sequence[int]) -> None:
         self._loop = loop
         self._fields = fields_of(block)
         self._lanes = sum(widths)
+        self._in_step = len(widths) > 1 and precision == "float32" and _gains_from_lockstep(loop)
         self._builder = entry_builder(INT64.as_pointer())
         self._vectors = [
             _Vector(start, Writer(self._builder, precision, width), {})
@@ -53,15 +69,15 @@ class _Kernel:
         done = builder.append_basic_block("done")
 
         step, phis = self._begin_loop("check", loop.carried)
-        self._emit(loop.check)
+        self._emit(loop.check, self._in_step)
         failed = self._has_failed(stop)
         builder.cbranch(builder.or_(failed, builder.icmp_signed("==", step, steps)), done, advance)
 
         builder.position_at_end(advance)
-        self._emit(loop.advance)
+        self._emit(loop.advance, self._in_step)
         if loop.substeps:
             self._write_substeps()
-        self._emit(loop.finish)
+        self._emit(loop.finish, self._in_step)
         self._end_loop(step, phis)
         builder.branch(step.parent)
 
@@ -95,7 +111,7 @@ class _Kernel:
                         wide = writer.spread(builder.load(builder.gep(field, [INT64(index)])))
                     values[node] = writer.narrow(wide)
 
-    def _emit(self, indices: Iterable[int]) -> None:
+    def _emit(self, indices: Iterable[int], in_step: bool = False) -> None:
         for index in indices:
             node = self._loop.program.nodes[index]
             for _, writer, values in self._vectors:
@@ -104,6 +120,13 @@ class _Kernel:
                     values[index] = writer.spread(self._builder.extract_element(first, INT32(0)))
                 else:
                     values[index] = writer.node(node, values)
+            if in_step and node.kind != FLAG and node.op not in _FREE:
+                self._keep_in_step([vector.values[index] for vector in self._vectors])
+
+    def _keep_in_step(self, results: Sequence[ir.Value]) -> None:
+        """An empty instruction that needs all the results, so that no vector's work is moved ahead of another's."""
+        signature = ir.FunctionType(ir.VoidType(), [result.type for result in results])
+        self._builder.asm(signature, "", ",".join("x" * len(results)), results, side_effect=True)
 
     def _begin_loop(self, name: str, carried: Sequence[Carried]) -> tuple[ir.PhiInstr, list[_Phi]]:
         """Go on in a new block, and give its counter and variables."""
@@ -135,7 +158,7 @@ class _Kernel:
         loop = self._loop
         builder = self._builder
         counter, phis = self._begin_loop("substep", loop.inner)
-        self._emit(loop.substep)
+        self._emit(loop.substep, self._in_step)
         rounds = self._end_loop(counter, phis)
         arrived = builder.append_basic_block("arrived")
         builder.cbranch(builder.icmp_signed("<", rounds, INT64(loop.substeps)), counter.parent, arrived)
