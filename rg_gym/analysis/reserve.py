@@ -14,6 +14,7 @@ from .accuracy import TOO_COARSE
 from .analysis import Analysis
 from .corners import box_corners
 from .grid import Grid
+from .limits import nearest_on_limit
 from .linearity import is_affine, is_linear
 from .responses import Slopes, before, harm, slopes_at, state_responses, step_responses
 
@@ -21,6 +22,7 @@ WORST = math.inf  # as a number of standard deviations
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
 _MOST_ENTRIES = 2**21
 _MEASURED_CORNERS = 4
+_STEEPEST = 3.0  # times the reserve at rest. A plant may be barely stable at a limit, but it does not stay there.
 _FLAT = 0.25  # a reserve below this share of that at the limit itself comes from a slope that vanishes at rest
 
 
@@ -149,14 +151,35 @@ def _at_nodes(analysis: Analysis, grid: Grid, request: Request) -> Array:
     table = np.full((len(nodes), request.horizon + 1, len(model.sides)), np.nan)
     for values in measured:
         held = model.points(reference=nodes, measured=values)
-        states = analysis.steady.solve(held)
-        for node, slopes in enumerate(slopes_at(model, model.moved(held, states))):
-            if np.isfinite(states[node]).all() and _is_usable(model, slopes):
-                table[node] = np.fmax(table[node], reserve_at(model, slopes, request))
+        points = model.moved(held, analysis.steady.solve(held))
+        table = np.fmax(table, _from_rest(analysis, points, request))
     valid = np.isfinite(table).all(axis=(1, 2))
     if not valid.any():
         return np.zeros_like(table)  # the slopes at the limits stand in
     return table[grid.stand_ins(valid)]
+
+
+def _from_rest(analysis: Analysis, points: Array, request: Request) -> Array:
+    """The reserve at each steady state, and more where the plant is more sensitive at a limit than at rest."""
+    model = analysis.model
+    table = _at_points(model, points, request)
+    if not is_affine(model.margins):
+        for side in range(len(model.sides)):
+            at_rest = table[..., side]
+            at_limit = _at_points(model, nearest_on_limit(analysis, points, side), request)[..., side]
+            at_limit = np.minimum(at_limit, _STEEPEST * at_rest)
+            # The noise that matters builds up on the way between the two.
+            table[..., side] = np.where(at_limit > at_rest, (at_rest + at_limit) / 2, at_rest)
+    return table
+
+
+def _at_points(model: Model, points: Array, request: Request) -> Array:
+    """NaN for a point whose linearisation says nothing."""
+    table = np.full((len(points), request.horizon + 1, len(model.sides)), np.nan)
+    for row, slopes in enumerate(slopes_at(model, points)):
+        if np.isfinite(points[row]).all() and _is_usable(model, slopes):
+            table[row] = reserve_at(model, slopes, request)
+    return table
 
 
 def _is_usable(model: Model, slopes: Slopes) -> bool:
