@@ -24,5 +24,5 @@ def is_fixed(owner: FixedArguments, name: str) -> bool:
 def refuse_to_set(owner: object, name: str) -> NoReturn:
     raise AttributeError(
         f"Setting {name!r} on this {type(owner).__name__} would have no effect. If it belongs to an env or "
-        f"wrapper further in, set it there. If it is an argument, make a new env with {name}=..."
+        f"wrapper further in, set it there. If it is an argument, make a new one with {name}=..."
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _MAX_ENVS = 2**16
 _NO_LIMIT = -1  # as `gym.make` takes it
+_UNKNOWN_SEED = -1  # Gymnasium's mark
 _BEHAVIOUR = ("step", "reset", "render", "close", "state", "reference")  # which a batch has of its own
 
 
@@ -78,7 +79,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._simulation = Simulation(env._task, self.num_envs)
-        self._generators = [seeding.np_random()[0] for _ in range(self.num_envs)]
+        self._generators, self._env_seeds = _seeded([None] * self.num_envs)
         self._ended = np.zeros(self.num_envs, bool)
         self._view_class = type(env)._view_class
         self.render_mode = env.render_mode
@@ -131,9 +132,9 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         seeds = generator.integers(2**63, size=self.num_envs).tolist()
-        self._generators = [seeding.np_random(seed)[0] for seed in seeds]
+        self._generators, self._env_seeds = _seeded(seeds)
         self._np_random = generator
-        self._np_random_seed = -1  # Gymnasium's mark for an unknown seed
+        self._np_random_seed = _UNKNOWN_SEED
 
     @property
     def render_mode(self) -> str | None:
@@ -168,7 +169,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         super().reset(seed=seeds[0])
         for env in np.flatnonzero(mask).tolist():
             if seeds[env] is not None:
-                self._generators[env] = seeding.np_random(seeds[env])[0]
+                self._generators[env], self._env_seeds[env] = seeding.np_random(seeds[env])
         return self._restart(mask, start)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, Info]:
@@ -207,6 +208,8 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
             name = f"single_{name}"
         if name == "np_random":
             return tuple(self._generators)
+        if name == "np_random_seed":
+            return tuple(self._env_seeds)
         value = getattr(self, name)
         if name in ("state", "reference"):
             return tuple(value.tolist() if value.ndim == 1 else value)
@@ -215,12 +218,15 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         return (value,) * self.num_envs
 
     def set_attr(self, name: str, values: object) -> None:
-        """Set "state" or "reference": a list or tuple has a value for each env, and anything else is for all."""
-        if name not in ("state", "reference"):
+        """Set "state", "reference" or "np_random". A list or tuple has a value for each env; all else is for all."""
+        if name not in ("state", "reference", "np_random"):
             raise AttributeError(f"The envs are one batch, so {name!r} cannot be set on each. Use a SyncVectorEnv.")
         if not isinstance(values, list | tuple):
             values = [values] * self.num_envs
-        setattr(self, name, values)
+        if name == "np_random":
+            self._set_generators(values)
+        else:
+            setattr(self, name, values)
 
     def call(self, name: str, *args: object, **kwargs: object) -> tuple[Any, ...]:
         """As `SyncVectorEnv.call`, for "render" and for attributes."""
@@ -229,6 +235,15 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         if callable(getattr(self, name, print)):
             raise AttributeError(f"The envs are one batch, so {name!r} cannot be called on each. Use a SyncVectorEnv.")
         return self.get_attr(name)
+
+    def _set_generators(self, generators: Sequence[object]) -> None:
+        checked = [each for each in generators if isinstance(each, np.random.Generator)]
+        if not len(checked) == len(generators) == self.num_envs:
+            raise ValueError(f"np_random must be a NumPy Generator, or {self.num_envs}, got {generators!r:.100}.")
+        for env, generator in enumerate(checked):
+            if generator is not self._generators[env]:
+                self._generators[env] = generator
+                self._env_seeds[env] = _UNKNOWN_SEED
 
     def _restart(self, mask: Array, start: Start = Start()) -> tuple[Array, Info]:  # noqa: B008
         simulation = self._simulation
@@ -241,6 +256,11 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         if self._views:
             for env in np.flatnonzero(mask).tolist():
                 self._views[env].follow(self._simulation, env)
+
+
+def _seeded(seeds: Sequence[int | None]) -> tuple[list[np.random.Generator], list[int]]:
+    generators, used = zip(*map(seeding.np_random, seeds), strict=True)
+    return list(generators), list(used)
 
 
 def lost_in_a_batch(env: PlantEnv) -> list[str]:

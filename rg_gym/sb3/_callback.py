@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from .. import checks
 from ..checks import Array
+from ..envs.attributes import FixedArguments
 from ..envs.plant_env import PlantEnv, progress_of
 
 Info = Mapping[str, Any]
@@ -26,7 +27,7 @@ class _Work(NamedTuple):
     correction: float = 0.0
 
 
-class GovernorCallback(BaseCallback):
+class GovernorCallback(FixedArguments, BaseCallback):
     """Logs the violations so far and the governor's recent work, under `governor/`.
 
     The keys are `violations`, and `intervention_rate`, `infeasible_rate` and `mean_correction` (in physical units)
@@ -40,6 +41,8 @@ class GovernorCallback(BaseCallback):
     Attributes:
         violations: Plant steps at which a limit was broken, in all the training that this callback has watched.
     """
+
+    _FIXED = frozenset(["window"])
 
     def __init__(self, window: int = 1000, verbose: int = 0) -> None:
         super().__init__(verbose)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import types
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -22,8 +23,9 @@ from ..envs.attributes import FixedArguments
 from ..envs.vector import lost_in_a_batch
 from ..wrappers import GovernAction, HoldAction, vector
 from ..wrappers.inner import layers
-from ..wrappers.reader import for_copies
+from ..wrappers.reader import PackedFunction
 from ..wrappers.vector.govern_action import checked_penalty
+from ._monitor import BatchMonitor
 from ._vec_env import VEC_ENV_FIXED, BatchedVecEnv
 
 # What `gym.make` adds. A batch does their work itself.
@@ -40,7 +42,7 @@ def make_vec_env(
     env_kwargs: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> VecEnv:
-    """A `VecEnv` that governs all its envs in one batched call. Its monitor sees the rewards after `penalty`.
+    """A `VecEnv` that governs all its envs in one batched call. Its `VecMonitor` sees the rewards after `penalty`.
 
     An env with wrappers of its own, a subclass with its own `step` or `reset`, and an env that is not ours cannot
     be batched. They are stepped one by one in a `DummyVecEnv`, with a warning, since that is slower.
@@ -70,14 +72,15 @@ def make_vec_env(
 
     template = gym.make(env, **env_kwargs or {}) if isinstance(env, str) else env
     governing = settings if governed else None
+    tied = _tied_to(template, {name: settings.get(name) for name in ("state", "measured")})
+    settings.update(tied)
+    lost = _lost_in_a_batch(template) + [f"the tie of {name}= to its env" for name in tied]
     envs: VecEnv
-    if lost := _lost_in_a_batch(template):
+    if lost:
         if isinstance(env, str):
             singles = [template, *(gym.make(env, **env_kwargs or {}) for _ in range(n_envs - 1))]
         else:
             singles = [_fresh_copy(template) for _ in range(n_envs)]
-            for name in settings.keys() & {"state", "measured"}:
-                settings[name] = for_copies(name, settings[name], template)
         envs = _one_by_one(singles, hold, governing)
         warnings.warn(
             f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. "
@@ -100,13 +103,24 @@ def _lost_in_a_batch(env: gym.Env) -> list[str]:
     return [*lost, f"the code of {type(base).__name__}"]
 
 
+def _tied_to(env: gym.Env, candidates: Mapping[str, object]) -> dict[str, PackedFunction]:
+    """The functions that hold a part of `env`. Beside a copy, they would read an env that never moves."""
+    packed = {name: PackedFunction(name, each, env) for name, each in candidates.items() if callable(each)}
+    return {name: function for name, function in packed.items() if function.holds_env}
+
+
 def _fresh_copy(env: gym.Env) -> gym.Env:
     twin = copy.deepcopy(env)
+    for layer, copied in zip([*layers(env), env.unwrapped], [*layers(twin), twin.unwrapped], strict=True):
+        # deepcopy shares functions, such as that of a TransformReward.
+        functions = {name: value for name, value in vars(layer).items() if isinstance(value, types.FunctionType)}
+        for name, function in _tied_to(env, functions).items():
+            vars(copied)[name] = function.unpacked(twin)
     twin.np_random = gym.utils.seeding.np_random()[0]  # or unseeded copies would all draw the same episodes
     return twin
 
 
-def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None) -> BatchedVecEnv:
+def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None) -> BatchMonitor:
     assert isinstance(template.unwrapped, PlantEnv)
     limits = [layer._max_episode_steps for layer in layers(template) if type(layer) is gym.wrappers.TimeLimit]
     envs: VectorEnv = PlantVectorEnv(template.unwrapped, n_envs, AutoresetMode.DISABLED, min(limits, default=None))
@@ -114,18 +128,21 @@ def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, A
         envs = vector.GovernAction(envs, **settings)
     if hold > 1:
         envs = vector.HoldAction(envs, hold)
-    return BatchedVecEnv(envs, template.spec)
+    return BatchMonitor(BatchedVecEnv(envs, template.spec))
 
 
 def _one_by_one(singles: list[gym.Env], hold: int, settings: Mapping[str, Any] | None) -> DummyVecEnv:
-    def wrapped(env: gym.Env) -> gym.Env:
+    shared = dict(settings or {})
+    penalties = np.broadcast_to(checked_penalty(shared.pop("penalty", 0.0), len(singles)), len(singles))
+
+    def wrapped(env: gym.Env, penalty: float) -> gym.Env:
         if settings is not None:
-            env = GovernAction(env, **settings)
+            env = GovernAction(env, penalty=penalty, **shared)
         if hold > 1:
             env = HoldAction(env, hold)
         return Monitor(env)
 
-    return _OneByOne([functools.partial(wrapped, env) for env in singles])
+    return _OneByOne([functools.partial(wrapped, *each) for each in zip(singles, penalties, strict=True)])
 
 
 class _OneByOne(FixedArguments, DummyVecEnv):
@@ -143,6 +160,11 @@ class _OneByOne(FixedArguments, DummyVecEnv):
         self.get_attr("penalty")  # raises if there is no governor
         for env, weight in enumerate(np.broadcast_to(checked_penalty(penalty, self.num_envs), self.num_envs)):
             self.set_attr("penalty", weight, env)
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "spec":  # without the monitor, which `gym.make` cannot make again
+            return [env.spec for env in super().get_attr("env", indices)]
+        return super().get_attr(attr_name, indices)
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         """SB3's would store the value on the monitor, where it has no effect."""

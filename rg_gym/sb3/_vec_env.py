@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import copy
 import itertools
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
-from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
@@ -37,10 +35,7 @@ _SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
 
 
 class BatchedVecEnv(FixedArguments, VecEnv):
-    """Acts as a `DummyVecEnv` of monitored envs.
-
-    It is its own monitor: under a `VecMonitor`, `EvalCallback` could not copy the statistics of a
-    `VecNormalize` to an evaluation env that was made in SB3's usual way.
+    """Acts as a `DummyVecEnv` of the same envs would.
 
     Args:
         envs: A `PlantVectorEnv` that never resets by itself, under our vector wrappers.
@@ -55,9 +50,6 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         self._batch = envs.unwrapped
         self._governor = next((layer for layer in layers(envs) if isinstance(layer, vector.GovernAction)), None)
         self._bare_spec = adopted(spec)
-        self._returns = np.zeros(envs.num_envs)
-        self._lengths = np.zeros(envs.num_envs, int)
-        self._made_at = time.time()
         self._actions = np.zeros(0)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {**self.metadata, "render_fps": envs.metadata["render_fps"]}
@@ -100,19 +92,12 @@ class BatchedVecEnv(FixedArguments, VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[Info]]:
         step = Step(*self._envs.step(self._actions))
-        self._returns += step.rewards
-        self._lengths += 1
         infos = _one_for_each({**step.info, "TimeLimit.truncated": step.truncated & ~step.terminated})
         observations = step.observations
         done = step.ended
         finished = np.flatnonzero(done).tolist()
         for env in finished:
             infos[env]["terminal_observation"] = observations[env]
-            infos[env]["episode"] = {
-                "r": round(self._returns.item(env), 6),
-                "l": self._lengths.item(env),
-                "t": round(time.time() - self._made_at, 6),
-            }
         if finished:
             observations = self._restart(finished)
         return observations, step.rewards.astype(np.float32), done, infos
@@ -128,17 +113,19 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         if attr_name == "penalty":
             values = np.broadcast_to(self.penalty, self.num_envs).tolist()
         elif attr_name == "spec":
-            values = [self._spec_of_one()] * self.num_envs
+            return [self._spec_of(env) for env in self._get_indices(indices)]
         elif attr_name == "governor":
             values = [self._require_governor().governor] * self.num_envs
         elif attr_name == "metadata":
             values = [self._envs.metadata] * self.num_envs
+        elif hasattr(self._governor, attr_name) and not hasattr(self._batch, attr_name):
+            values = [getattr(self._governor, attr_name)] * self.num_envs
         else:
             values = self._batch.get_attr(attr_name)
         return [values[env] for env in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
-        if attr_name not in ("penalty", "state", "reference"):
+        if attr_name not in ("penalty", "state", "reference", "np_random"):
             raise AttributeError(f"The envs are one batch, so {attr_name!r} cannot be set on them. Use a DummyVecEnv.")
         values = self.get_attr(attr_name)
         for env in self._get_indices(indices):
@@ -166,7 +153,7 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         raise AttributeError(f"The envs are one batch, so {method_name!r} cannot be called on them. Use a DummyVecEnv.")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        stood_for: list[type] = [Monitor, *(_SINGLE_FORMS[type(layer)] for layer in layers(self._envs))]
+        stood_for = [_SINGLE_FORMS[type(layer)] for layer in layers(self._envs)]
         is_wrapped = any(issubclass(kind, wrapper_class) for kind in stood_for)
         return [is_wrapped for _ in self._get_indices(indices)]
 
@@ -187,17 +174,18 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         first_infos = _one_for_each({key: values[envs] for key, values in info.items()})
         for env, first in zip(envs, first_infos, strict=True):
             self.reset_infos[env] = first
-        self._returns[mask] = 0.0
-        self._lengths[mask] = 0
         return observations
 
-    def _spec_of_one(self) -> EnvSpec | None:
-        """`gym.make` makes a single env from it that acts as each of these does."""
+    def _spec_of(self, env: int) -> EnvSpec | None:
+        """`gym.make` makes a single env from it that acts as this one does."""
         if self._bare_spec is None:
             return None
         spec = copy.deepcopy(self._bare_spec)
         for layer, recorded in zip(reversed(list(layers(self._envs))), wrapper_specs(self._envs), strict=True):
-            spec.additional_wrappers += (_SINGLE_FORMS[type(layer)].wrapper_spec(**recorded.kwargs or {}),)
+            keywords = recorded.kwargs or {}
+            if layer is self._governor:
+                (keywords["penalty"],) = self.get_attr("penalty", env)
+            spec.additional_wrappers += (_SINGLE_FORMS[type(layer)].wrapper_spec(**keywords),)
         return spec
 
 

@@ -37,7 +37,7 @@ def refuse_changers(env: AnyEnv, ours: bool, has_action_range: bool) -> None:
         acts = isinstance(layer, _ACTION_WRAPPERS) or layer.action_space != layer.env.action_space
         if kinds & refused or (ours and acts):
             if "GovernAction" in kinds:
-                fix = "Govern an env only once."
+                fix = "Govern an env only once: give the env without it."
             raise ValueError(f"{name} is inside the governor, where it would change the certified action. {fix}")
         if acts and "RescaleAction" not in kinds:
             return

@@ -62,8 +62,10 @@ class Reader:
 
     def __getstate__(self) -> dict[str, Any]:
         # Objects are copied along with the env. Functions are not, and pickle cannot name a lambda.
-        if isinstance(self._function, types.FunctionType | functools.partial):
-            return {**vars(self), "_function": self.packed()}
+        packed = self.packed()
+        is_function = isinstance(self._function, types.FunctionType | functools.partial)
+        if is_function or (packed.holds_env and packed.resists_copying):
+            return {**vars(self), "_function": packed}
         return vars(self)
 
 
@@ -81,6 +83,7 @@ class PackedFunction:
             self._problem = f"{type(error).__name__}: {error}"
         reads_global_env = _reads_global_env(function, env)
         self.holds_env = packer.is_tied or reads_global_env
+        self.resists_copying = packer.has_closure or bool(packer.shared)
         if reads_global_env and not packer.is_tied:
             self._problem = "it reads the env from a global variable"
         self._data = file.getvalue()
@@ -124,15 +127,9 @@ class PackedFunction:
 
     def _refuse(self, problem: str) -> None:
         raise ValueError(
-            f"The governor's {self._name}= cannot move to a copy of its env: {problem}. Make it read from the env "
-            "that it is given, such as lambda env: env.unwrapped.state, or wrap the new env yourself."
+            f"The function {self._name}= cannot move to a copy of its env: {problem}. Make and wrap the new env "
+            "yourself. A governor's function can also read the env that it is given: lambda env: env.unwrapped.state."
         )
-
-
-def for_copies(name: str, function: EnvFunction, env: AnyEnv) -> EnvFunction:
-    """What to give the governor of a copy of `env`, so that it reads that copy."""
-    packed = PackedFunction(name, function, env)
-    return packed if packed.holds_env else function
 
 
 class _Packer(cloudpickle.Pickler):
@@ -143,6 +140,7 @@ class _Packer(cloudpickle.Pickler):
         for place, part in _parts(env):
             self._places.setdefault(id(part), place)
         self.is_tied = False
+        self.has_closure = False
         self.shared: list[object] = []  # what cannot be copied, such as a lock
 
     def persistent_id(self, value: object) -> _Place | int | None:
@@ -152,6 +150,8 @@ class _Packer(cloudpickle.Pickler):
         if place is not None:
             self.is_tied = True
             return place
+        if isinstance(value, types.FunctionType) and _is_closure(value):
+            self.has_closure = True
         if isinstance(value, _IMPERSONAL) or type(value) in self.dispatch_table:
             return None
         try:
@@ -197,6 +197,10 @@ def _parts(env: AnyEnv) -> Iterator[tuple[_Place, object]]:
 
 def _wraps(value: object, base: AnyEnv) -> bool:
     return isinstance(value, gym.Env | gym.vector.VectorEnv) and value.unwrapped is base
+
+
+def _is_closure(function: types.FunctionType) -> bool:
+    return function.__name__ == "<lambda>" or function.__qualname__.endswith(f"<locals>.{function.__name__}")
 
 
 def _reads_global_env(function: EnvFunction, env: AnyEnv) -> bool:

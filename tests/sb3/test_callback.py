@@ -121,3 +121,8 @@ def test_the_rates_are_those_of_the_plant_steps_in_the_window():
 def test_an_env_with_nothing_to_count_is_refused():
     with pytest.raises(ValueError, match="found neither"):
         small_ppo("Pendulum-v1").learn(6, GovernorCallback())
+
+
+def test_the_window_cannot_be_set_later():
+    with pytest.raises(AttributeError, match="window"):
+        GovernorCallback().window = 10

@@ -15,7 +15,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import env_util
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize, is_vecenv_wrapped
 
 from rg_gym.sb3 import make_vec_env
 
@@ -134,9 +134,19 @@ def test_options_reach_each_env():
     assert [each["V_sm"] for each in envs.get_attr("parameters")] == [0.02, 0.03]
 
 
-@pytest.mark.parametrize("make_testing", [lambda: batch(1), lambda: env_util.make_vec_env(make_env)])
-def test_eval_callback_copies_the_statistics(make_testing):
-    training, testing = VecNormalize(batch()), VecNormalize(make_testing(), training=False)
+VEC_ENVS = {
+    "ours": batch,
+    "SB3's": lambda: env_util.make_vec_env(make_env, 2),
+    "under VecMonitor": lambda: VecMonitor(DummyVecEnv([make_env] * 2)),
+}
+
+
+@pytest.mark.parametrize(
+    ("trained_in", "tested_in"),
+    [*(("ours", kind) for kind in VEC_ENVS), ("SB3's", "ours"), ("under VecMonitor", "ours")],
+)
+def test_eval_callback_copies_the_statistics(trained_in, tested_in):
+    training, testing = VecNormalize(VEC_ENVS[trained_in]()), VecNormalize(VEC_ENVS[tested_in](), training=False)
     callback = EvalCallback(testing, n_eval_episodes=1, eval_freq=8, verbose=0)
     PPO("MlpPolicy", training, n_steps=8, batch_size=16, n_epochs=1, seed=0).learn(16, callback)
     assert (testing.obs_rms.mean == training.obs_rms.mean).all()
@@ -157,3 +167,44 @@ def test_making_and_seeding_leave_the_global_generator_alone():
     envs.seed()
     envs.reset()
     assert plain(np.random.get_state()) == before  # noqa: NPY002
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_is_a_vec_monitor_that_counts_as_sb3s_does():
+    ours, theirs = batch(penalty=1.0), VecMonitor(batch(penalty=1.0).venv)
+    assert isinstance(ours, VecMonitor)
+    assert is_vecenv_wrapped(VecNormalize(ours), VecMonitor)
+    assert ours.unwrapped is ours.venv
+    assert VecNormalize(ours).penalty == 1
+    for each in (ours, theirs):
+        each.reset()
+        rewards(each)
+    assert ours.episode_count == theirs.episode_count == 2
+    assert ours.episode_returns == pytest.approx(theirs.episode_returns)
+    ours.env_method("reset", indices=0)
+    assert ours.episode_lengths.tolist() == [0, theirs.episode_lengths[1]]
+
+
+@pytest.mark.filterwarnings("ignore:A batch would lose")
+def test_a_wrappers_function_reads_its_own_copy():
+    inner = gym.make(FUEL_CELL)
+    envs = make_vec_env(gym.wrappers.TransformReward(inner, lambda _: inner.unwrapped.reference), 2, seed=0)
+    envs.reset()
+    _, paid, _, infos = envs.step(np.ones((2, 1), np.float32))
+    assert paid == pytest.approx([info["reference"] for info in infos])
+
+
+def test_a_function_tied_to_the_given_env_is_not_batched():
+    template = FuelCellAirPathEnv()
+    with pytest.warns(UserWarning, match="state="):
+        tied = make_vec_env(template, 2, seed=0, state=lambda _: template.state, penalty=1.0)
+    usual = make_vec_env(template, 2, seed=0, penalty=1.0)
+    tied.reset(), usual.reset()
+    assert rewards(tied) == rewards(usual)
+
+
+@pytest.mark.filterwarnings("ignore:A batch would lose")
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: gym.wrappers.TransformReward(env, abs)])
+def test_each_envs_spec_has_its_own_penalty(wrap):
+    envs = make_vec_env(wrap(gym.make(FUEL_CELL)), 2, penalty=[1.0, 2.0])
+    assert [gym.make(spec).penalty for spec in envs.get_attr("spec")] == [1, 2]

@@ -33,10 +33,21 @@ class Sensor:
         return self.env.unwrapped.state
 
 
+class Probe:
+    """A plain copy of it would share its function, and so read the old env."""
+
+    def __init__(self, env):
+        self.read = lambda: env.unwrapped.state
+
+    def __call__(self, _):
+        return self.read()
+
+
 READERS = {
     "argument": lambda inner: lambda env: env.unwrapped.state,
     "closure": lambda inner: lambda _: inner.unwrapped.state,
     "object": lambda inner: Sensor(inner).read,
+    "object with a closure": Probe,
 }
 
 
@@ -63,6 +74,7 @@ def test_a_sensor_that_cannot_be_copied_is_accepted():
     expected = episode(GovernAction(gym.make(FUEL_CELL)))
     assert episode(env) == expected
     assert episode(gym.make(env.spec)) == expected
+    assert episode(copy.deepcopy(env)) == expected
 
 
 @pytest.mark.parametrize("copier", COPIERS)
