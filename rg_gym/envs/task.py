@@ -197,10 +197,15 @@ class Task:
             )
         if (lowest < model.low).any() or (highest > model.high).any():
             low, high = self.plant.reference_range
+            advice = "To rescale a file, use profiles.from_csv(path, map_to=plant.steady_range)."
+            if (lowest < 0).any() and (highest <= 0).all() and (model.low >= 0).all():
+                advice = (
+                    "If the file counts discharge as negative, turn it over with profiles.from_csv(path, scale=-1)."
+                )
             warnings.warn(
                 f"The profile demands {checks.plain(lowest)} to {checks.plain(highest)}, outside the plant's "
                 f"range of {low} to {high}. The reference stops at the edge, and the rest counts as tracking "
-                "error. To rescale a file, use profiles.from_csv(path, map_to=plant.steady_range).",
+                f"error. {advice}",
                 stacklevel=4,
             )
 

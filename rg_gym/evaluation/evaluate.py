@@ -5,9 +5,11 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 
+import cloudpickle
 import gymnasium as gym
 
 from .. import checks
+from .copies import pickled
 from .generators import seeded_globals, seeded_within
 from .policies import Policy, portable
 from .record import Progress, record
@@ -99,21 +101,17 @@ class _Job:
     """Runs the episode of a seed, here or in a worker."""
 
     def __init__(self, make_env: Callable[[], gym.Env], policy: Policy, must_travel: bool) -> None:
-        import cloudpickle
-
         self._make_env = make_env
         self._pickled_policy: bytes | None = None
         self._shared_policy: Policy = None
         try:
-            self._pickled_policy = cloudpickle.dumps(policy)
+            self._pickled_policy = pickled(policy)
         except Exception as error:  # pickling runs the user's code
             if must_travel:
                 raise ValueError(f"The policy cannot be sent to workers ({error}). Use n_jobs=1.") from error
             self._shared_policy = policy
 
     def __getstate__(self) -> bytes:
-        import cloudpickle
-
         # Not every back end can send a lambda by itself.
         return cloudpickle.dumps(vars(self))
 

@@ -149,7 +149,7 @@ def _parts(value: object) -> Iterator[tuple[object, object]]:
     if isinstance(value, types.ModuleType):  # it is searched only for the names that a function uses
         return
     if isinstance(value, types.FunctionType):
-        yield from _read_by(value)
+        yield from read_by(value)
     elif isinstance(value, functools.partial):
         yield from enumerate([value.func, value.args, value.keywords])
     elif isinstance(value, types.MethodType):
@@ -171,7 +171,8 @@ def _parts(value: object) -> Iterator[tuple[object, object]]:
         yield "class", type(value)
 
 
-def _read_by(function: types.FunctionType) -> Iterator[tuple[object, object]]:
+def read_by(function: types.FunctionType) -> Iterator[tuple[object, object]]:
+    """The variables outside a function that it uses, by name."""
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # the variable has no value yet
             yield name, cell.cell_contents

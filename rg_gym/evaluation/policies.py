@@ -16,9 +16,10 @@ from numpy.typing import ArrayLike
 
 from ..checks import Array
 from ..envs.plant_env import PlantEnv, demanded_action
+from .generators import read_by
 from .observations import frozen_statistics, missing_stages
 from .stages import Observation, Pipeline
-from .training import Training, training_of
+from .training import Training, observation_wrappers, training_of
 
 Act = Callable[[Observation], ArrayLike]
 
@@ -105,6 +106,12 @@ def acting(policy: Policy, env: gym.Env) -> Iterator[Act]:
     """The function that acts for one episode of `env`. Afterwards the env's statistics are as they were."""
     policy = portable(policy)
     if not isinstance(policy, TrainedPolicy):
+        if _hides_statistics(policy) and not observation_wrappers(env):
+            warnings.warn(
+                "The policy is a function around a model that was trained under a VecNormalize, so the model gets "
+                "raw observations and may misread them. Give the model itself, or model.predict.",
+                stacklevel=2,
+            )
         with frozen_statistics(env, Training(), warn=policy is not None):
             yield _follow_demand(env) if policy is None else _without_state(policy)
         return
@@ -115,6 +122,17 @@ def acting(policy: Policy, env: gym.Env) -> Iterator[Act]:
     predict = _Predicting(network, policy.options)
     with frozen_statistics(env, policy.training, warn=True), _same_torch_modes(network):
         yield lambda observation: predict(prepare(observation))
+
+
+def _hides_statistics(function: object) -> bool:
+    """Whether it is `lambda observation: model.predict(observation)` or the like, with nothing to normalise by."""
+    if not inspect.isfunction(function) or {"normalize_obs", "obs_rms"} & set(function.__code__.co_names):
+        return False
+    match [value for _, value in read_by(function) if value is not None and not inspect.ismodule(value)]:
+        case [model] if hasattr(model, "get_vec_normalize_env"):
+            return bool(getattr(model.get_vec_normalize_env(), "norm_obs", False))
+        case _:
+            return False
 
 
 def _follow_demand(env: gym.Env) -> Act:

@@ -68,7 +68,10 @@ def record(
         next_report = 0
         total = 0.0
         while True:
-            observation, reward, terminated, truncated, _ = outermost.step(act(observation))
+            action = act(observation)
+            if policy is None:
+                action = recorder.rounded(action)
+            observation, reward, terminated, truncated, _ = outermost.step(action)
             total += float(reward)
             if terminated or truncated or recorder.interrupted:
                 return recorder.finish(seed, total)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Array, Plain
 from ..envs.plant_env import PlantEnv
@@ -30,6 +31,11 @@ class _Governing(NamedTuple):
     decision_time: float = 0.0
 
 
+class _OwnAction(NamedTuple):
+    rounded: list[float]
+    exact: Array
+
+
 class Recorder:
     """Resets and steps the governor, or the env if there is none, and so sees the steps inside a held action too.
 
@@ -50,6 +56,7 @@ class Recorder:
             self._meter = ForeignMeter(self._governed)
         self.interrupted = False
         self._under_way = False
+        self._own_action: _OwnAction | None = None
         self._clear()
 
     def _clear(self) -> None:
@@ -77,9 +84,18 @@ class Recorder:
             self._governed.action(np.clip(0.0, space.low, space.high))
         return result
 
+    def rounded(self, action: ArrayLike) -> Array:
+        """An action of ours, as its space holds it. If it comes back unchanged, it counts with all its digits."""
+        exact = np.asarray(action)
+        rounded = exact.astype(self.env.action_space.dtype)
+        self._own_action = _OwnAction(rounded.tolist(), exact)
+        return rounded
+
     def step(self, action: Array) -> tuple[Observation, SupportsFloat, bool, bool, Info]:
         if self.interrupted:
             return self.env.step(action)
+        if self._own_action and np.asarray(action).tolist() == self._own_action.rounded:
+            action = self._own_action.exact
         self._meter.before_step()
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._meter.after_step()

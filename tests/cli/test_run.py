@@ -97,6 +97,8 @@ def test_flags_reach_the_reader(text, flags):
 
 def test_the_advice_for_a_negative_discharge_leads_to_a_rising_demand(capsys):
     Path("log.csv").write_text("time,current\n0,-1\n0.1,-3\n0.2,-3\n")
+    assert run() == 0
+    assert "turn it over with --scale -1." in capsys.readouterr().err
     assert run("--map-to 180 220") == 2
     assert "--scale -1" in capsys.readouterr().err
     assert run("--map-to 180 220 --scale -1") == 0

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import FUEL_CELL, plain, random_actions, trace
 
-from rg_gym import profiles
+from rg_gym import profiles, rollout
 from rg_gym.envs import FuelCellAirPathEnv, PlantVectorEnv
 from rg_gym.wrappers import GovernAction, HoldAction, vector
 
@@ -139,3 +139,31 @@ def test_nothing_of_the_callers_changes():
         trace(envs, random_actions(envs.action_space, 2))
     assert plain([np.random.get_state(), random.getstate(), options, batch_options]) == before  # noqa: NPY002
     assert (template.state == state).all()
+
+
+def test_each_env_of_a_batch_has_its_own_generator_and_seed():
+    results = []
+    for mode in ("vector_entry_point", "sync"):
+        envs = gym.make_vec(FUEL_CELL, 2, mode)
+        envs.reset(seed=3)
+        seeds = envs.get_attr("np_random_seed")
+        envs.set_attr("np_random", [np.random.default_rng(seed) for seed in (7, 8)])
+        results.append(plain([seeds, envs.get_attr("np_random_seed"), envs.reset()[0]]))
+    assert results[0] == results[1]
+
+
+def test_following_the_demand_gives_actions_of_the_space_and_loses_no_digits():
+    class Strict(gym.Wrapper):
+        def step(self, action):
+            assert self.action_space.contains(action)
+            return self.env.step(action)
+
+    inner = Strict(gym.make(FUEL_CELL, max_episode_steps=6))
+    run = rollout(Strict(HoldAction(Strict(GovernAction(inner)), 2)), seed=0)
+    assert run.desired == pytest.approx(run.demand, rel=1e-14)
+
+
+@pytest.mark.parametrize(("demands", "advice"), [([0.0, -200.0], "scale=-1"), ([-20.0, 200.0], "map_to=")])
+def test_a_profile_out_of_range_gets_the_advice_that_fits(demands, advice):
+    with pytest.warns(UserWarning, match=advice):
+        gym.make(FUEL_CELL, profile=profiles.steps(demands, 1.0))

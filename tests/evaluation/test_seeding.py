@@ -156,3 +156,14 @@ def test_the_seed_of_a_rollout_covers_the_global_generators():
     first, again, other = (rg_gym.rollout(make_env(), policy, seed).desired.tolist() for seed in (1, 1, 2))
     assert first == again != other
     assert global_states() == before
+
+
+def test_a_scripts_own_class_keeps_seeing_the_scripts_variables():
+    script = {"__name__": "__main__", "gain": 0.1, "calls": []}
+    exec("class Constant:\n    def __call__(self, _):\n        calls.append(1)\n        return [gain]", script)
+    policy = script["Constant"]()
+    assert evaluate(policy).rollouts[0].desired == pytest.approx(210)
+    script["gain"] = 0.5
+    assert evaluate(policy).rollouts[0].desired == pytest.approx(250)
+    assert not script["calls"]
+    assert policy(None) == [0.5]

@@ -175,3 +175,13 @@ def test_what_cannot_be_repeated_is_named():
 
     with pytest.warns(UserWarning, match="trained under Halved"):
         assert np.isfinite(commands(trained(Halved(one(plain))))).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_function_that_hides_the_statistics_gets_a_warning():
+    envs = VecNormalize(one(plain))
+    model = trained(envs)
+    with pytest.warns(UserWarning, match="raw observations"):
+        commands(lambda observation: model.predict(observation, deterministic=True)[0])
+    by_hand = commands(lambda observation: model.predict(envs.normalize_obs(observation), deterministic=True)[0])
+    assert by_hand == own_commands(model)
