@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._checks import Floats, demand_rows, finite, one_of, per_reference, positive
 from ._profile import Profile
@@ -14,6 +14,9 @@ INTERPOLATIONS = ("hold", "linear")
 
 # A time computed as k * dt can fall a few roundings short of the edge that it stands for.
 EDGE_TOLERANCE = 1e-12
+# Cyclers log the end of a step and the start of the next at one time. The first of the two may
+# differ from the reading before it by this share of the largest demand, and still be no new demand.
+_NOISE = 0.01
 
 
 class Table(Profile):
@@ -167,19 +170,28 @@ def timed_table(
         raise ValueError(
             f"{locate(len(times) - 1)}: the rows span no time. Add a row at the time the profile ends.",
         )
-    # Two rows at one time are the usual way to write a jump, but no demand may get lost in one.
-    changes = np.diff(values, axis=0).reshape(len(gaps), -1).any(axis=1)
-    ends_a_segment = gaps > 0
-    if interpolation == "hold":
-        ends_a_segment &= ~changes
-    lost = (gaps == 0) & changes & ~np.append(False, ends_a_segment[:-1])
-    if lost.any():
-        row = int(np.argmax(lost)) + 1
+    lost = _lost_rows(times, values, interpolation)
+    if lost.size:
+        fix = "Give each row its own time, or drop one of the two."
+        if not _lost_rows(times, values, "linear").size:
+            fix += " If the earlier is the last reading of a step, pass interpolation='linear'."
         raise ValueError(
-            f"{locate(row)}: the time repeats, so the demand before it would never apply. "
-            "Give each row its own time, or drop one of the two.",
+            f"{locate(int(lost[0]) + 1)}: the time repeats, so the demand before it would never apply. {fix}",
         )
     return Table(times, values, times[-1], interpolation)
+
+
+def _lost_rows(times: Floats, values: Floats, interpolation: Interpolation) -> NDArray[np.intp]:
+    """Return the rows that last no time, and differ from the demands on both sides of that time."""
+    rows = np.flatnonzero(np.diff(times) == 0)
+    first = np.searchsorted(times, times[rows], side="left")
+    after = np.searchsorted(times, times[rows], side="right") - 1
+    before = first - 1 if interpolation == "hold" else first
+    before = np.where(first > 0, before, after)  # Nothing comes before the start.
+    demands = values.reshape(len(times), -1)
+    noise = _NOISE * np.abs(demands).max(axis=0)
+    differs = [(abs(demands[rows] - demands[side]) > noise).any(axis=1) for side in (before, after)]
+    return rows[differs[0] & differs[1]]
 
 
 def _edges(holds: Floats, count: int) -> Floats:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from rg_gym.profiles import from_array
+
 SECONDS = [0, 3, 6, 42, 75, 121]
 AMPERES = [152.5, 184, 236.5, 271, 208, 165.5]
 
@@ -118,6 +120,9 @@ def test_another_quantity_is_never_amperes(read, delimiter, between, mark, name,
         "Run 3 (new)",
         "Voltage limit: 200 V",
         "Drive cycle current",
+        "Low voltage test",
+        "Time series",
+        "Measured in UK",
         "# time in seconds, current in amperes",
     ],
 )
@@ -149,6 +154,12 @@ def test_a_title_that_names_no_column_is_passed_over(read, title, delimiter):
         ("time,current,volts\n0,150,\n1,200,5\n2,180,\n", "line 3: .* decimal comma"),
         ("time,current\n0,5\n1,6\ntime,power\n2,7\n", "line 4: .* interrupts the rows"),
         ("time,current,test time\n0,5,0\n1,6,7\n2,7,30\n", "2 columns could be the time"),
+        ("Load in lbf\n0,5\n1,6\n", "lbf"),
+        ("# distance (m), speed (km/h)\n0\t5\n1\t6\n", "no column is plainly the time"),
+        ("time,Milli Amps\n0,5\n1,6\n", "Milli Amps"),
+        ("time,Normalized current\n0,5\n1,6\n", "no column is plainly the current"),
+        ("Revs/min,current\n0,5\n1,6\n", "no column is plainly the time"),
+        ("time,current,voltage\n0,150,50\n1,200,05\n", "line 3: .* decimal comma"),
     ],
 )
 def test_nothing_doubtful_is_read_in_silence(read, text, message):
@@ -159,6 +170,45 @@ def test_nothing_doubtful_is_read_in_silence(read, text, message):
 def test_a_line_break_in_the_first_row_is_part_of_its_cell(read):
     text = 'time,note,current\n0,"two\nlines",5\n1,b,6\n2,c,7\n'
     assert read(text)([0, 1, 2]).tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize(("prefix", "size"), [("n", 1e-9), ("u", 1e-6), ("µ", 1e-6), ("m", 1e-3), ("Milli", 1e-3)])
+@pytest.mark.parametrize("form", ["{}", "{name}_{}", "{name} ({})"])
+def test_a_prefix_counts_on_a_unit_that_is_spelled_out(read, form, prefix, size):
+    time = form.format(prefix + "Secs", name="Time")
+    current = form.format(prefix + "Amps", name="Current")
+    profile = read(f"{time},{current}\n0,5\n2,6\n")
+    assert profile.duration == pytest.approx(2 * size)
+    assert profile.bounds == pytest.approx((5 * size, 6 * size))
+
+
+def test_summaries_among_nested_records_are_skipped(read):
+    header = "Step,Mode,Length (s),Charge (Ah)\n,Record,Time (s),Current (A)\n"
+    profile = read(header + "1,Rest,2,0\n,1,0,5\n,2,1,6\n2,Load,9,1\n,3,2,7\n,4,3,8\n")
+    assert profile == from_array([5, 6, 7, 8], times=[0, 1, 2, 3])
+
+
+def test_a_mark_in_the_margin_hides_no_row(read):
+    profile = read("Load profile,,\n,time,current\nx,0,5\n,1,6\nx,2,7\n,3,8\n")
+    assert profile == from_array([5, 6, 7, 8], times=[0, 1, 2, 3])
+
+
+def test_a_unit_among_settings_beside_the_data_counts(read):
+    text = "Record Length,4,,0,1.5\nVertical Units,V,,1,2\n,,,2,2.5\n,,,3,2.5\n"
+    columns = {"time_column": 3, "current_column": 4}
+    with pytest.raises(ValueError, match=r"line 2: 'Vertical Units V' .* scale="):
+        read(text, **columns)
+    assert read(text, **columns, scale=100)([0, 1, 2]).tolist() == [150, 200, 250]
+    assert read(text.replace(",V,", ",A,"), **columns).bounds == (1.5, 2.5)
+
+
+def test_the_last_reading_of_a_step_may_share_its_time_with_the_next(read):
+    text = "time,current\n0,100.1\n5,99.9\n5,100.2\n5,200\n9,200\n"
+    assert read(text)([4.99, 5]).tolist() == [100.1, 200]
+    falling = "time,current\n0,100\n5,80\n5,200\n9,200\n"
+    with pytest.raises(ValueError, match=r"line 4: .* interpolation='linear'"):
+        read(falling)
+    assert read(falling, interpolation="linear")([2.5, 5]).tolist() == [90, 200]
 
 
 def test_mapping_a_negative_discharge_asks_for_its_sign(read):

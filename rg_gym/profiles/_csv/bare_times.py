@@ -1,4 +1,4 @@
-"""Times with no unit that look like a date, a clock or a count of something other than seconds."""
+"""Times with no stated form, which may not be the seconds or the dates that they seem."""
 
 import re
 
@@ -12,7 +12,16 @@ _MONTH_AND_DAY = r"(0[1-9]|1[0-2])[0-3]\d"
 _DATE = re.compile(rf"(19|20)\d\d{_MONTH_AND_DAY}(\d{{4}}|\d{{6}})?|\d\d{_MONTH_AND_DAY}\d{{6}}")
 _HHMMSS = re.compile(r"([01]?\d|2[0-3])\d{4}([.,]\d+)?")
 _HHMM = re.compile(r"0\d[0-5]\d")  # Only a leading zero tells it from a count.
+# Of 09.30.05 and 09.30.06, the last field is no year.
+_TICKING_DATES = re.compile(r"(\d\d?[-.])\d\d[-.](\d\d)\n(?:\1\d\d[-.]\2\n)*\1\d\d[-.](?!\2)\d\d\n")
 _LATEST_UNIX_TIME = 1e10  # The year 2286.
+
+
+def check_could_be_dates(column: Column) -> None:
+    """Refuse dates that may be times of day, written with points or hyphens."""
+    if _TICKING_DATES.match(column.text):
+        fix = "Pass time_unit='hhmmss', or date_order= if it is a date."
+        raise column.error(0, f"may be a time of day. {fix}")
 
 
 def check_could_be_seconds(column: Column, numbers: Floats) -> None:

@@ -10,9 +10,8 @@ from .options import Options, is_integer
 from .timestamps import looks_like_date, looks_like_date_and_time
 
 NOT_CURRENT_FIX = (
-    "For values that are not currents, pass current_column= with map_to=(low, "
-    "high) to stretch them "
-    "onto a range, or with scale= as the amperes in one of their units."
+    "For values that are not currents, pass current_column= with map_to=(low, high) "
+    "to stretch them onto a range, or with scale= as the amperes in one of their units."
 )
 
 
@@ -99,9 +98,8 @@ def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
     if not ratings and says_x_is_time(layout.notes):
         called_x = [index for index in free if words_of(layout.names[index])[:1] == ["x"]]
         ratings = dict.fromkeys(called_x, Rating.SYMBOL)
-    if all(looks_like_date(layout.first_cell(index)) for index in ratings):
-        # A time of day needs no name if it has a date, in its own column or in another.
-        ratings |= {index: Rating.LOOSE for index in free if _is_dated_time(layout, index)}
+    # A time of day needs no name if it has a date, in its own column or in another.
+    ratings = {index: Rating.LOOSE for index in free if _is_dated_time(layout, index)} | ratings
     if not ratings:
         raise unclear(layout, TIME, 0)
     _check_time_is_whole(layout, max(ratings, key=ratings.__getitem__))
@@ -117,11 +115,8 @@ def _is_dated_time(layout: Layout, index: int) -> bool:
 
 def _recognise_current(layout: Layout, times: dict[int, Rating], options: Options) -> int:
     free = _filled(layout, without=list(times))
-    ratings = _ratings(
-        layout,
-        CURRENT,
-        [index for index in free if not _may_count_rows(layout, index)],
-    )
+    logged = [index for index in free if not _may_count_rows(layout, index)]
+    ratings = _ratings(layout, CURRENT, logged)
     top = max(ratings.values(), default=Rating.NONE)
     # Beside a measured current, a column of demands is as likely to be the one wanted.
     clear = [index for index in ratings if ratings[index] > Rating.LOOSE]
@@ -148,11 +143,10 @@ def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int
 
 
 def _check_time_is_whole(layout: Layout, index: int) -> None:
-    """Refuse to take one part of a time that is spread over columns, as in "min,sec" or "day,time"."""
-    bare = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
-    spelled_out = [other for other in bare if fold(layout.names[other]) not in ("s", "h", "d")]
-    parts = [other for other in spelled_out if other != index]
-    if parts and (index in bare or ":" in layout.first_cell(index)):
+    """Refuse to take one part of a time that is spread over columns, as in "min,sec"."""
+    units = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
+    parts = [other for other in units if other != index and len(layout.names[other]) > 1]
+    if parts and (index in units or ":" in layout.first_cell(index)):
         raise layout.error(
             f"column {layout.names[parts[0]]!r} may hold a part of the time. Join the parts in one "
             f"column, or pass time_column={layout.names[index]!r} to use that alone.",

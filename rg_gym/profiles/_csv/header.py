@@ -21,7 +21,7 @@ from .notes import TITLE_WORDS, names_current, says_x_is_time
 from .text import DELIMITERS, Line, is_comment, split_line
 from .values import is_gap, value_positions
 
-_UNIT_LABEL = re.compile(r"(y|vertical|channel)?[ _]?units?([ _]label)?:?", re.I)
+UNIT_LABEL = re.compile(r"(y|v|vert|vertical|channel)?[ _]?units?([ _]label)?:?", re.I)
 # A name with its unit, as each of the two in "Test time, s Target speed (mph)".
 _NAME_WITH_UNIT = re.compile(r"\S.*?(?:[)\]]|(?:,| in) \S+|$)")
 # In brackets, a sign, or a few letters of another script.
@@ -81,6 +81,8 @@ class Shape:
 def find_header(above: list[Line], shape: Shape, header_line: int | None) -> Header | None:
     """Return the header on `header_line`, or else the best one in the text next to the data."""
     rows = [Row(line, _split_names(line, shape)) for line in above]
+    if any(_has_label_before_units(row.cells, shape) for row in rows):
+        rows = [Row(line, cells[1:] if len(cells) > shape.width else cells) for line, cells in rows]
     header = _requested_row(rows, shape, header_line) if header_line else _best_row(rows, shape)
     if header is None:
         return None
@@ -126,6 +128,11 @@ def _split_names(line: Line, shape: Shape) -> list[str]:
         if shape.fits(names) and _reads_as_names(names, text):
             return names
     return cells
+
+
+def _has_label_before_units(cells: list[str], shape: Shape) -> bool:
+    """Tell a row such as "Units,s,A" over two columns. The names then have a label too."""
+    return len(trimmed(cells)) == shape.width + 1 and bool(UNIT_LABEL.fullmatch(cells[0]))
 
 
 def _reads_as_names(cells: list[str], text: str) -> bool:
@@ -188,7 +195,7 @@ def _claim(row: Row, shape: Shape) -> _Claim:
 
 def _units_in(row: Row, header: Row, shape: Shape) -> list[str]:
     """Return the unit that a row gives each column, or nothing if it is not a row of units."""
-    if shape.fits(row.cells) and _UNIT_LABEL.fullmatch(row.cells[0]) and len(header.cells) > 1:
+    if shape.fits(row.cells) and UNIT_LABEL.fullmatch(row.cells[0]):
         units = ["", *row.cells[1:]]  # The label stands in place of the first unit.
         return [] if any(map(_is_time_unit, units)) else units
     if not _is_unit_row(row.cells):
@@ -208,7 +215,7 @@ def _is_unit_row(cells: list[str]) -> bool:
 
 
 def _is_time_unit(cell: str) -> bool:
-    return is_unit(cell) and bool(rate(f"({cell})", TIME))
+    return " ".join(words_of(cell)) in TIME.spellings
 
 
 def _best_rating(cells: list[str]) -> Rating:

@@ -1,15 +1,14 @@
-"""Finding the delimiter and the first row of data."""
+"""Finding the table in a file: its first row, its header and the notes around it."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from .header import Header, Row, Shape, find_header, trimmed
-from .names import CURRENT, TIME, Rating, rate
+from .delimiter import detect_delimiter
+from .header import UNIT_LABEL, Header, Row, Shape, find_header, trimmed
 from .numbers import looks_numeric
-from .text import DELIMITERS, Line, is_blank, is_comment, split_line
+from .text import Line, is_blank, is_comment, split_line
 from .values import is_gap, value_positions
 
 SAMPLE_LINES = 500
@@ -31,6 +30,7 @@ class Layout:
     data_line: int
     first_rows: list[list[str]]
     notes: list[Line]  # The other text above the data.
+    indent: int  # A row with cells before this index belongs to a table around this one.
 
     def first_cell(self, index: int) -> str:
         """Return the cell of a column in the first whole row."""
@@ -40,15 +40,6 @@ class Layout:
     def error(self, problem: str) -> ValueError:
         """Return an error about the header."""
         return ValueError(f"line {self.header_lines[0].number}: {problem}")
-
-
-class _Fit(NamedTuple):
-    """How well a delimiter splits some lines. The first field counts most."""
-
-    splits_header: bool
-    rows_of_several_values: int
-    rows_with_a_value: int
-    share_of_values: float
 
 
 def read_sample(lines: Iterator[Line], header_line: int | None) -> list[Line]:
@@ -75,9 +66,14 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     # The later lines are past any preamble.
     tail = [line.text for line in body[len(body) // 2 :] if re.search(r"\d", line.text)]
     tail = tail[-_TAIL_LINES:]
-    delimiter = delimiter or _detect_delimiter(tail, [line.text for line in content])
+    delimiter = delimiter or detect_delimiter(content, tail)
 
-    rows = [Row(line, split_line(line.text, delimiter)) for line in body]
+    rows = [Row(line, split_line(line.text, delimiter)) for line in content]
+    indent = _nested_indent(rows)
+    summaries = {row.line for row in rows if any(row.cells[:indent]) and value_positions(row.cells)}
+    sample = [line for line in sample if line not in summaries and not is_blank(line.text)]
+    rows = [row for row in rows[len(content) - len(body) :] if row.line not in summaries]
+
     start = _first_whole_row(rows, [split_line(text, delimiter) for text in tail])
     if start is None:
         raise ValueError(
@@ -88,23 +84,50 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     first_rows = [row.cells for row in rows[start : start + _FIRST_ROWS]]
     whole_row = first_rows[0]
     shape = Shape(delimiter, required=max(value_positions(whole_row)) + 1, width=len(whole_row))
-    comments = {line.number for line in sample if is_comment(line.text)}
-    while start and shape.is_faulty_data(rows[start - 1].cells):
-        previous = rows[start - 1]
-        is_title = previous.cells[0].isalpha() and not is_gap(previous.cells[0])
-        if is_title and previous.line.number + 1 in comments:  # "Run 3", above a commented header.
-            break
-        start -= 1
-    first = rows[start].line
+    first = _first_data_line(rows[: start + 1], shape, sample)
 
-    above = [line for line in sample if line.number < first.number and not is_blank(line.text)]
+    above = [line for line in sample if line.number < first.number]
     header = find_header(above, shape, header_line)
+    settings = []
     if header is None:
         # With no header to mark where the table starts, an earlier row of numbers is part of it.
         first = next((row.line for row in rows[:start] if value_positions(row.cells[:1])), first)
         header = Header([""] * len(trimmed(whole_row)), [first])
+        # A setting such as "Vertical units,V" may stand to the left of the data.
+        labelled = [row for row in rows[start:] if UNIT_LABEL.fullmatch(row.cells[0])]
+        settings = [Line(line.number, " ".join(cells[:2])) for line, cells in labelled]
     notes = [line for line in above if line.number < first.number and line not in header.lines]
-    return Layout(shape, header.names, header.lines, first.number, first_rows, notes)
+    notes += settings
+    return Layout(shape, header.names, header.lines, first.number, first_rows, notes, indent)
+
+
+def _first_data_line(rows: list[Row], shape: Shape, sample: list[Line]) -> Line:
+    """Go up from the last of `rows` over those with a fault, which must not pass for titles."""
+    comments = {line.number for line in sample if is_comment(line.text)}
+    first = rows[-1].line
+    for line, cells in reversed(rows[:-1]):
+        # "Run 3", above a commented header.
+        is_title = cells[0].isalpha() and not is_gap(cells[0]) and line.number + 1 in comments
+        if is_title or not shape.is_faulty_data(cells):
+            break
+        first = line
+    return first
+
+
+def _nested_indent(rows: list[Row]) -> int:
+    """Return the empty cells before each record, if the records are nested in a table of steps.
+
+    Such a file has a header for each table, one cell further in, and then the first step's row.
+    """
+    indents = [next((i for i, cell in enumerate(row.cells) if cell), 0) for row in rows]
+    for inner in range(1, len(rows) - 1):
+        indent = indents[inner]
+        steps_in_and_out = indents[inner - 1] == indent - 1 and indents[inner + 1] < indent
+        if steps_in_and_out and indent in indents[inner + 2 :]:
+            headers = [trimmed(row.cells)[indent:] for row in rows[inner - 1 : inner + 1]]
+            if all(len(names) > 1 and not value_positions(names) for names in headers):
+                return indent
+    return 0
 
 
 def _join_wrapped(lines: list[Line]) -> list[Line]:
@@ -132,33 +155,6 @@ def _first_whole_row(rows: list[Row], tail: list[list[str]]) -> int | None:
         position
         for position, row in enumerate(rows)
         if value_positions(row.cells) >= usual and all(looks_numeric(row.cells[i]) for i in numeric)
-    )
-
-
-def _detect_delimiter(tail: list[str], content: list[str]) -> str:
-    """Choose the delimiter that best splits the later lines into values."""
-    first, second, *_ = [*content, "", ""]
-    delimiter = max(DELIMITERS, key=lambda delimiter: _fit(delimiter, tail, first))
-    names_one_current = "," not in first and rate(first, CURRENT) >= Rating.SYMBOL
-    names_follow = any(rate(cell, TIME) or rate(cell, CURRENT) for cell in second.split(","))
-    if delimiter == "," and names_one_current and not names_follow:
-        return ";"  # One column, so its commas are decimal marks.
-    if delimiter != " " and not any(delimiter in text for text in tail):
-        return next((mark for mark in DELIMITERS if mark != " " and mark in first), ",")
-    return delimiter
-
-
-def _fit(delimiter: str, tail: list[str], first_line: str) -> _Fit:
-    rows = [[cell for cell in split_line(text, delimiter) if cell] for text in tail]
-    counts = [len(value_positions(cells)) for cells in rows]
-    names = split_line(first_line, delimiter)
-    names_both = all(any(rate(name, quantity) for name in names) for quantity in (TIME, CURRENT))
-    is_as_wide = all(len(cells) == len(names) for cells in rows)
-    return _Fit(
-        splits_header=delimiter != " " and names_both and is_as_wide,
-        rows_of_several_values=sum(count > 1 for count in counts),
-        rows_with_a_value=sum(count > 0 for count in counts),
-        share_of_values=sum(counts) / max(1, sum(map(len, rows))),
     )
 
 

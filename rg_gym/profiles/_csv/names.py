@@ -42,9 +42,15 @@ def word_set(words: str) -> set[str]:
 
 
 def _spellings(**units: str) -> dict[str, str]:
-    return {word: unit for unit, others in units.items() for word in (unit.lower(), *others.split())}
+    return {word: unit for unit, rest in units.items() for word in (unit.lower(), *rest.split())}
 
 
+def _prefixed(prefixes: str, words: str) -> str:
+    return " ".join(prefix + word for prefix in prefixes.split() for word in words.split())
+
+
+_SECONDS = "sec secs second seconds sek sekunden"
+_AMPERES = "amp amps ampere amperes"
 _QUALIFIERS = word_set(
     "in stack st fc fuel cell load demand demanded requested desired target set setpoint ref "
     "reference cyc cycle test sim simulation rel relative stamp utc local unix epoch iso",
@@ -59,32 +65,31 @@ TIME = Quantity(
     qualifiers=_QUALIFIERS | word_set("total cumulative"),
     sizes={"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
     spellings=_spellings(
-        ns="nsec nanos nanosec nanosecond nanoseconds",
-        us="μs usec μsec micros microsecond microseconds",
-        ms="msec msecs millis millisec millisecond milliseconds millisekunden мс",
-        s="sec secs second seconds sek sekunden с 秒",
+        ns="nanos " + _prefixed("n nano", _SECONDS),
+        us="μs micros " + _prefixed("u μ micro", _SECONDS),
+        ms="мс millis " + _prefixed("m milli", _SECONDS),
+        s="с 秒 " + _SECONDS,
         min="mins minute minutes minuten",
-        h="hr hrs hour hours stunden",
+        h="hr hrs hour hours std stunden",
         d="day days",
     ),
 )
 CURRENT = Quantity(
     name="current",
     words=word_set("current currents strom courant corriente corrente stroom ток 电流 電流"),
-    symbols=word_set("i ist cur curr demand"),
-    hints={"i"},
+    symbols=word_set("i ist demand"),
+    hints=word_set("i cur curr"),
     qualifiers=_QUALIFIERS,
     sizes={"nA": 1e-9, "uA": 1e-6, "mA": 1e-3, "A": 1.0, "kA": 1e3},
     spellings=_spellings(
-        nA="nanoamp nanoamps",
-        uA="μa microamp microamps microampere microamperes",
-        mA="milliamp milliamps milliampere milliamperes ма",
-        A="amp amps ampere amperes а",
-        kA="kiloamp kiloamps kiloampere kiloamperes",
+        nA=_prefixed("n nano", _AMPERES),
+        uA="μa " + _prefixed("u μ micro", _AMPERES),
+        mA="ма " + _prefixed("m milli", _AMPERES),
+        A="а " + _AMPERES,
+        kA=_prefixed("k kilo", _AMPERES),
     ),
 )
-# Units and quantities that are never taken for seconds or amperes, even in a column that is asked
-# for.
+# Units and quantities that are never taken for seconds or amperes, even in a chosen column.
 FOREIGN = re.compile(
     r"%|pct|percent|pu|pa|ps|density|[ck]?m2|[mk]?[wv]|(kilo|milli)?(watt|volt)s?|m?ah|k?wh|hp"
     r"|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?",
@@ -97,10 +102,11 @@ OTHER = word_set(
     "humidity irradiance thrust mass deg rad",
 )
 NAME_OF_NOTES = re.compile(r"note|comment|remark|descr|text|kommentar|bemerkung", re.I)
-# With one of these, a name stands for a setting or a span, not for what was logged.
+# With one of these, a name stands for a setting, a span or a ratio, not for what was logged.
 _NOT_LOGGED = word_set(
     "step duration dwell hold rest delay interval period delta dt constant remaining end "
-    "limit lim max maximum minimum range error offset ripple cutoff threshold width length gain",
+    "limit lim max maximum minimum range error offset ripple cutoff threshold width length gain "
+    "normalized normalised specific",
 )
 # Words that may follow a name or a unit without changing it.
 _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x)[a-z]+\d")
@@ -115,10 +121,9 @@ _ODD_UNIT = re.compile(
     r"[?\ufffd][sA]\b"  # A µ that was lost in saving.
     r"|(?<![a-z])[x×*] ?\d"  # "x10"
     r"|(?<![^\W_])\d+[mμµunk]?[sAa]\b"  # "10ms"
-    r"|[_ ][cd][sA]$",  # Hundredths and tenths.
+    r"|[_ ][cd][sA]$"  # Hundredths and tenths.
+    r"|(?i:(nano|micro|milli|centi|deci|kilo)[ _-](amp|sec|[as]$))",  # A prefix that stands apart.
 )
-# Before a slash these make a rate, as in "l/min", and not a name with its unit, as in "t/min".
-_NUMERATORS = word_set("m km mm ft l ml nl sl g kg mol rad deg k c 1")
 _VOCABULARY = TIME.vocabulary | CURRENT.vocabulary
 
 
@@ -243,6 +248,7 @@ def _unit_apart(name: str, quantity: Quantity) -> str | None:
     parts = _BRACKETED.findall(name) + re.split(r"[/,]| in ", without_brackets(name))[1:]
     units = {quantity.spellings.get(fold(part).rstrip(".")) for part in parts} - {None}
     before_slash = words_of(name.partition("/")[0])
-    is_rate = quantity is TIME and _NUMERATORS.intersection(before_slash[-1:])
+    # "t/min" is a name with its unit, but "l/min" is a rate.
+    is_rate = quantity is TIME and TIME.vocabulary.isdisjoint(before_slash)
     is_ratio = "/" in name and (is_rate or quantity.spellings.keys() & before_slash)
     return units.pop() if len(units) == 1 and not is_ratio else None

@@ -16,22 +16,26 @@ _PROSE_ON_TIME = re.compile(
 )
 _AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
 _DEFINES_UNIT = re.compile(r"\b(?:units?|count|tick|lsb) ?(?:=|:|of|is) ?[\d.]+ [^\W\d]+\W*$", re.I)
-_DRIVE_CYCLE = re.compile(
-    r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)",
-    re.I,
-)  # A speed, unless it says more.
+_DRIVE_CYCLE = re.compile(r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)", re.I)
 _SETTING = re.compile(
     r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
     rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
     re.I,
 )
 _CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
-_EQUIPMENT = re.compile(
-    r"\w+ (?:(?:supply|meter|sensor|controller|lab|limit)\b|(?:on|off)$)|\bat (?:high|low) \w+",
+# In these, a quantity is part of the name of a device, a test or a condition.
+_IN_PASSING = re.compile(
+    r"\w+ (?:supply|meter|sensor|controller|lab|limit)\b"
+    r"|\w+ (?:on|off)$"
+    r"|\bat (?:high|low) \w+"
+    r"|\b(?:high|low)[ -]\w+ (?:test|run)\b",
     re.I,
 )
 # Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
-_BRACKETED_UNIT = re.compile(r"\w ?[(\[]([^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+/\w+)[)\]]")
+_SHORT_UNIT = r"[^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+/\w+"
+_STATED_UNIT = re.compile(
+    rf"\w ?[(\[]({_SHORT_UNIT})[)\]]|\b(?i:load|demand|values?|data) in ({_SHORT_UNIT})\.?$",
+)
 _RELATIVE_CURRENT = re.compile(
     r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)",
     re.I,
@@ -51,7 +55,7 @@ def other_unit(note: Line, quantity: Quantity) -> str | None:
     text = note.text if _DEFINES_UNIT.search(note.text) else _AMOUNT.sub("", note.text)
     for word in words_of(text):
         unit = quantity.spellings.get(word)
-        is_prose = len(word) == 1 or word in ("us", "day", "na")
+        is_prose = len(word) == 1 or word in ("us", "day", "na", "std")
         if unit and quantity.sizes[unit] != 1 and not is_prose:
             return unit
     return _first_group(_UNIT_IN_PLACE[quantity.name], text)
@@ -79,10 +83,10 @@ def other_subject(note: Line) -> str | None:
         return known
     if names_current(note):
         return None
-    if cycle := _DRIVE_CYCLE.search(note.text):
+    if cycle := _DRIVE_CYCLE.search(note.text):  # A speed, unless it says more.
         return cycle[0]
     familiar = TIME.vocabulary | CURRENT.vocabulary | TITLE_WORDS
-    for unit in _BRACKETED_UNIT.findall(subject):
+    for unit in map("".join, _STATED_UNIT.findall(subject)):
         if not familiar.issuperset(words_of(unit)):
             return unit
     # A line that names the time and also something unknown. One with a clock time is a remark.
@@ -127,7 +131,7 @@ def _subject(note: Line) -> str:
         return ""
     text = note.text.lstrip(" %")  # Here the sign starts a comment.
     text = _CIRCUMSTANCE.sub("current", text)
-    text = _EQUIPMENT.sub("", text)
+    text = _IN_PASSING.sub("", text)
     text = _PROSE_ON_TIME.sub("", text)
     return _AMOUNT.sub("", text)
 

@@ -37,8 +37,7 @@ def detect_decimal(columns: list[Column], delimiter: str) -> str:
     for column in columns:
         if "." not in column.text and "," not in column.text:
             continue
-        # Points that group thousands come with semicolons, or leave the smaller numbers without
-        # one.
+        # Points that group thousands come with semicolons, or leave small numbers without one.
         some_lack_a_point = column.text.count(".") != len(column.lines)
         points_may_group = delimiter == ";" or (delimiter != "," and some_lack_a_point)
         for row, cell in enumerate(column):

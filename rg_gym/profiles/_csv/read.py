@@ -14,11 +14,10 @@ from .._table import Interpolation, from_array, timed_table
 from .choice import choose_columns, date_column, unit_column
 from .demands import read_demands
 from .layout import find_layout, read_sample
-from .numbers import detect_decimal
 from .options import Options
 from .rows import read_table
 from .text import Line, text_lines
-from .times import holds_timestamps, read_times
+from .times import read_times
 from .workbook import is_workbook, sheet_lines
 
 
@@ -124,17 +123,14 @@ def _read(lines: Iterator[Line], options: Options) -> Profile:
     rows = chain(sample[layout.data_line - 1 :], lines)
     table = read_table(rows, layout, wanted, options.decimal)
 
-    numeric = [table.columns[index] for index in currents]
-    clock = read_times(table, times, numeric, options) if times else None
-    if clock and not holds_timestamps(table.columns[clock.index]):
-        numeric.append(table.columns[clock.index])
-    decimal = options.decimal or detect_decimal(numeric, layout.shape.delimiter)
+    clock = read_times(table, times, currents, options) if times else None
+    decimal = table.decimal([*currents, clock.index] if clock else currents)
     columns = [read_demands(table, index, decimal, options) for index in currents]
     demands = demand_rows(np.column_stack(columns))
 
     if clock is None:
         return from_array(demands, options.dt, interpolation=options.interpolation)
-    line_numbers = numeric[0].lines
+    line_numbers = table.columns[clock.index].lines
     return timed_table(
         clock.seconds,
         demands,

@@ -6,19 +6,19 @@ import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .column import Column
 from .layout import Layout
-from .names import NAME_OF_NOTES
+from .numbers import detect_decimal
+from .spills import DECIMAL_COMMA_FIX, Spills
 from .text import Line, is_comment, split_line
+from .timestamps import holds_timestamps
 from .values import is_gap, value_positions
 
 _STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
 _SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
-_DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,13 @@ class Table:
     layout: Layout
     columns: dict[int, Column]
     notes: list[Line]
+    stated_decimal: str | None
+
+    def decimal(self, indices: list[int]) -> str:
+        """Return the decimal mark that was stated, or else the one that these columns show."""
+        columns = [self.columns[index] for index in indices]
+        numeric = [column for column in columns if not holds_timestamps(column)]
+        return self.stated_decimal or detect_decimal(numeric, self.layout.shape.delimiter)
 
 
 def read_table(
@@ -41,13 +48,15 @@ def read_table(
     delimiter = layout.shape.delimiter
     # Spaces cannot mark an empty cell, so in a short row there is no telling which one is missing.
     needed = width if delimiter == " " else layout.shape.required
-    spills = _Spills(layout, last_read=max(indices))
+    spills = Spills(layout.names, last_read=max(indices))
     may_spill = delimiter == "," and decimal != "." and max(indices) < width - 1
     notes = list(layout.notes)
     line_numbers = array("I")
     texts = {index: io.StringIO() for index in indices}
     footer = None
     for line, cells in _split_rows(lines, delimiter, notes):
+        if any(cells[: layout.indent]):
+            continue
         if width > 1 and not cells[0][:1].isdigit() and _is_text(cells, indices):
             # Some programs repeat the header on each page.
             if all(line.text != header.text for header in layout.header_lines):
@@ -57,8 +66,8 @@ def read_table(
         if footer:
             raise footer.error(
                 "interrupts the rows. If it is only a remark, start it with #. If another table "
-                "follows, delete one of them, "
-                "or pass header_line= with the line of the later one's names.",
+                "follows, delete one of them, or pass header_line= with the line of the later "
+                "one's names.",
             )
         if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
             raise _wrong_width(line, cells, layout)
@@ -75,43 +84,7 @@ def read_table(
         _check_no_empty_lines(line_numbers, notes)
     labels = [repr(name) if name else str(index) for index, name in enumerate(layout.names)]
     columns = {index: Column(labels[index], texts.pop(index).getvalue(), line_numbers) for index in indices}
-    return Table(layout, columns, notes)
-
-
-class _RowEnd(NamedTuple):
-    cells: int
-    last_filled: int
-
-
-class _Spills:
-    """Finds an unquoted decimal comma, whose decimals land in a column that is otherwise left empty."""
-
-    def __init__(self, layout: Layout, last_read: int) -> None:
-        self._names = layout.names
-        self._last_read = last_read
-        self._ends: set[_RowEnd] = set()
-        self._suspects: dict[_RowEnd, Line] = {}
-
-    def watch(self, line: Line, cells: list[str]) -> None:
-        last = len(cells) - 1
-        while not cells[last]:
-            last -= 1
-        end = _RowEnd(len(cells), last)
-        self._ends.add(end)
-        if last > self._last_read and cells[last].isdigit() and "." not in cells[self._last_read]:
-            self._suspects.setdefault(end, line)
-
-    def check(self) -> None:
-        for end, line in self._suspects.items():
-            name = self._names[end.last_filled]
-            is_longer = any(other.cells < end.cells for other in self._ends)
-            is_next_column = end.last_filled == self._last_read + 1
-            is_sparse = any(other.last_filled < end.last_filled for other in self._ends)
-            if is_longer or (is_next_column and is_sparse) or NAME_OF_NOTES.search(name):
-                raise line.error(
-                    f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
-                    f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'.",
-                )
+    return Table(layout, columns, notes, decimal)
 
 
 def _split_rows(
@@ -170,7 +143,7 @@ def _wrong_width(line: Line, cells: list[str], layout: Layout) -> ValueError:
         "delimiter= or header_line=."
     )
     if layout.shape.delimiter == ",":
-        message += f" {_DECIMAL_COMMA_FIX}"
+        message += f" {DECIMAL_COMMA_FIX}"
     return ValueError(message)
 
 

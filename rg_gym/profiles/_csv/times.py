@@ -8,22 +8,20 @@ import numpy as np
 
 from .._checks import Floats
 from .._table import from_zero
-from .bare_times import check_could_be_seconds
+from .bare_times import check_could_be_dates, check_could_be_seconds
 from .choice import date_column, unclear
 from .column import Column
 from .names import TIME, Rating, clock_unit, stated_unit
-from .numbers import detect_decimal, parse_numbers
+from .numbers import parse_numbers
 from .options import Options
 from .rows import Table
-from .timestamps import looks_like_timestamp, parse_timestamps
+from .timestamps import holds_timestamps, parse_timestamps
 from .units import convert, unit_size
 
 _DRIFT = 1e-3  # The share by which two clocks of one bench may run apart.
 _TIMESTAMPS = np.inf  # As a unit. A count of time is preferred, since it ignores summer time.
 _MOST_PLACES = 9
 _WITHOUT_COLONS = re.compile(r"^(?:\d\d?[-.]\d\d[-.]\d\d|\d{1,6})\b(?!:)", re.M)
-# Of 09.30.05 and 09.30.06, the last field is no year.
-_TICKING_DATES = re.compile(r"(\d\d?[-.])\d\d[-.](\d\d)\n(?:\1\d\d[-.]\2\n)*\1\d\d[-.](?!\2)\d\d\n")
 _HALF_A_DAY = 12 * 3600
 
 
@@ -51,9 +49,8 @@ class Clock:
     def keeps_pace(self, other: "Clock") -> bool:
         """Whether both advance alike, to a tenth, between the restarts of `other`."""
         gaps = np.diff(other.seconds)
-        return bool(
-            np.isclose(np.diff(self.seconds)[gaps >= 0].sum(), gaps[gaps >= 0].sum(), rtol=0.1),
-        )
+        advance = np.diff(self.seconds)[gaps >= 0].sum()
+        return bool(np.isclose(advance, gaps[gaps >= 0].sum(), rtol=0.1))
 
     def is_contradicted_by(self, other: "Clock") -> bool:
         """Whether `other` differs, and is as well named or shows that this unit is not seconds."""
@@ -72,7 +69,7 @@ class Clock:
 def read_times(
     table: Table,
     candidates: dict[int, Rating],
-    currents: list[Column],
+    currents: list[int],
     options: Options,
 ) -> Clock:
     """Take the best-named column that never restarts. Others named as well must agree with it."""
@@ -107,16 +104,11 @@ def read_times(
     return max((clock for clock in running if clock.agrees(best)), key=Clock.precision)
 
 
-def holds_timestamps(column: Column) -> bool:
-    """Tell timestamps from counts of time."""
-    return ":" in column.cell(0) or looks_like_timestamp(column.cell(0))
-
-
 def _read_clock(
     table: Table,
     index: int,
     rating: Rating,
-    currents: list[Column],
+    currents: list[int],
     options: Options,
 ) -> Clock:
     column = table.columns[index]
@@ -126,17 +118,10 @@ def _read_clock(
         stamps = _whole_stamps(table, index, form, options.date_order)
         seconds = parse_timestamps(stamps, options.date_order, form)
         has_no_seconds = stamps.cell(0).count(":") == 1 and not (seconds % 60).any()
-        return Clock(
-            index,
-            rating,
-            seconds,
-            60 if has_no_seconds else 1,
-            _TIMESTAMPS,
-            assumed=False,
-        )
+        resolution = 60 if has_no_seconds else 1
+        return Clock(index, rating, seconds, resolution, _TIMESTAMPS, assumed=False)
 
-    decimal = options.decimal or detect_decimal([*currents, column], table.layout.shape.delimiter)
-    numbers = parse_numbers(column, decimal)
+    numbers = parse_numbers(column, table.decimal([*currents, index]))
     assumed = not (options.time_unit or stated_unit(name, TIME))
     if assumed:
         check_could_be_seconds(column, numbers)
@@ -152,8 +137,7 @@ def _resolution(numbers: Floats, unit: float) -> float:
     places = 0
     while places < _MOST_PLACES and (numbers.round(places) != numbers).any():
         places += 1
-    # Whole minutes or hours are more likely exact than rounded, so they excuse no more than seconds
-    # do.
+    # Whole minutes or hours are more likely exact than rounded.
     return unit / 10**places if places else min(unit, 1)
 
 
@@ -162,11 +146,8 @@ def _whole_stamps(table: Table, index: int, form: str | None, date_order: str | 
     column = table.columns[index]
     if form == "hhmmss":
         column = replace(column, text=_WITHOUT_COLONS.sub(_with_colons, column.text))
-    elif date_order is None and _TICKING_DATES.match(column.text):
-        raise column.error(
-            0,
-            "may be a time of day. Pass time_unit='hhmmss', or date_order= if it is a date.",
-        )
+    elif date_order is None:
+        check_could_be_dates(column)
     date_index = date_column(table.layout, index)
     if date_index is None:
         return column
@@ -193,6 +174,5 @@ def _check_runs_forward(table: Table, clock: Clock) -> None:
     column = table.columns[clock.index]
     raise ValueError(
         f"line {column.lines[row + 1]}: time goes backwards in column {column.label}, "
-        f"by {-gaps[row]:g} s. "
-        f"{fix} Otherwise correct this row, or sort the rows by time.",
+        f"by {-gaps[row]:g} s. {fix} Otherwise correct this row, or sort the rows by time.",
     )

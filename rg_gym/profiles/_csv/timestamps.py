@@ -26,6 +26,11 @@ _ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|[-.])(\d+)(:\d\d:.*)")
 _FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
 
 
+def holds_timestamps(column: Column) -> bool:
+    """Tell a column of timestamps from one of numbers."""
+    return ":" in column.cell(0) or looks_like_timestamp(column.cell(0))
+
+
 def looks_like_timestamp(cell: str) -> bool:
     """Tell whether a cell is a clock time, a date or both."""
     return bool(_STAMP.fullmatch(_days_as_hours(cell))) or looks_like_date(cell)
