@@ -179,12 +179,13 @@ def _claim(row: Row, shape: Shape) -> _Claim:
         return _Claim.NONE  # "X axis, time" is about a column.
     rating = _best_rating(cells)
     commented = is_comment(row.line.text)
+    if cells[0].endswith(":") and (commented or not _best_rating(cells[:1])):
+        return _Claim.NONE  # The label of a setting.
     if _is_unit_row(cells):
         return _Claim.ONLY_UNITS if shape.fits(cells) and (rating or not commented) else _Claim.NONE
     if commented:
         is_known = rating >= Rating.SYMBOL or all(map(is_other_quantity, cells))
-        is_label = cells[0].endswith(":")
-        return _Claim.FITS if shape.fits(cells) and is_known and not is_label else _Claim.NONE
+        return _Claim.FITS if shape.fits(cells) and is_known else _Claim.NONE
     if shape.fits(cells):
         return _Claim.FITS_AND_KNOWN if rating else _Claim.FITS
     is_known = rating >= Rating.SYMBOL or words_of(cells[0])[:1] == ["x"]

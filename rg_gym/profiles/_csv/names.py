@@ -5,6 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from itertools import filterfalse
 
 UNKNOWN_UNIT = "?"
 
@@ -92,14 +93,14 @@ CURRENT = Quantity(
 # Units and quantities that are never taken for seconds or amperes, even in a chosen column.
 FOREIGN = re.compile(
     r"%|pct|percent|pu|pa|ps|density|[ck]?m2|[mk]?[wv]|(kilo|milli)?(watt|volt)s?|m?ah|k?wh|hp"
-    r"|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?",
+    r"|kva|mps|kmh|kph|mph|rpm|speed|velocity|power|voltage|weeks?|years?|ticks?",
 )
 # Other quantities and units. A plant may take them as its reference, so a user can ask for them.
 OTHER = word_set(
-    "potential torque force pressure temperature temp flow energy capacity soc resistance frequency "
-    "acceleration distance position level height altitude grade throttle rate leistung spannung "
-    "geschwindigkeit drehzahl puissance tension vitesse nm kn bar kpa psi hz ohm km kg degc slpm "
-    "humidity irradiance thrust mass deg rad",
+    "potential torque force pressure temperature temp flow energy capacity soc resistance "
+    "frequency acceleration distance position level height altitude grade throttle rate "
+    "humidity irradiance thrust mass nm kn bar kpa psi hz ohm km kg degc slpm deg rad "
+    "leistung spannung geschwindigkeit drehzahl puissance tension vitesse potencia velocidad",
 )
 NAME_OF_NOTES = re.compile(r"note|comment|remark|descr|text|kommentar|bemerkung", re.I)
 # With one of these, a name stands for a setting, a span or a ratio, not for what was logged.
@@ -175,8 +176,8 @@ def rate(name: str, quantity: Quantity) -> Rating:
     if unit == UNKNOWN_UNIT or _NOT_LOGGED.intersection(words):
         return Rating.NONE
     # The last word says what a name is: "Battery current" is a current, and "Current mode" is not.
-    nouns = [word for word in words if word not in quantity.spellings and not _REMARK.fullmatch(word)]
-    *_, last = ["", *nouns]
+    nouns = [word for word in words if word not in quantity.spellings]
+    last = next(filterfalse(_REMARK.fullmatch, reversed(nouns)), None)
     is_named = last in quantity.words | quantity.hints
     # "ibat_mA" ends in a unit, but the letter in "phase_A" need not be one.
     ending = "".join(words[-1:])
@@ -235,7 +236,7 @@ def clock_unit(name: str) -> str | None:
 
 
 def _normalised(name: str) -> str:
-    """Drop what only looks like a unit: a clock's format, the mean in "<I>", the channel in "WE(1)."."""
+    """Drop what only looks like a unit: a clock's format, and the brackets in "<I>" and "WE(1)."."""
     return re.sub(r"^<(\w+)>(?=.)|\(\d\)(?=\.)", r"\1", _CLOCK_FORMAT.sub("", name))
 
 
@@ -244,7 +245,7 @@ def _bracketed_words(name: str) -> list[str]:
 
 
 def _unit_apart(name: str, quantity: Quantity) -> str | None:
-    """Return a unit that is set apart by brackets, a slash, a comma or "in", and is the only one so."""
+    """Return the one unit that is set apart by brackets, a slash, a comma or "in"."""
     parts = _BRACKETED.findall(name) + re.split(r"[/,]| in ", without_brackets(name))[1:]
     units = {quantity.spellings.get(fold(part).rstrip(".")) for part in parts} - {None}
     before_slash = words_of(name.partition("/")[0])

@@ -32,12 +32,15 @@ _IN_PASSING = re.compile(
     re.I,
 )
 # Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
-_SHORT_UNIT = r"[^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+/\w+"
+_SHORT_UNIT = r"[^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+[/*·]\w+"
 _STATED_UNIT = re.compile(
-    rf"\w ?[(\[]({_SHORT_UNIT})[)\]]|\b(?i:load|demand|values?|data) in ({_SHORT_UNIT})\.?$",
+    rf"\w ?[(\[]({_SHORT_UNIT})[)\]]"
+    rf"|(?i:\b(?:load|demand|values?|data) in |units? ?[:=] ?)({_SHORT_UNIT})\.?$",
 )
+# A line that lists columns: "Column 2: lambda", or "Test (sec) Lambda".
+_LISTS_COLUMNS = re.compile(r"^\W*(?i:column) \d|[(\[/]s(ec)?\b")
 _RELATIVE_CURRENT = re.compile(
-    r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*)",
+    r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*|\bC-rate|\bin C$)",
     re.I,
 )
 # Units that are too short, or too common in prose, to count unless they stand where a unit would.
@@ -89,10 +92,10 @@ def other_subject(note: Line) -> str | None:
     for unit in map("".join, _STATED_UNIT.findall(subject)):
         if not familiar.issuperset(words_of(unit)):
             return unit
-    # A line that names the time and also something unknown. One with a clock time is a remark.
-    names_time = TIME.words.intersection(words) or re.search(r"[(\[/]s(ec)?\b", subject)
-    if names_time and not re.search(r"\d[:/.-]\d", subject):
-        return next((word for word in words if word not in familiar), None)
+    # A header with an unknown name. A line with a date or a clock time is only a remark.
+    is_header = TIME.words.intersection(words) or _LISTS_COLUMNS.search(subject)
+    if is_header and not re.search(r"\d[:/.-]\d", subject):
+        return next((word for word in words if word not in familiar and not word.isdigit()), None)
     return None
 
 
@@ -110,7 +113,7 @@ def says_x_is_time(notes: list[Line]) -> bool:
 
 
 def check_time_comes_first(notes: list[Line]) -> None:
-    """With no header the time is taken to come first, unless the notes list the current before it."""
+    """Refuse bare columns if the notes list the current before the time."""
     current_note = None
     for note in notes:
         for word in words_of(note.text):

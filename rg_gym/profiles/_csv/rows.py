@@ -82,8 +82,10 @@ def read_table(
     spills.check()
     if width == 1:
         _check_no_empty_lines(line_numbers, notes)
-    labels = [repr(name) if name else str(index) for index, name in enumerate(layout.names)]
-    columns = {index: Column(labels[index], texts.pop(index).getvalue(), line_numbers) for index in indices}
+    columns = {}
+    for index in indices:
+        label = repr(layout.names[index] or index)
+        columns[index] = Column(label, texts.pop(index).getvalue(), line_numbers)
     return Table(layout, columns, notes, decimal)
 
 

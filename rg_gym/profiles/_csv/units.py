@@ -29,8 +29,8 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
         )
     if (beside := unit_column(table.layout, index)) is not None:
         units = table.columns[beside]
-        sizes = {cell: quantity.sizes.get(stated_unit(cell, quantity) or "", 0) for cell in set(units)}
-        row_sizes = np.fromiter(map(sizes.get, units), float)
+        stated = {cell: stated_unit(cell, quantity) or UNKNOWN_UNIT for cell in set(units)}
+        row_sizes = np.fromiter((quantity.sizes.get(stated[cell], 0) for cell in units), float)
         if row_sizes.all():
             return row_sizes
         if not converted:
