@@ -13,6 +13,7 @@ from .. import checks
 from ..backends.cpu.rowwise import Rowwise
 from ..checks import Array, Plain
 from .actions import ActionScale
+from .columns import StepInputs
 from .episode import TAPE_STEPS, Episode
 from .start import Start, Starter
 from .task import Task
@@ -63,7 +64,7 @@ class Simulation:
         self._episodes: dict[int, Episode] = {}
         self._tapes = np.zeros((n_envs, TAPE_STEPS, task.taped_width))
         self._kernel = Rowwise(task.transition, n_envs)
-        self.status = self._kernel.outputs
+        self._view_kernel()
         self.states[:] = task.plant.nominal_state
         self.references[:] = task.model.nominal_reference
         self.status[:, self.columns.parameters] = task.model.nominal.parameters
@@ -73,22 +74,19 @@ class Simulation:
         """A copy of the kernel has new buffers."""
         vars(self).update(attributes)
         self._kernel.outputs[:] = self.status
+        self._view_kernel()
+
+    def _view_kernel(self) -> None:
+        """Name the parts of its buffers once, since slicing them takes longer than the plant's step."""
         self.status = self._kernel.outputs
-
-    @property
-    def states(self) -> Array:
-        return self.status[:, self.columns.state]
-
-    @property
-    def references(self) -> Array:
-        return self.status[:, self.columns.reference]
-
-    @property
-    def steps(self) -> Array:
-        return self.status[:, self.columns.steps]
+        self.states = self.status[:, self.columns.state]
+        self.references = self.status[:, self.columns.reference]
+        self.steps = self.status[:, self.columns.steps]
+        self._point = OperatingPoint(self.states, self.references, self.status[:, self.columns.next_measured])
+        self._inputs = StepInputs(*(self._kernel.inputs[:, columns] for columns in self.task.inputs))
 
     def operating_point(self) -> OperatingPoint:
-        return OperatingPoint(self.states, self.references, self.status[:, self.columns.next_measured])
+        return self._point
 
     def parameters(self) -> dict[str, Array]:
         names = [parameter.name for parameter in self.task.model.parameters]
@@ -154,7 +152,7 @@ class Simulation:
         else:
             shape = (self.task.model.n_references,)
             reference = self.scale.references(self.scale.checked_one(action, shape))
-        steps = int(self.status.item(self.columns.steps))
+        steps = int(self.steps.item())
         position = steps % TAPE_STEPS
         if not position:
             self._episodes[0].fill(self._tapes[0], steps)
@@ -188,11 +186,10 @@ class Simulation:
         return self.scale.references(self.scale.checked(actions, shape))
 
     def _advance(self, taped: Array, references: Plain) -> None:
-        inputs = self._kernel.inputs
-        columns = self.task.inputs
-        inputs[:, columns.status] = self.status
-        inputs[:, columns.taped] = taped
-        inputs[:, columns.reference] = references
+        inputs = self._inputs
+        inputs.status[...] = self.status
+        inputs.taped[...] = taped
+        inputs.reference[...] = references
         self._kernel.run()
 
     def _report_reward(self, env: int) -> NoReturn:

@@ -28,6 +28,7 @@ class BatchMonitor(FixedArguments, VecMonitor):
     """Unlike SB3's own it visits only the envs that have finished, passes `reset_infos` on, and can be copied."""
 
     _FIXED = VEC_ENV_FIXED
+    episode_returns: Array
 
     def __init__(self, venv: BatchedVecEnv) -> None:
         super().__init__(venv)

@@ -26,6 +26,8 @@ from .foreign import ActionRange
 from .inner import refuse_changers, report_changed
 from .totals import Totals
 
+_ONE = np.ones(1, np.uint64)  # quicker to add than a Python number
+
 
 @dataclasses.dataclass
 class _Latest:
@@ -140,7 +142,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         else:
             observation, reward, terminated, truncated, info = self.env.step(self._action_for(reference))
             own.references[0] = reference
-        self._filter.keys += 1
+        self._filter.keys += _ONE
 
         change = reference - desired
         correction = _length(change)
@@ -181,13 +183,13 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
     def _step_ours(self, simulation: Simulation, reference: Plain) -> tuple[Any, Any, bool, bool, Info]:
         """Step our env, and make sure that it took at most one step, at the certified reference."""
         action = self._action_for(reference)
-        steps_before = simulation.status.item(simulation.columns.steps)
+        steps_before = simulation.steps.item()
         simulation.certified = Certified(action.tolist(), reference)
         try:
             result = self.env.step(action)
         finally:
             simulation.certified = None
-        taken = int(simulation.status.item(simulation.columns.steps) - steps_before)
+        taken = int(simulation.steps.item() - steps_before)
         received = checks.plain(simulation.references[0])
         if taken > 1 or (taken == 1 and _length(received - reference)):
             report_changed(self.env, reference, f"{taken} at {received}")
