@@ -43,17 +43,32 @@ def missing_stages(env: gym.Env, training: Training, wanted: gym.Space | None) -
 
     if isinstance(wanted, gym.spaces.Box) and wanted.dtype != np.uint8:  # SB3 reorders an image's axes by itself
         _require_shape(shape, wanted.shape)
-        if not training.single and _is_unbounded(wanted) and not _is_unbounded(env.observation_space):
-            warnings.warn(
-                "The policy was trained on unbounded observations, such as NormalizeObservation gives, and this "
-                f"env's are bounded. {_SAME_WRAPPERS} A saved model holds none of their statistics.",
-                stacklevel=2,
-            )
+        if not training.single and isinstance(env.observation_space, gym.spaces.Box):
+            _compare_bounds(wanted, env.observation_space)
     return stages
 
 
-def _is_unbounded(space: gym.Space) -> bool:
-    return isinstance(space, gym.spaces.Box) and bool(np.isinf([space.low, space.high]).all())
+def _compare_bounds(wanted: gym.spaces.Box, given: gym.spaces.Box) -> None:
+    """The bounds are the only trace that a saved model has of how its observations were scaled."""
+    if _is_unbounded(wanted) and not _is_unbounded(given):
+        warnings.warn(
+            "The policy was trained on unbounded observations, such as NormalizeObservation gives, and this "
+            f"env's are bounded. {_SAME_WRAPPERS} A saved model holds none of their statistics.",
+            stacklevel=3,
+        )
+        return
+    # Only the extremes, since a stack of frames repeats the bounds in an order of its own.
+    trained, present = ([space.low.min(), space.high.max()] for space in (wanted, given))
+    if not np.allclose(trained, present):
+        warnings.warn(
+            f"The policy was trained on observations from {trained[0]:g} to {trained[1]:g}, but this env's are from "
+            f"{present[0]:g} to {present[1]:g}. {_SAME_WRAPPERS} Give it the same normalize= too.",
+            stacklevel=3,
+        )
+
+
+def _is_unbounded(space: gym.spaces.Box) -> bool:
+    return bool(np.isinf([space.low, space.high]).all())
 
 
 def _missing_single(wrappers: Sequence[gym.Wrapper], trained: Sequence[Layer]) -> list[Stage]:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.wrappers import FlattenObservation, FrameStackObservation, NormalizeObservation, TransformObservation
+from gymnasium.wrappers import FlattenObservation, FrameStackObservation, NormalizeObservation
 from gymnasium.wrappers.utils import RunningMeanStd
 
-from ..wrappers.inner import layers
+from ..wrappers.inner import REPEATING, layers
 from .stages import ByKey, Entry, JoinFrames, Normalize, StackFrames, Stage, flatten
 
 if TYPE_CHECKING:  # whoever has a model has loaded these already; nobody else should
@@ -42,8 +44,9 @@ def training_of(model: BaseAlgorithm) -> Training:
     from stable_baselines3.common.vec_env import VecEnvWrapper
 
     envs = model.get_env()
-    if envs is None:
+    if model.get_vec_normalize_env() is None:
         warn_of_lost_statistics(vars(model))
+    if envs is None:
         return Training()
     vector: list[Layer] = []
     while isinstance(envs, VecEnvWrapper):
@@ -53,7 +56,7 @@ def training_of(model: BaseAlgorithm) -> Training:
 
 
 def warn_of_lost_statistics(attributes: Mapping[str, object]) -> None:
-    """For a model without its env. An on-policy one keeps a raw observation only if it had a `VecNormalize`."""
+    """For a model with no `VecNormalize`. An on-policy one keeps a raw observation only if it once had one."""
     if is_on_policy(attributes) and attributes.get("_last_original_obs") is not None:
         warnings.warn(
             "This model was trained under a VecNormalize, whose statistics it does not hold. Unless that had "
@@ -123,20 +126,43 @@ def _single_layers(envs: VecEnv) -> list[Layer]:
 
     if isinstance(envs, DummyVecEnv):
         chains = [observation_wrappers(env) for env in envs.envs]
-        return [_single_layer(wrappers) for wrappers in zip(*chains, strict=False)]
-    if not isinstance(envs, SubprocVecEnv) or envs.closed or not all(envs.env_is_wrapped(NormalizeObservation)):
-        return []
-    # Envs in other processes can only be asked whether they have a wrapper, and for its attributes.
-    stage = _pooled(envs.get_attr("obs_rms"), envs.get_attr("epsilon")[0])
-    found = [Layer("NormalizeObservation", stage, stage.mean.shape)]
-    for kind in (FrameStackObservation, TransformObservation):
-        if any(envs.env_is_wrapped(kind)):
-            found.append(Layer(kind.__name__, None, None))
+        held = _inside_a_hold(envs.envs[0])
+        return [_single_layer(wrappers, wrappers[0] in held) for wrappers in zip(*chains, strict=False)]
+    if isinstance(envs, SubprocVecEnv) and not envs.closed:
+        return _remote_layers(envs)
+    return []
+
+
+def _inside_a_hold(env: gym.Env) -> list[gym.Wrapper]:
+    return list(itertools.dropwhile(lambda wrapper: type(wrapper).__name__ not in REPEATING, layers(env)))
+
+
+def _remote_layers(envs: VecEnv) -> list[Layer]:
+    """Wrappers in other processes may not pickle, so they are known by the names that an env prints."""
+    kinds = {kind.__name__: kind for kind in [FrameStackObservation, *_subclasses(gym.ObservationWrapper)]}
+    (printed,) = envs.env_method("__str__", indices=0)
+    found = []
+    for name in reversed(re.findall(r"<(\w+)", printed)):
+        if name not in kinds:
+            continue
+        stage: Stage | None = None
+        if issubclass(kinds[name], NormalizeObservation):
+            stage = _pooled(envs.get_attr("obs_rms"), envs.get_attr("epsilon")[0])
+        elif kinds[name] is FlattenObservation:
+            stage = flatten
+        found.append(Layer(name, stage, None))
     return found
 
 
-def _single_layer(wrappers: tuple[gym.Wrapper, ...]) -> Layer:
-    """From the same wrapper of each env."""
+def _subclasses(kind: type) -> Iterator[type]:
+    subclass: type
+    for subclass in kind.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def _single_layer(wrappers: tuple[gym.Wrapper, ...], is_held: bool) -> Layer:
+    """From the same wrapper of each env. Inside a hold, it saw steps that the policy never sees."""
     wrapper = wrappers[0]
     space = wrapper.env.observation_space
     stage: Stage | None = None
@@ -144,7 +170,7 @@ def _single_layer(wrappers: tuple[gym.Wrapper, ...]) -> Layer:
         stage = _pooled([each.get_wrapper_attr("obs_rms") for each in wrappers], wrapper.epsilon)
     elif isinstance(space, gym.spaces.Box) and type(wrapper) is FlattenObservation:
         stage = flatten
-    elif isinstance(space, gym.spaces.Box) and type(wrapper) is FrameStackObservation:
+    elif isinstance(space, gym.spaces.Box) and type(wrapper) is FrameStackObservation and not is_held:
         padding = None if wrapper.padding_type == "reset" else wrapper.padding_value
         stage = StackFrames(wrapper.stack_size, padding)
     return Layer(type(wrapper).__name__, stage, space.shape)

@@ -11,7 +11,7 @@ AnyEnv = gym.Env | gym.vector.VectorEnv
 
 _ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
 # By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
-_REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
+REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
 _CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
 _HIDING = {"Autoreset", "DictInfoToList"}  # the start of an episode, or the reference applied
 
@@ -25,7 +25,7 @@ def layers(env: AnyEnv) -> Iterator[Any]:
 
 def refuse_changers(env: AnyEnv, ours: bool, has_action_range: bool) -> None:
     """In someone else's env, their own action wrapper is part of the plant, such as its controller."""
-    refused = _REPEATING | _CHANGING
+    refused = REPEATING | _CHANGING
     if has_action_range and not ours:  # it tells the governor what the rescaling does
         refused = refused - {"RescaleAction"}
     for layer in layers(env):

@@ -1,6 +1,7 @@
 """A model acts in `rollout` and `evaluate` as it does in the envs that it was trained in."""
 
 import functools
+import multiprocessing
 import pickle
 
 import gymnasium as gym
@@ -10,12 +11,12 @@ from gymnasium.wrappers import FlattenObservation, FrameStackObservation, Normal
 from support import FUEL_CELL
 
 import rg_gym
-from rg_gym.wrappers import GovernAction
+from rg_gym.wrappers import GovernAction, HoldAction
 
 pytest.importorskip("stable_baselines3")
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 from rg_gym.sb3 import load_policy
 
@@ -185,3 +186,28 @@ def test_a_function_that_hides_the_statistics_gets_a_warning():
         commands(lambda observation: model.predict(observation, deterministic=True)[0])
     by_hand = commands(lambda observation: model.predict(envs.normalize_obs(observation), deterministic=True)[0])
     assert by_hand == own_commands(model)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_wrappers_of_envs_in_other_processes_are_known():
+    envs = SubprocVecEnv([clipped], multiprocessing.get_all_start_methods()[0])
+    model = trained(envs)
+    with pytest.raises(ValueError, match="trained under NormalizeObservation, TransformObservation"):
+        commands(model)
+    assert commands(model, clipped).tolist() == own_commands(model)
+    envs.close()
+
+
+def test_frames_that_were_stacked_inside_a_hold_are_not_stacked_outside_it():
+    model = trained(one(lambda: HoldAction(stacked(plain()), 2)))
+    with pytest.warns(UserWarning, match="FrameStackObservation"), pytest.raises(ValueError, match="3 frames"):
+        commands(model, lambda: HoldAction(plain(), 2))
+
+
+def test_a_loaded_model_warns_of_observations_on_another_scale(tmp_path):
+    trained(one(lambda: gym.wrappers.RescaleObservation(plain(), np.float32(-1), np.float32(1)))).save(tmp_path / "a")
+    with pytest.warns(UserWarning, match="from -1 to 1, but this env's are from -10 to 10"):
+        commands(load_policy(tmp_path / "a"))
+    trained(VecNormalize(one(plain))).save(tmp_path / "b")
+    with pytest.warns(UserWarning, match="trained under a VecNormalize"):
+        commands(PPO.load(tmp_path / "b", env=plain()))
