@@ -155,6 +155,10 @@ def test_a_title_that_names_no_column_is_passed_over(read, title, delimiter):
         ("time,current\n0,5\n1,6\ntime,power\n2,7\n", "line 4: .* interrupts the rows"),
         ("time,current,test time\n0,5,0\n1,6,7\n2,7,30\n", "2 columns could be the time"),
         ("Load in lbf\n0,5\n1,6\n", "lbf"),
+        ("time,current,T\n0,5,20\n9,6,21\n0,7,22\n", "line 4: time goes backwards"),
+        ("time,current\n0959,5\n1000,6\n", "may be a time of day"),
+        ("Power in kW\ntime,demand\n0,5\n1,6\n", "kW"),
+        ("Logged in nA\ntime,current\n0,5\n1,6\n", "mentions 'nA'"),
         ("# table_unit = N*m\n0 5\n1 6\n", r"N\*m"),
         ("# Column 1: time\n# Column 2: lambda\n0 5\n1 6\n", "line 2: .* 'lambda'"),
         ("time,current\n0,5\n1,6\nThe current is a C-rate\n", "line 4: .* 'C-rate'"),
@@ -189,6 +193,12 @@ def test_summaries_among_nested_records_are_skipped(read):
     header = "Step,Mode,Length (s),Charge (Ah)\n,Record,Time (s),Current (A)\n"
     profile = read(header + "1,Rest,2,0\n,1,0,5\n,2,1,6\n2,Load,9,1\n,3,2,7\n,4,3,8\n")
     assert profile == from_array([5, 6, 7, 8], times=[0, 1, 2, 3])
+
+
+def test_summaries_may_outnumber_the_records(read):
+    header = "Step,Mode,Length (s),Charge (Ah)\n,Record,Time (s),Current (A)\n"
+    text = header + "1,Rest,2,0\n,1,0,5\n,2,1,6\n" + "2,Skipped,0,0\n" * 6
+    assert read(text) == from_array([5, 6], times=[0, 1])
 
 
 def test_a_mark_in_the_margin_hides_no_row(read):

@@ -66,12 +66,11 @@ def unit_column(layout: Layout, index: int) -> int | None:
         if not (is_unit(unit) and re.search(r"unit|einheit|^$", name, re.I)):
             continue
         subject = words_of(name)[:-1]  # As in "Current unit".
-        owner = other - 1
         if subject and subject == words_of(layout.names[index]):
-            owner = index
-        elif fold(unit) in CURRENT.spellings and rate(layout.names[owner], TIME):
-            owner = other + 1
-        if owner == index:
+            return other
+        # A unit follows its value, unless it cannot be that of the time before it.
+        leads = fold(unit) in CURRENT.spellings and rate(layout.names[other - 1], TIME)
+        if index == (other + 1 if leads else other - 1):
             return other
     return None
 

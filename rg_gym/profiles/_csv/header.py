@@ -88,7 +88,7 @@ def find_header(above: list[Line], shape: Shape, header_line: int | None) -> Hea
         return None
     names = header.cells
     spare = trimmed(names)[shape.width :]
-    if spare and not names[0] and not all(map(NAME_OF_NOTES.search, spare)):
+    if not names[0] and not all(map(NAME_OF_NOTES.search, spare)):
         raise header.line.error(
             "starts with an empty name and has more names than the rows have cells, "
             "so they may be shifted. Give each column one name.",

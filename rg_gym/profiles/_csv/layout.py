@@ -63,10 +63,7 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     sample = _join_wrapped(sample)
     content = [line for line in sample if _has_content(line)]
     body = [line for line in content if line.number > (header_line or 0)]
-    # The later lines are past any preamble.
-    tail = [line.text for line in body[len(body) // 2 :] if re.search(r"\d", line.text)]
-    tail = tail[-_TAIL_LINES:]
-    delimiter = delimiter or detect_delimiter(content, tail)
+    delimiter = delimiter or detect_delimiter(content, _tail(body))
 
     rows = [Row(line, split_line(line.text, delimiter)) for line in content]
     indent = _nested_indent(rows)
@@ -74,6 +71,7 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     sample = [line for line in sample if line not in summaries and not is_blank(line.text)]
     rows = [row for row in rows[len(content) - len(body) :] if row.line not in summaries]
 
+    tail = _tail([row.line for row in rows])
     start = _first_whole_row(rows, [split_line(text, delimiter) for text in tail])
     if start is None:
         raise ValueError(
@@ -99,6 +97,12 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
     notes = [line for line in above if line.number < first.number and line not in header.lines]
     notes += settings
     return Layout(shape, header.names, header.lines, first.number, first_rows, notes, indent)
+
+
+def _tail(lines: list[Line]) -> list[str]:
+    """Return some of the later lines with digits, which are past any preamble."""
+    texts = [line.text for line in lines[len(lines) // 2 :] if re.search(r"\d", line.text)]
+    return texts[-_TAIL_LINES:]
 
 
 def _first_data_line(rows: list[Row], shape: Shape, sample: list[Line]) -> Line:

@@ -140,7 +140,7 @@ def words_of(name: str) -> list[str]:
         folded = token.casefold()
         cuts = [cut for cut in range(2, len(folded)) if {folded[:cut], folded[cut:]} <= _VOCABULARY]
         around_word = re.fullmatch(r"(.+)(current|time)(.+)", folded)
-        if folded in _VOCABULARY or FOREIGN.fullmatch(folded) or folded in OTHER:
+        if folded in _VOCABULARY or FOREIGN.fullmatch(folded):
             words.append(folded)
         elif cuts:  # "testtime"
             words += [folded[: cuts[0]], folded[cuts[0] :]]
@@ -208,19 +208,17 @@ def stated_unit(name: str, quantity: Quantity) -> str | None:
     words = words_of(name)
     known = set(quantity.spellings) | quantity.qualifiers
     suffixes = _bracketed_words(name) + words_of(name.partition("/")[2])
-    strange = [word for word in suffixes if word not in known and not _REMARK.fullmatch(word)]
-    if strange or any(map(FOREIGN.fullmatch, suffixes)):
-        return UNKNOWN_UNIT
-    if _ODD_UNIT.search(name):
+    has_strange_suffix = any(word not in known and not _REMARK.fullmatch(word) for word in suffixes)
+    if has_strange_suffix or _ODD_UNIT.search(name):
         return UNKNOWN_UNIT
     if unit := _unit_apart(name, quantity):
         return unit
     units = {quantity.spellings[word] for word in words if word in quantity.spellings}
     # "m" may be minutes or milliseconds, and "Amp-hr" is a charge.
     doubtful = {"m"} if quantity is TIME else {"h", "hr", "hrs", "hour", "hours"}
-    if len(units) > 1 or any(map(FOREIGN.fullmatch, words)) or doubtful.intersection(words):
-        return UNKNOWN_UNIT
-    if not units and "-" in _BRACKETED.findall(name):  # Dimensionless.
+    is_foreign = any(word in doubtful or FOREIGN.fullmatch(word) for word in words)
+    is_dimensionless = not units and "-" in _BRACKETED.findall(name)
+    if len(units) > 1 or is_foreign or is_dimensionless:
         return UNKNOWN_UNIT
     return units.pop() if units else None
 

@@ -44,13 +44,10 @@ _RELATIVE_CURRENT = re.compile(
     re.I,
 )
 # Units that are too short, or too common in prose, to count unless they stand where a unit would.
-_UNIT_IN_PLACE = {
-    "time": re.compile(
-        r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss)(?= *(?:$|[,;.\t)\]]))",
-        re.I,
-    ),
-    "current": re.compile(r"\b(nA)\b"),
-}
+_TIME_UNIT_IN_PLACE = re.compile(
+    r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss) *(?:$|[,;.\t)\]])",
+    re.I,
+)
 
 
 def other_unit(note: Line, quantity: Quantity) -> str | None:
@@ -61,7 +58,7 @@ def other_unit(note: Line, quantity: Quantity) -> str | None:
         is_prose = len(word) == 1 or word in ("us", "day", "na", "std")
         if unit and quantity.sizes[unit] != 1 and not is_prose:
             return unit
-    return _first_group(_UNIT_IN_PLACE[quantity.name], text)
+    return _first_group(_TIME_UNIT_IN_PLACE if quantity is TIME else r"\b(nA)\b", text)
 
 
 def current_not_in_amperes(note: Line) -> str | None:
@@ -139,6 +136,6 @@ def _subject(note: Line) -> str:
     return _AMOUNT.sub("", text)
 
 
-def _first_group(pattern: re.Pattern[str], text: str) -> str | None:
-    match = pattern.search(text)
+def _first_group(pattern: str | re.Pattern[str], text: str) -> str | None:
+    match = re.search(pattern, text)
     return match[1] if match else None

@@ -55,7 +55,7 @@ def read_table(
     texts = {index: io.StringIO() for index in indices}
     footer = None
     for line, cells in _split_rows(lines, delimiter, notes):
-        if any(cells[: layout.indent]):
+        if layout.indent and any(cells[: layout.indent]):
             continue
         if width > 1 and not cells[0][:1].isdigit() and _is_text(cells, indices):
             # Some programs repeat the header on each page.
@@ -133,7 +133,7 @@ def _is_text(cells: list[str], indices: set[int]) -> bool:
     if cells[0].endswith(":") or (first in indices and _SUMMARY_LABEL.fullmatch(cells[first])):
         return True
     read = [cells[index].strip() for index in indices if index < len(cells)]
-    if any(map(_STARTS_AS_NUMBER.match, read)) or value_positions(read):
+    if any(map(_STARTS_AS_NUMBER.match, read)):
         return False
     return not all(map(is_gap, cells)) and len(value_positions(cells)) < 2
 

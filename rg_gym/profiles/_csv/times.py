@@ -80,9 +80,9 @@ def read_times(
             clocks.append(_read_clock(table, index, candidates[index], currents, options))
         except ValueError as fault:
             faults[index] = fault
-    running = [clock for clock in clocks if clock.runs]
     if not clocks:
         raise next(iter(faults.values()))
+    running = [clock for clock in clocks if clock.runs]
     best = (running or clocks)[0]
 
     # A vague name, which may be a temperature's, must not stand in for a time that has a fault.
@@ -90,18 +90,17 @@ def read_times(
         for index, error in faults.items():
             if candidates[index] >= best.rating:
                 name = table.layout.names[best.index]
-                raise ValueError(
-                    f"{error} To use column {name!r} instead, pass time_column={best.index}.",
-                )
+                fix = f"To use column {name!r} instead, pass time_column={best.index}."
+                raise ValueError(f"{error} {fix}")
         for clock in clocks:
             if clock.rating >= best.rating and not (running and best.keeps_pace(clock)):
                 _check_runs_forward(table, clock)
-    if not running:
-        return best  # It spans no time, which the caller reports.
 
     if any(best.is_contradicted_by(clock) for clock in running):
         raise unclear(table.layout, TIME, len(running))
-    return max((clock for clock in running if clock.agrees(best)), key=Clock.precision)
+    # If none runs, the best spans no time, which the caller reports.
+    agreeing = [clock for clock in running if clock.agrees(best)]
+    return max(agreeing, key=Clock.precision, default=best)
 
 
 def _read_clock(
