@@ -133,7 +133,7 @@ def _unpack(system: Any) -> Unpacked | None:
     if is_state_space:
         matrices = _checked(system.A, system.B, system.C, system.D)
     elif is_transfer_function:
-        matrices = _realised(system.num, system.den)
+        matrices = _realised(system.num, system.den, is_continuous=not system.dt)
     else:
         return _unpack_scipy(system)
     discrete = None if system.dt is None else bool(system.dt)
@@ -153,7 +153,9 @@ def _period(dt: float | bool | None) -> float | None:
     return None if dt is True or not dt else float(dt)
 
 
-def _realised(numerators: Sequence[Sequence[Array]], denominators: Sequence[Sequence[Array]]) -> Matrices:
+def _realised(
+    numerators: Sequence[Sequence[Array]], denominators: Sequence[Sequence[Array]], is_continuous: bool
+) -> Matrices:
     """A state space for a matrix of transfer functions. python-control needs a Fortran library for that."""
     from scipy.linalg import block_diag
     from scipy.signal import tf2ss
@@ -167,6 +169,10 @@ def _realised(numerators: Sequence[Sequence[Array]], denominators: Sequence[Sequ
             continue
         if numerator.size > denominator.size:
             raise ValueError("The transfer function has more zeros than poles, so it has no state space. Add a lag.")
+        # `loop / (1 + loop)` leaves the loop's integrators above and below the line, though the result has none.
+        while is_continuous and numerator[-1] == denominator[-1] == 0:
+            numerator = numerator[:-1]
+            denominator = denominator[:-1]
         entry = Matrices(*tf2ss(numerator, denominator))
         d[row, column] = entry.d.item()
         if denominator.size > 1:  # a plain gain has no state

@@ -79,3 +79,11 @@ def test_python_control_is_not_imported():
         print("control" in sys.modules)
     """
     assert python(code) == "False"
+
+
+@pytest.mark.parametrize("integrators", [1, 2])
+def test_a_loop_closed_by_algebra_does_not_integrate(integrators):
+    control = pytest.importorskip("control")
+    loop = control.tf([2, 1], [1, *[0] * integrators]) * control.tf([1], [0.1, 1])
+    plant = rg_gym.Plant.linear(loop / (1 + loop), limits={"y": (-1, 1)}, dt=0.1, reference_range=(-2, 2))
+    assert plant.steady_range == pytest.approx((-0.95, 0.95))
