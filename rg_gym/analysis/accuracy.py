@@ -9,7 +9,7 @@ import numpy as np
 from ..checks import Array
 from ..model.model import Model, within_limits
 from .admissible import SteadySet
-from .probes import probe_steps, simulate
+from .probes import at_parameter_corners, probe_steps, simulate
 from .stability import exact_factors, integrated_factors, poles
 
 TOO_COARSE = 0.02  # of a nominal margin
@@ -42,7 +42,8 @@ def step_errors(admissible: SteadySet) -> Array:
     with np.errstate(all="ignore"):
         if _loses_references(admissible, steps):
             return np.full(len(model.sides), np.inf)
-        errors = _errors_along(model, probe_steps(admissible, _PROBES, 1e-3), steps, nominal.margins)
+        probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
+        errors = _errors_along(model, probes, steps, nominal.margins)
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
 
 

@@ -15,7 +15,7 @@ from .corners import Variants, choose_corners, choose_variants
 from .delay import reaction_steps
 from .probes import Survey, state_scale, survey
 from .steady import SteadyStates
-from .transients import crossing_steps, transient_steps
+from .transients import crossing_steps, steps_at_corners, transient_steps
 
 
 class Analysis:
@@ -79,6 +79,13 @@ class Analysis:
     @functools.cached_property
     def transient_steps(self) -> int:
         return transient_steps(self.admissible)
+
+    @functools.cached_property
+    def slowest_steps(self) -> int:
+        """`transient_steps`, or more if an error in a parameter can make the plant far slower."""
+        if self.model.parameters and (steps := steps_at_corners(self.admissible)) > 2 * self.transient_steps:
+            return steps
+        return self.transient_steps
 
     @functools.cached_property
     def reaction_steps(self) -> int:

@@ -1,4 +1,4 @@
-"""How long the reference takes to act on the limits."""
+"""What acts on the limits, and how long the reference takes to."""
 
 from __future__ import annotations
 
@@ -20,3 +20,13 @@ def reaction_steps(model: Model) -> int:
         moved = model.step.descendants(reached)
         reached |= {state for state, output in zip(inputs.state, model.step.outputs, strict=True) if output in moved}
     return latest
+
+
+def limited_states(model: Model) -> list[int]:
+    """The states on which some limit depends, at once or at any later step."""
+    inputs = model.layout.split(range(model.layout.size)).state
+    read = model.margins.ancestors(model.margins.outputs) & set(inputs)
+    for _ in inputs:
+        laws = [output for state, output in zip(inputs, model.law.outputs, strict=True) if state in read]
+        read |= model.law.ancestors(laws) & set(inputs)
+    return [index for index, state in enumerate(inputs) if state in read]

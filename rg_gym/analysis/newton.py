@@ -50,6 +50,11 @@ def newton(model: Model, guess: Array, held: Array, iterations: int = 20) -> Arr
     return np.where(np.isfinite(solved), solved, np.nan)
 
 
+def solve_affine(model: Model, points: Array) -> Array:
+    """The steady states of a linear model, however badly it is scaled: there, one of Newton's steps is exact."""
+    return points[:, model.layout.columns.state] - _newton_step(model, points)
+
+
 def nearest_rest(model: Model, points: Array, iterations: int = 60) -> Array:
     """Like `newton` where steady states form a continuum: least squares takes the shortest way to one."""
     states = points[:, model.layout.columns.state].copy()
@@ -65,7 +70,8 @@ def nearest_rest(model: Model, points: Array, iterations: int = 60) -> Array:
         # What the reference can do to each state gives the scale on which a drift counts as none.
         ends = [residual(model, model.referred(points, end)).values for end in (model.low, model.high)]
         values, jacobians = residual(model, points)
-        feedback = np.nan_to_num(np.abs(jacobians), posinf=0.0) @ np.abs(states)[..., None]
+        sizes = np.abs(states) + 1e-3 * np.abs(states).max(axis=1, keepdims=True)  # rounding spills into zeros
+        feedback = np.nan_to_num(np.abs(jacobians), posinf=0.0) @ sizes[..., None]
         tolerance = _RELATIVE * np.nan_to_num(np.abs(ends[1] - ends[0])) + _ROUNDING * feedback[..., 0]
         states[~(np.abs(values) <= tolerance).all(axis=1)] = np.nan
     return states

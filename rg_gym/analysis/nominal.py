@@ -15,6 +15,7 @@ from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_
 
 _RELAXATION_STEPS = 500
 _NEAR_ONE = 1e-6  # a repeated eigenvalue is only known to about the square root of the rounding
+_STOPPED = 0.01  # of how far apart the ends of pushes lie; RK4 trembles around an infinite slope
 _LEAST_SETTLING = 16  # where no pole says how long settling takes; step responses then lengthen it
 
 
@@ -46,7 +47,7 @@ def find_nominal(model: Model) -> Nominal:
     margins = _checked_margins(model, point)
     is_decided = bool(growth < 1 - MARGINAL)
     integrates = not is_decided and _integrates(model, point)
-    steps = _settling_steps(model, modes, is_decided)
+    steps = settling_steps(model, modes, is_decided)
     return Nominal(frozen(_state_of(model, point)), frozen(margins), integrates, steps)
 
 
@@ -71,7 +72,8 @@ def _steady_state(model: Model) -> Array:
         raise ValueError(
             "No steady state was found at nominal_reference, so the closed loop looks unstable or drifts. The "
             "governor needs a stable loop: add a stabilising controller, or give a closer nominal_state. For a "
-            "plant that integrates, such as a tank or a battery, give the nominal_reference at which it rests."
+            "plant that integrates, such as a tank or a battery, give the nominal_reference at which it rests, "
+            "to the last digit. Leave out a state that never rests and that no limit depends on, such as a clock."
         )
     return state
 
@@ -84,7 +86,7 @@ def _checked_margins(model: Model, point: Array) -> Array:
                 f"The nominal point is outside the limits: in steady state {side.name!r} is "
                 f"{side.bound + side.sign * margin:.6g}, and must be {'above' if side.sign > 0 else 'below'} "
                 f"{side.bound:g}. Choose a nominal_reference (for a plant that integrates, a nominal_state) "
-                "that is well inside them, or widen the limit."
+                "that is well inside them, or widen the limit. A plant with a leak, however slow, does not integrate."
             )
     return margins
 
@@ -101,10 +103,23 @@ def _integrates(model: Model, point: Array) -> bool:
         # A dead zone is a continuum too, but the plant comes back to it. That only shows for states that moved.
         free = np.abs(_free_directions(model, point)).max(axis=0, initial=0.0) > _NEAR_ONE
         return rests_anywhere and not release.moved[0, free].all()
+    if _stops_where_left(model, point, release.ends[0]):
+        return True  # such as two tanks joined by an orifice, whose slope is infinite wherever they rest
     ends = nearest_rest(model, model.moved(point, release.ends[0]))
     if not rests_anywhere and not any(_has_continuum(model, model.moved(point, end)) for end in ends):
         _refuse_marginal(model, point)
     return True
+
+
+def _stops_where_left(model: Model, point: Array, ends: Array) -> bool:
+    """Whether the ends of pushes stay where they are, and depend on the strength of the push."""
+    if exact_factors(model, poles(model, point)).max() > 1 + MARGINAL:
+        return False
+    with np.errstate(all="ignore"):
+        motion = np.abs(relax(model, ends, point) - ends).max()
+        by_direction = ends.reshape(2 * model.n_references, -1, model.n_states)
+        spread = np.ptp(by_direction, axis=1).max()
+        return bool(motion < _STOPPED * spread)
 
 
 def _free_directions(model: Model, point: Array) -> Array:
@@ -112,9 +127,14 @@ def _free_directions(model: Model, point: Array) -> Array:
     jacobian = residual(model, point).jacobians[0]
     if not np.isfinite(jacobian).all():
         return np.zeros((0, model.n_states))
-    _, sizes, directions = np.linalg.svd(jacobian)
+    from scipy.linalg import matrix_balance
+
+    # The states of a transfer function can differ by many powers of ten, which would pass for a loss of rank.
+    balanced, (scales, _) = matrix_balance(jacobian, permute=False, separate=True)
+    _, sizes, directions = np.linalg.svd(balanced)
     per_step = sizes if model.substeps is None else sizes * model.dt
-    return directions[per_step <= max(MARGINAL, 1e-14 * per_step[0])]
+    free = directions[per_step <= max(MARGINAL, 1e-14 * per_step[0])] * scales
+    return free / np.linalg.norm(free, axis=1, keepdims=True)
 
 
 def _has_continuum(model: Model, point: Array) -> bool:
@@ -126,6 +146,8 @@ def _has_continuum(model: Model, point: Array) -> bool:
     # More such modes than free directions means a double integrator or an undamped swing.
     if (factors[: model.n_states - len(directions)] >= 1 - 10 * MARGINAL).any():
         return False
+    if is_affine(model.law):
+        return True
     state = _state_of(model, point)
     for direction in directions:
         distance = 1e-2 * max(np.abs(state * direction).max(), 1.0)
@@ -143,7 +165,7 @@ def _refuse_marginal(model: Model, point: Array) -> NoReturn:
     )
 
 
-def _settling_steps(model: Model, modes: Array, is_decided: bool) -> int:
+def settling_steps(model: Model, modes: Array, is_decided: bool) -> int:
     """Until the slowest mode has shrunk to a tenth of the tightening, and at least once through every state."""
     exact = exact_factors(model, modes)
     integrated = integrated_factors(model, modes)

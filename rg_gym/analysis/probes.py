@@ -11,7 +11,9 @@ from ..checks import Array
 from ..model.model import Model, within_limits
 from .admissible import SteadySet
 
+LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps
+_SPACING = 1.25  # from one step at which points are taken to the next
 
 
 class Sample(NamedTuple):
@@ -36,11 +38,40 @@ def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) 
     return model.points(state=states, reference=target, measured=measured)
 
 
+def at_parameter_corners(admissible: SteadySet, probes: Array) -> Array:
+    """The probes, and the same again with the uncertain parameters at each of their corners in turn."""
+    model = admissible.model
+    if not model.parameters:
+        return probes
+    corners = admissible.parameters[1:]
+    varied = probes.copy()
+    varied[:, model.layout.columns.parameters] = corners[np.arange(len(probes)) % len(corners)]
+    return np.vstack([probes, varied])
+
+
 def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
     """Steps 0 to `steps`, undisturbed and with the references held."""
     for _ in range(steps + 1):
         yield Sample(points[:, model.layout.columns.state], model.margins(points))
         points = model.moved(points, model.step(points))
+
+
+def on_the_way(model: Model, probes: Array) -> Array:
+    """Points of the probes at ever later steps, until they break a limit.
+
+    Under a saturated drive, the time to stop grows for as long as the plant gathers speed.
+    """
+    within = np.ones(len(probes), bool)
+    taken = []
+    due = 0.0
+    for step, sample in enumerate(simulate(model, probes, LONGEST_CROSSING)):
+        within &= within_limits(*sample)
+        if step >= due:
+            taken.append(model.moved(probes[within], sample.states[within]))
+            due = _SPACING * step
+        if not within.any():
+            break
+    return np.vstack(taken)
 
 
 class Survey(NamedTuple):

@@ -19,6 +19,7 @@ _PUSHES = (1.0, 1 / 4, 1 / 32)  # as shares of the way to an end of the referenc
 _PUSH_STEPS = 256
 _WINDOWS = (64, 64, 128, 256, 512, 1024)  # the steps after a push; each window doubles the time
 _SHRUNK = 0.8  # of the farthest that a state has been
+_ARRIVED = 0.05  # of the same, under any push
 _GROWN = 1.05  # from one window to the next; sampling alone moves the peak of a steady swing a little
 _UNDAMPED = 0.25  # at this many radians a substep, RK4 takes less than 2e-6 from a swing
 _MOST_SUBSTEPS = 16
@@ -74,14 +75,16 @@ def push_and_release(model: Model, points: Array) -> Release:
             now = model.moved(pushing, states)
             # A push ends at the limits, beyond which the equations may mean nothing.
             within = within_limits(states, model.margins(model.moved(held, states)))
-            states = np.where(within[..., None], model.step(now), states)
+            following = model.step(now)
+            states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
 
         farthest = np.abs(states - rest)
         before = farthest
         for window in _WINDOWS:
             lately = np.zeros_like(farthest)
+            near = _ARRIVED * farthest.max(axis=-2, keepdims=True)
             for _ in range(window):
-                states = model.step(model.moved(held, states))
+                states = _step_toward_rest(model, held, states, near)
                 lately = np.maximum(lately, np.abs(states - rest))
             moved = ~(np.maximum(farthest, lately) <= 1e-12 * np.abs(rest))
             shrinks = (~moved | (lately <= _SHRUNK * farthest)).all(axis=-1) & moved.any(axis=-1)
@@ -97,6 +100,16 @@ def push_and_release(model: Model, points: Array) -> Release:
             farthest = np.maximum(farthest, lately)
             before = lately
     return Release(returns, moved.any(axis=(1, 2)), states.reshape(len(points), -1, model.n_states))
+
+
+def _step_toward_rest(model: Model, rest: Array, states: Array, near: Array) -> Array:
+    """A tank empties in a finite time, and RK4's last step then takes the root of a negative level."""
+    following = model.step(model.moved(rest, states))
+    resting = rest[..., model.layout.columns.state]
+    has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - resting) < near)
+    if not has_arrived.any():
+        return following
+    return model.step(model.moved(rest, np.where(has_arrived, resting, states)))
 
 
 def _pushes(model: Model, references: Array) -> Array:

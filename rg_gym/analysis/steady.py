@@ -6,7 +6,8 @@ import numpy as np
 
 from ..checks import Array
 from ..model.model import Model
-from .newton import nearest_rest, newton, residual
+from .linearity import is_affine
+from .newton import nearest_rest, newton, residual, solve_affine
 from .nominal import find_nominal, relax
 from .stability import MARGINAL, exact_factors, poles, push_and_release
 
@@ -46,7 +47,9 @@ class SteadyStates:
     def _search(self, held: Array, guess: Array | None) -> Array:
         states = self._follow(held, _STAGES) if guess is None else newton(self.model, guess, held)
         lost = np.isnan(states).any(axis=1)
-        if lost.any():
+        if lost.any() and is_affine(self.model.law):
+            states[lost] = solve_affine(self.model, self.model.moved(held[lost], self.nominal.state))
+        elif lost.any():
             states[lost] = self._follow(held[lost], _CAUTIOUS_STAGES)
         # In a flat spot Newton's method stops anywhere, such as below the floor of an empty tank.
         slopes = residual(self.model, self.model.moved(held, states)).jacobians

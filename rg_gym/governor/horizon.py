@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.analysis import Analysis
+from ..analysis.probes import at_parameter_corners, on_the_way, probe_steps, simulate
 from ..backends import cache
 from ..backends.cpu.rowwise import Rowwise
 from ..checks import Array
@@ -60,25 +61,23 @@ class _Predictor:
                 kernel.inputs[:, columns.state] = kernel.outputs[:, : model.n_states]
                 if substep == 0:
                     margins[step] = kernel.outputs[:, model.n_states :]
-            if self._analysis.integrates:
-                kernel.inputs[:, columns.reference] = model.nominal_reference
         return np.nan_to_num(margins / self._analysis.nominal_margins, nan=-1.0)
 
 
 def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
     model = analysis.model
-    steps = analysis.transient_steps
+    steps = analysis.slowest_steps
     if horizon >= steps:
         return None
+    if analysis.integrates:
+        return _search_while_stopping(analysis, horizon, steps)
     columns = model.layout.columns
     predictor = _Predictor(analysis)
     generator = np.random.default_rng(0)
     admissible = analysis.admissible.references
-    if analysis.integrates:
-        points = model.points(state=analysis.survey.last[-_PROBES:, columns.state])
-    else:
-        points = model.points(reference=generator.choice(admissible, _PROBES))
-        points = model.moved(points, analysis.steady.solve(points))
+    parameters = np.resize(analysis.admissible.parameters, (_PROBES, len(model.parameters)))
+    points = model.points(reference=generator.choice(admissible, _PROBES), parameters=parameters)
+    points = model.moved(points, analysis.steady.solve(points))
     targets = generator.choice(admissible, _PROBES)
     targets[::2] = admissible[generator.choice([0, -1], len(targets[::2]))]  # half of them go for the very ends
 
@@ -88,14 +87,30 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
         margins = predictor.margins(points, steps + 1)
         passes = (margins[: horizon + 1] >= 0).all(axis=(0, 2))
         is_deep = margins.min(axis=(0, 2)) < -_DEEP
-        if not analysis.integrates:
-            is_deep &= analysis.admissible.contains(points[:, columns.reference])
+        is_deep &= analysis.admissible.contains(points[:, columns.reference])
         for probe in np.flatnonzero(passes & is_deep):
             step, side = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
             if latest is None or step > latest.step:
                 latest = LateViolation(step, side, steps)
         predictor.margins(points, max(horizon // 2, 1))
         points = predictor.points
+    return latest
+
+
+def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> LateViolation | None:
+    """For a plant that integrates: it is driven toward its limits, and then gets the reference at which it rests."""
+    model = analysis.model
+    admissible = analysis.admissible
+    reached = on_the_way(model, at_parameter_corners(admissible, probe_steps(admissible)))
+    passes = np.ones(len(reached), bool)
+    latest = None
+    for step, sample in enumerate(simulate(model, model.referred(reached, model.nominal_reference), steps)):
+        shares = sample.margins / analysis.nominal_margins
+        if step <= horizon:
+            passes &= (shares >= (model.epsilon if step == horizon else 0.0)).all(axis=1)
+        elif (is_deep := passes[:, None] & (shares < -_DEEP)).any():
+            latest = LateViolation(step, int(is_deep.any(axis=0).argmax()), steps)
+            passes &= ~is_deep.any(axis=1)
     return latest
 
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from support import lag
+from scipy import signal
+from support import lag, tank
 
 import rg_gym
+from rg_gym.definition.plant import analysis_of
 
 
 def first_order(rate, **changes):
@@ -37,3 +39,45 @@ def test_a_nominal_point_with_an_infinite_or_zero_slope(rate, low, edge):
 def test_a_flat_nominal_point_that_is_unstable_is_refused():
     with pytest.raises(ValueError, match="unstable"):
         first_order(lambda x, v: v + x * abs(x))
+
+
+def test_an_empty_tank_needs_no_guard_under_its_root():
+    plant = first_order(lambda x, v: v - 0.5 * np.sqrt(x), reference_range=(0.0, 1.0), limits={"level": (None, 1.0)})
+    assert plant.steady_range == pytest.approx((0.0, 0.5 * np.sqrt(0.95)), rel=1e-4)
+
+
+def test_two_tanks_joined_by_an_orifice_integrate():
+    def dynamics(x, v):
+        flow = 0.5 * np.sign(x[0] - x[1]) * np.sqrt(abs(x[0] - x[1]))
+        return [v[0] - flow, flow]
+
+    plant = tank(step=None, dynamics=dynamics, dt=0.1, nominal_state=[0.5, 0.5], reference_range=(-0.1, 0.1))
+    assert analysis_of(plant).integrates
+
+
+def test_a_nonlinear_integrator_behind_a_long_delay():
+    plant = tank(step=lambda x, v: [x[0] + 0.02 * np.tanh(x[25]), v[0], *x[1:25]], nominal_state=[0.5] + [0] * 25)
+    assert analysis_of(plant).integrates
+    assert plant.horizon > 25
+
+
+@pytest.mark.parametrize("speed", [0.1, 1.0, 1e3])
+def test_the_scale_of_a_transfer_function_does_not_matter(speed):
+    options = {"limits": {"y": (-1, 1)}, "dt": 0.1 / speed, "reference_range": (-2, 2)}
+    for seed in range(3):
+        lags = np.poly(-speed * 10 ** np.random.default_rng(seed).uniform(-1, 1, 6))
+        stable = rg_gym.Plant.linear(signal.lti([lags[-1]], lags), **options)
+        assert stable.steady_range == pytest.approx((-0.95, 0.95))
+        assert analysis_of(rg_gym.Plant.linear(signal.lti([speed * lags[-1]], [*lags, 0]), **options)).integrates
+
+
+def test_a_slow_leak_is_told_apart_from_an_integrator():
+    plant = first_order(lambda x, v: v - 1e-7 * x)
+    with pytest.warns(UserWarning, match="time constant of 1e.08 steps.*leave the leak out"):
+        rg_gym.ReferenceGovernor(plant, backend="numpy")
+
+
+def test_an_integrator_that_no_limit_depends_on_is_named():
+    plant = lag(step=lambda x, v: [0.5 * x[0] + 0.5 * v[0], x[1] + x[0]], nominal_state=[0.0, 0.0], horizon=None)
+    with pytest.warns(UserWarning, match=r"no limit depends on \(x\[1\]\)"):
+        rg_gym.ReferenceGovernor(plant, backend="numpy")

@@ -92,8 +92,8 @@ def _changes(plant: Plant, settings: Settings) -> Iterator[Change]:
 def _single_changes(plant: Plant, settings: Settings) -> Iterator[Change]:
     analysis = analysis_of(plant)
     is_uncertain = bool(analysis.corners.size)
-    if settings.horizon < analysis.transient_steps:
-        yield {"horizon": analysis.transient_steps}
+    if settings.horizon < analysis.slowest_steps:
+        yield {"horizon": analysis.slowest_steps}
     if not settings.reserve:
         yield {"reserve": DECLARATIONS["reserve"].default}
     if not settings.recovery:
@@ -106,7 +106,7 @@ def _single_changes(plant: Plant, settings: Settings) -> Iterator[Change]:
         yield {"epsilon": min(epsilon, _MOST_EPSILON)}
     if is_uncertain and not isinstance(settings.reserve, str) and 0 < settings.reserve < _LARGE_RESERVE:
         yield {"reserve": max(2 * settings.reserve, 6.0)}
-    if analysis.transient_steps <= settings.horizon < MAX_HORIZON:
+    if analysis.slowest_steps <= settings.horizon < MAX_HORIZON:
         yield {"horizon": min(2 * settings.horizon, MAX_HORIZON)}
     if is_uncertain and settings.n_scenarios < _FEW_SCENARIOS:
         yield {"n_scenarios": 4 * settings.n_scenarios}
