@@ -13,6 +13,8 @@ from .admissible import SteadySet
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps
+_OPERATIONS = 2**20  # in a run toward the limits, so that a large model does not take minutes to make
+_SHORTEST_RUN = 512  # steps
 _SPACING = 1.25  # from one step at which points are taken to the next
 
 
@@ -64,7 +66,8 @@ def on_the_way(model: Model, probes: Array) -> Array:
     within = np.ones(len(probes), bool)
     taken = []
     due = 0.0
-    for step, sample in enumerate(simulate(model, probes, LONGEST_CROSSING)):
+    steps = int(np.clip(_OPERATIONS // len(model.step.nodes), _SHORTEST_RUN, LONGEST_CROSSING))
+    for step, sample in enumerate(simulate(model, probes, steps)):
         within &= within_limits(*sample)
         if step >= due:
             taken.append(model.moved(probes[within], sample.states[within]))

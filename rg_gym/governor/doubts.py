@@ -9,7 +9,9 @@ import numpy as np
 from ..analysis.delay import limited_states
 from ..analysis.lasting import lasting_needs, obstacle
 from ..analysis.newton import nearest_rest
+from ..analysis.probes import on_the_way, probe_steps
 from ..analysis.stability import exact_factors, poles
+from ..checks import Array
 from ..model.model import MAX_HORIZON
 from ..tracing.derivatives import linearise
 from .horizon import latest_violation
@@ -88,9 +90,15 @@ def _no_room_to_move(rules: Rules) -> str | None:
     if not rules.settings.reserve:
         return None
     references = model.nominal_reference[None] if rules.analysis.integrates else steady.references
-    margins = model.margins(model.points(state=steady.states[: len(references)], reference=references))
     largest = rules.reserve.table.max(axis=1)[rules.reserve.grid.nearest(references)]
-    room = (margins - largest) / rules.analysis.nominal_margins
+
+    def room_in(states: Array) -> Array:
+        margins = model.margins(model.points(state=states, reference=references))
+        return (margins - largest) / rules.analysis.nominal_margins
+
+    room = room_in(steady.states[: len(references)])
+    if rules.analysis.integrates and (room < 0).any():  # it may rest anywhere on its way, too
+        room = room_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
     if (room >= 0).all(axis=1).any():
         return None
     side = model.sides[room[room.min(axis=1).argmax()].argmin()]

@@ -63,3 +63,10 @@ def test_substeps_suit_the_fastest_value_of_a_parameter():
 def test_a_plant_settles_on_reaching_its_dead_zone():
     plant = lag(step=lambda x, v: [x[0] + 0.1 * (v[0] - x[0] - np.clip(v[0] - x[0], -0.1, 0.1))], horizon=None)
     assert plant.horizon == pytest.approx(np.log(0.02) / np.log(0.9), rel=0.2)
+
+
+def test_a_tank_that_starts_nearly_empty_has_room_further_up(recwarn):
+    rg_gym.ReferenceGovernor(tank(nominal_state=[0.001], disturbance=rg_gym.Uniform([0.001])), backend="numpy")
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="noise takes the whole margin"):
+        rg_gym.ReferenceGovernor(tank(disturbance=rg_gym.Uniform([0.1])), backend="numpy")
