@@ -71,10 +71,12 @@ def push_and_release(model: Model, points: Array) -> Release:
     states = np.broadcast_to(rest, (*pushing.shape[:-1], model.n_states))
 
     with np.errstate(all="ignore"):
+        is_broken_at_rest = model.margins(held) < 0
         for _ in range(_PUSH_STEPS):
             now = model.moved(pushing, states)
             # A push ends at the limits, beyond which the equations may mean nothing.
-            within = within_limits(states, model.margins(model.moved(held, states)))
+            margins = np.where(is_broken_at_rest, 0.0, model.margins(model.moved(held, states)))
+            within = within_limits(states, margins)
             following = model.step(now)
             states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
 

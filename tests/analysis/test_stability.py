@@ -81,3 +81,22 @@ def test_an_integrator_that_no_limit_depends_on_is_named():
     plant = lag(step=lambda x, v: [0.5 * x[0] + 0.5 * v[0], x[1] + x[0]], nominal_state=[0.0, 0.0], horizon=None)
     with pytest.warns(UserWarning, match=r"no limit depends on \(x\[1\]\)"):
         rg_gym.ReferenceGovernor(plant, backend="numpy")
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [lambda x, v: v - np.sqrt(np.maximum(x, 0.0)), lambda x, v: v - x - np.clip(v - x, -0.05, 0.05)],
+    ids=["empty tank", "dead zone"],
+)
+def test_a_state_at_rest_with_no_usable_slope_holds_no_other_reference_back(rate):
+    plant = lag(
+        step=None,
+        dynamics=lambda x, v: [v[0] - x[0], rate(x[1], v[1])],
+        dt=0.1,
+        nominal_state=[0.0, 0.0],
+        nominal_reference=[0.0, 0.0],
+        reference_range=(0.0, 2.0),
+        horizon=60,
+    )
+    decision = rg_gym.ReferenceGovernor(plant).decide([0.0, 0.0], [0.0, 0.0], [2.0, 0.0])
+    assert decision.reference == pytest.approx([0.95, 0.0], abs=0.003)

@@ -21,6 +21,7 @@ _OF_SIZE = 1e-11  # and of its own size, at which the model rounds
 _PROBE = 1000.0  # tolerances: the step of a finite difference
 _ITERATIONS = 40
 _SLOW = 0.1  # if a correction is more than this share of the last, the Jacobian is out of date
+_FLAT = -1e-12  # stands in for a slope of zero, so that a state at rest in a dead zone stays there
 _SQUARINGS = 32  # so a deviation gets 2**32 steps to halve
 
 
@@ -145,7 +146,7 @@ def _differentiate(solver: Solver, point: Reals) -> None:
 
 @compiled
 def _invert_less_identity(matrix: Reals, inverse: Reals, n: int) -> None:
-    """Gauss-Jordan elimination, which uses the matrix up. A singular one gives NaN."""
+    """Gauss-Jordan elimination, which uses the matrix up."""
     for entry in range(n * n):
         inverse[entry] = entry % (n + 1) == 0
         matrix[entry] -= inverse[entry]
@@ -154,6 +155,8 @@ def _invert_less_identity(matrix: Reals, inverse: Reals, n: int) -> None:
         for row in range(pivot, n):
             if abs(matrix[row * n + pivot]) > abs(matrix[best * n + pivot]):
                 best = row
+        if matrix[best * n + pivot] == 0:
+            matrix[best * n + pivot] = _FLAT
         size = matrix[best * n + pivot]
         for column in range(n):  # swap the two rows, and scale the pivot's
             upper = pivot * n + column
