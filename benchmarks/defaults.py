@@ -1,50 +1,76 @@
-"""Why the defaults are what they are: the stress run with one setting changed at a time, and a check of the horizon."""
-
-from __future__ import annotations
+"""Why the defaults are what they are: the stress test with one setting changed at a time, and the horizon."""
 
 import argparse
-from typing import Any
+import warnings
 
 import numpy as np
-from stress import simulate, summary
 
 import rg_gym
 from rg_gym.evaluation.report import table
 
-CHANGES: list[dict[str, Any]] = [
+CHANGES = [
     {},
-    *({"vertex_steps": 0}, {"recovery": False}, {"refinements": 0}, {"refinements": 2}),
-    *({"n_scenarios": 16}, {"n_scenarios": 256}, {"horizon": 16}, {"horizon": 128}),
+    {"reserve": 0},
+    {"reserve": 3},
+    {"reserve": 9},
+    {"recovery": False},
+    {"vertex_steps": 0},
+    {"refinements": 0},
+    {"refinements": 2},
+    {"n_scenarios": 16},
+    {"n_scenarios": 256},
 ]
-HORIZONS = (16, 24, 32, 64, 96, 128)
+HORIZONS = (8, 16, 32, 64, 128)
+LONG_HORIZON = 1024
+LONGEST_HOLD = 400  # steps
+NOISE = np.array([50.0, 10.0, 50.0, 0.0])  # the fuel cell's own
+
+
+def by_setting(steps: int) -> str:
+    rows = [["setting", "violations", "no kappa", "not certified", "error (A)"]]
+    for change in CHANGES:
+        report = rg_gym.stress(rg_gym.plants.fuel_cell(), steps, progress=False, **change)
+        name = ", ".join(f"{key}={value}" for key, value in change.items())
+        counts = (report.violations, report.infeasible_steps, report.uncertified_steps)
+        rows.append([name or "default", *(f"{count:,}" for count in counts), f"{report.tracking_error:.2f}"])
+    return table(rows)
 
 
 def missed_by(horizon: int, constraints: tuple[str, ...], steps: int) -> int:
-    """How many references pass this horizon, but fail 1024 steps of the same scenarios."""
-    plant, missed = rg_gym.plants.fuel_cell(constraints), []
-    short, long = (rg_gym.ReferenceGovernor(plant, horizon=h, seed=0, recovery=h < 1024) for h in (horizon, 1024))
+    """How many references pass this horizon, but fail a long one on the same scenarios."""
+    plant = rg_gym.plants.fuel_cell(constraints)
+    short = rg_gym.ReferenceGovernor(plant, horizon=horizon, seed=0)
+    long = rg_gym.ReferenceGovernor(plant, horizon=LONG_HORIZON, seed=0, recovery=False)
+    generator = np.random.default_rng(0)
+    state = plant.nominal_state
+    reference = plant.nominal_reference
+    missed = 0
+    next_change = 0
+    for step in range(steps):
+        if step == next_change:
+            desired = generator.choice(plant.reference_range)
+            next_change += round(LONGEST_HOLD ** generator.random())
+        decision = short.decide(state, reference, desired)
+        reference = decision.reference
+        lasts = long.decide(state, reference, reference).feasible
+        missed += (decision.feasible or decision.recovered) and not lasts
+        state = plant.step(state, reference) + generator.uniform(-NOISE, NOISE)
+    return missed
 
-    def govern(states: Any, previous: Any, desired: Any) -> Any:
-        references = []
-        for state, before, wanted in zip(states, previous, desired, strict=True):
-            reference, _, feasible, recovered = short.decide(state, before, wanted)
-            missed.append(not long.decide(state, reference, reference).feasible and (feasible or recovered))
-            references.append(reference)
-        return np.array(references)
 
-    simulate(steps, 0, own_filter=govern, constraints=constraints)
-    return sum(missed)
+def by_horizon(steps: int) -> str:
+    rows = [[f"passed the horizon, but not {LONG_HORIZON}", *map(str, HORIZONS)]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the short horizons, which are the point here
+        for constraints in (("oer", "surge", "choke"), ("oer",)):
+            counts = [missed_by(horizon, constraints, steps) for horizon in HORIZONS]
+            rows.append([", ".join(constraints), *map(str, counts)])
+    return table(rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000, help="for each policy; a fifth as many for the horizon")
+    parser.add_argument("--steps", type=int, default=200_000, help="for each setting; a twentieth for each horizon")
     steps = parser.parse_args().steps
-    outcomes = {
-        ", ".join(f"{k}={v}" for k, v in each.items()) or "default": simulate(steps, 0, each) for each in CHANGES
-    }
-    print(summary("setting", outcomes), end="\n\n")
-    rows = [["passed the horizon, but not 1024", *map(str, HORIZONS)]]
-    for constraints in (("oer", "surge", "choke"), ("oer",)):
-        rows.append([", ".join(constraints), *(str(missed_by(each, constraints, steps // 5)) for each in HORIZONS)])
-    print(table(rows))
+    print(by_setting(steps), end="\n\n")
+    print(by_horizon(steps // 20))

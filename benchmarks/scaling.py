@@ -6,12 +6,10 @@ import argparse
 import functools
 import os
 import resource
-import shlex
-import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -21,24 +19,17 @@ from rg_gym._bench.decisions import BENCHMARK_POINT, paper_governor
 from rg_gym._bench.timing import time_in_turns
 from rg_gym.evaluation.report import table
 
+Call = Callable[[], object]
 
-def decider(governor: rg_gym.ReferenceGovernor, point: Any = BENCHMARK_POINT) -> Any:
-    governor.decide(*point)
+
+def decider(governor: rg_gym.ReferenceGovernor, point: tuple = BENCHMARK_POINT) -> Call:
+    governor.decide(*point)  # the first decision compiles
     return functools.partial(governor.decide, *point)
 
 
-def against_yardstick(command: str, seconds: float) -> str:
-    ours, rows = decider(paper_governor(1024, threads=2)), [["round", "yardstick (s)", "ours (ms)", "ratio"]]
-    for turn in range(5):
-        theirs = float(subprocess.run(shlex.split(command), capture_output=True, check=True).stdout.split()[-1])
-        median = np.median(time_in_turns({"": ours}, seconds)[""])
-        rows.append([str(turn + 1), f"{theirs:.2f}", f"{1e3 * median:.2f}", f"{theirs / median:.0f}"])
-    return table(rows)
-
-
-def side_by_side(calls: list[Any], pool: ThreadPoolExecutor) -> None:
-    other = pool.submit(calls[0])
-    calls[1]()
+def side_by_side(first: Call, second: Call, pool: ThreadPoolExecutor) -> None:
+    other = pool.submit(first)
+    second()
     other.result()
 
 
@@ -48,7 +39,7 @@ def by_scenarios(counts: list[int], seconds: float) -> str:
     for count in counts:
         first, second, team = (decider(paper_governor(count, threads=threads)) for threads in (1, 1, 2))
         with ThreadPoolExecutor(1) as pool:
-            calls = {"one": first, "two": team, "pair": functools.partial(side_by_side, [first, second], pool)}
+            calls = {"one": first, "two": team, "pair": functools.partial(side_by_side, first, second, pool)}
             one, two, pair = map(np.median, time_in_turns(calls, seconds * max(1, count / 20_000)).values())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts in KiB
         figures = (1e3 * one, 1e3 * two, one / two, 2 * one / pair, 1e9 * one / count / 1024)
@@ -57,23 +48,24 @@ def by_scenarios(counts: list[int], seconds: float) -> str:
 
 
 def in_the_sample_time(seconds: float) -> str:
-    """The default algorithm at the calibrated horizon, in closed loop under a uniform random policy."""
-    horizon = rg_gym.calibrate(rg_gym.plants.fuel_cell())["horizon"]
-    rows = [[f"scenarios at horizon {horizon}", "median (ms)", "99th percentile (ms)"]]
-    for count in (2048, 4096, 8192):
-        env = gym.make("FuelCellAirPath-v0", max_episode_steps=max(round(1000 * seconds), 1))
-        env = rg_gym.wrappers.GovernAction(env, n_scenarios=count, horizon=horizon, threads=2, backend="cpu")
+    """The default governor with many scenarios, in closed loop under a uniform random policy."""
+    rows = [["scenarios", "median (ms)", "97th percentile", "99th percentile", "97th over median"]]
+    for count in (2048, 8192, 16_384):
+        env = gym.make("FuelCellAirPath-v0", max_episode_steps=min(max(round(1000 * seconds), 1), 2000))
+        env = rg_gym.wrappers.GovernAction(env, n_scenarios=count, threads=2, backend="cpu")
         env.action_space.seed(0)
         times = rg_gym.rollout(env, lambda _, env=env: env.action_space.sample(), seed=0).decision_time
-        rows.append([f"{count:,}", *(f"{1e3 * each:.2f}" for each in np.percentile(times, (50, 99)))])
+        median, slow, slowest = 1e3 * np.percentile(times, (50, 97, 99))
+        rows.append([f"{count:,}", *(f"{figure:.2f}" for figure in (median, slow, slowest, slow / median))])
     return table(rows)
 
 
 def chain(masses: int) -> rg_gym.Plant:
     """Masses between hardening springs. The reference moves one end, and the other is fixed."""
 
-    def dynamics(x: Any, v: Any) -> Any:
-        positions, speeds = x[:masses], x[masses:]
+    def dynamics(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        positions = x[:masses]
+        speeds = x[masses:]
         stretch = np.diff(np.concatenate([v, positions, [0.0]]))
         return np.concatenate([speeds, np.diff(stretch + 0.2 * stretch**3) - 0.5 * speeds])
 
@@ -91,7 +83,8 @@ def chain(masses: int) -> rg_gym.Plant:
 
 
 def by_states(sizes: list[int], seconds: float) -> str:
-    calls, compile_times = {}, {}
+    calls = {}
+    compile_times = {}
     with tempfile.TemporaryDirectory() as os.environ["RG_GYM_CACHE_DIR"]:
         for size in sizes:
             started = time.perf_counter()
@@ -109,10 +102,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=2.0, help="for each measurement")
     parser.add_argument("--scenarios", type=int, nargs="*", default=[512, 1024, 8192, 81_920])
     parser.add_argument("--states", type=int, nargs="*", default=[4, 10, 20, 40])
-    parser.add_argument("--yardstick", metavar="COMMAND", help="decides on 1024 scenarios, and prints its seconds last")
     arguments = parser.parse_args()
-    if arguments.yardstick:
-        print(against_yardstick(arguments.yardstick, arguments.seconds), end="\n\n")
     print(by_scenarios(arguments.scenarios, arguments.seconds), end="\n\n")
     print(in_the_sample_time(arguments.seconds), end="\n\n")
     print(by_states(arguments.states, arguments.seconds))

@@ -1,6 +1,7 @@
 """The examples, the benchmarks and the code in the docs all run."""
 
 import importlib.util
+import inspect
 import re
 import subprocess
 import sys
@@ -8,7 +9,10 @@ import sys
 import pytest
 from support import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import rg_gym
+from rg_gym.governor.settings import describe_settings
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Arguments for a short run, and what it must print.
 SCRIPTS = {
     "examples/load_profile.py": ("", r"violations +0\n"),
@@ -18,8 +22,8 @@ SCRIPTS = {
     "examples/train_ppo.py": ("--decisions 1024 --episodes 1", r"training: 0\n"),
     "examples/train_sac.py": ("--decisions 200 --episodes 1", r"training: 0\n"),
     "examples/penalty.py": ("--decisions 1024 --episodes 1", r"intervention rate"),
-    "benchmarks/stress.py": ("--steps 200 --jobs 1", r"default +[\d,]+ +0 "),
-    "benchmarks/defaults.py": ("--steps 20", r"horizon"),
+    "benchmarks/stress.py": ("--steps 200", r"fuel cell +1,000 +0 "),
+    "benchmarks/defaults.py": ("--steps 100", r"horizon"),
     "benchmarks/envs.py": ("--steps 200", r"TwoTanks-v0"),
     "benchmarks/scaling.py": ("--seconds 0.001 --scenarios 64 --states 4", r"states"),
 }
@@ -57,3 +61,20 @@ def test_page(tmp_path, page):
         skip_without_sb3(code)
         (tmp_path / "page.py").write_text(code + "\nprint('ran to the end')", "utf-8")
         assert python(tmp_path / "page.py", cwd=tmp_path).endswith("ran to the end")
+
+
+def test_the_table_of_settings_is_that_of_their_declarations():
+    assert describe_settings() in (ROOT / "docs" / "governor.md").read_text("utf-8")
+
+
+def test_the_citation_is_of_this_version():
+    assert f"version: {rg_gym.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+@pytest.mark.parametrize("package", ["", ".envs", ".plants", ".profiles", ".wrappers", ".wrappers.vector", ".sb3"])
+def test_the_api_reference_lists_every_public_name(package):
+    skip_without_sb3(package)
+    module = importlib.import_module(f"rg_gym{package}")
+    names = {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))}
+    listed = re.findall(rf"^::: {module.__name__}\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert names <= set(listed)

@@ -31,7 +31,7 @@ class ReferenceGovernor:
         plant: What to predict.
         preset: "paper" for the paper's algorithm and sizes. A setting given explicitly overrides it.
         seed: Fixes the scenarios, which are drawn afresh at each decision.
-        **settings: Those in the table below. `None` stands for the default.
+        **settings: Those in the table of settings, in the manual and in `help`. `None` stands for the default.
 
     Example:
         >>> import rg_gym
