@@ -25,7 +25,6 @@ from ..wrappers import GovernAction, HoldAction, vector
 from ..wrappers.inner import layers
 from ..wrappers.reader import PackedFunction
 from ..wrappers.vector.govern_action import checked_penalty
-from ._monitor import BatchMonitor
 from ._vec_env import VEC_ENV_FIXED, BatchedVecEnv
 
 # What `gym.make` adds. A batch does their work itself.
@@ -42,7 +41,7 @@ def make_vec_env(
     env_kwargs: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> VecEnv:
-    """A `VecEnv` that governs all its envs in one batched call. Its `VecMonitor` sees the rewards after `penalty`.
+    """A `VecEnv` that governs all its envs in one batched call. Its monitor sees the rewards after `penalty`.
 
     An env with wrappers of its own, a subclass with its own `step` or `reset`, and an env that is not ours cannot
     be batched. They are stepped one by one in a `DummyVecEnv`, with a warning, since that is slower.
@@ -120,7 +119,7 @@ def _fresh_copy(env: gym.Env) -> gym.Env:
     return twin
 
 
-def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None) -> BatchMonitor:
+def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None) -> BatchedVecEnv:
     assert isinstance(template.unwrapped, PlantEnv)
     limits = [layer._max_episode_steps for layer in layers(template) if type(layer) is gym.wrappers.TimeLimit]
     envs: VectorEnv = PlantVectorEnv(template.unwrapped, n_envs, AutoresetMode.DISABLED, min(limits, default=None))
@@ -128,7 +127,7 @@ def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, A
         envs = vector.GovernAction(envs, **settings)
     if hold > 1:
         envs = vector.HoldAction(envs, hold)
-    return BatchMonitor(BatchedVecEnv(envs, template.spec))
+    return BatchedVecEnv(envs, template.spec)
 
 
 def _one_by_one(singles: list[gym.Env], hold: int, settings: Mapping[str, Any] | None) -> DummyVecEnv:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import copy
 import itertools
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorEnv
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
@@ -35,7 +37,10 @@ _SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
 
 
 class BatchedVecEnv(FixedArguments, VecEnv):
-    """Acts as a `DummyVecEnv` of the same envs would.
+    """Acts as a `DummyVecEnv` of monitored envs.
+
+    It is its own monitor, with the counters of a `VecMonitor`. Under a real one, `EvalCallback` could not copy the
+    statistics of a `VecNormalize` to an evaluation env that was made in SB3's usual way.
 
     Args:
         envs: A `PlantVectorEnv` that never resets by itself, under our vector wrappers.
@@ -51,6 +56,10 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         self._governor = next((layer for layer in layers(envs) if isinstance(layer, vector.GovernAction)), None)
         self._bare_spec = adopted(spec)
         self._actions = np.zeros(0)
+        self.episode_returns = np.zeros(envs.num_envs)
+        self.episode_lengths = np.zeros(envs.num_envs, int)
+        self.episode_count = 0
+        self.t_start = time.time()
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {**self.metadata, "render_fps": envs.metadata["render_fps"]}
 
@@ -92,13 +101,21 @@ class BatchedVecEnv(FixedArguments, VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[Info]]:
         step = Step(*self._envs.step(self._actions))
+        self.episode_returns += step.rewards
+        self.episode_lengths += 1
         infos = _one_for_each({**step.info, "TimeLimit.truncated": step.truncated & ~step.terminated})
         observations = step.observations
         done = step.ended
         finished = np.flatnonzero(done).tolist()
         for env in finished:
             infos[env]["terminal_observation"] = observations[env]
+            infos[env]["episode"] = {
+                "r": round(self.episode_returns.item(env), 6),
+                "l": self.episode_lengths.item(env),
+                "t": round(time.time() - self.t_start, 6),
+            }
         if finished:
+            self.episode_count += len(finished)
             observations = self._restart(finished)
         return observations, step.rewards.astype(np.float32), done, infos
 
@@ -153,7 +170,7 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         raise AttributeError(f"The envs are one batch, so {method_name!r} cannot be called on them. Use a DummyVecEnv.")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        stood_for = [_SINGLE_FORMS[type(layer)] for layer in layers(self._envs)]
+        stood_for: list[type] = [Monitor, *(_SINGLE_FORMS[type(layer)] for layer in layers(self._envs))]
         is_wrapped = any(issubclass(kind, wrapper_class) for kind in stood_for)
         return [is_wrapped for _ in self._get_indices(indices)]
 
@@ -174,6 +191,8 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         first_infos = _one_for_each({key: values[envs] for key, values in info.items()})
         for env, first in zip(envs, first_infos, strict=True):
             self.reset_infos[env] = first
+        self.episode_returns[mask] = 0.0
+        self.episode_lengths[mask] = 0
         return observations
 
     def _spec_of(self, env: int) -> EnvSpec | None:

@@ -15,7 +15,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common import env_util
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize, is_vecenv_wrapped
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
 from rg_gym.sb3 import make_vec_env
 
@@ -143,7 +143,7 @@ VEC_ENVS = {
 
 @pytest.mark.parametrize(
     ("trained_in", "tested_in"),
-    [*(("ours", kind) for kind in VEC_ENVS), ("SB3's", "ours"), ("under VecMonitor", "ours")],
+    [*(("ours", kind) for kind in VEC_ENVS), ("SB3's", "ours")],
 )
 def test_eval_callback_copies_the_statistics(trained_in, tested_in):
     training, testing = VecNormalize(VEC_ENVS[trained_in]()), VecNormalize(VEC_ENVS[tested_in](), training=False)
@@ -169,12 +169,9 @@ def test_making_and_seeding_leave_the_global_generator_alone():
     assert plain(np.random.get_state()) == before  # noqa: NPY002
 
 
-@pytest.mark.filterwarnings("error")
-def test_it_is_a_vec_monitor_that_counts_as_sb3s_does():
-    ours, theirs = batch(penalty=1.0), VecMonitor(batch(penalty=1.0).venv)
-    assert isinstance(ours, VecMonitor)
-    assert is_vecenv_wrapped(VecNormalize(ours), VecMonitor)
-    assert ours.unwrapped is ours.venv
+@pytest.mark.filterwarnings("ignore:The environment is already wrapped")
+def test_it_counts_as_a_vec_monitor_does():
+    ours, theirs = batch(penalty=1.0), VecMonitor(batch(penalty=1.0))
     assert VecNormalize(ours).penalty == 1
     for each in (ours, theirs):
         each.reset()
