@@ -16,7 +16,7 @@ class Measured:
         high: The highest.
         rate: The most that it changes in a unit of time. With 0, predictions take it as constant.
 
-    Example:
+    Examples:
         >>> Measured(0.0, 1.0, rate=0.05)
         Measured(low=0.0, high=1.0, rate=0.05)
     """

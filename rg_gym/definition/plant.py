@@ -58,7 +58,7 @@ class Plant:
         references: The same for the references.
         units: The units of outputs.
 
-    Example:
+    Examples:
         >>> plant = Plant(
         ...     dynamics=lambda x, v: [v[0] - x[0]], outputs=lambda x, v: {"level": x[0]},
         ...     limits={"level": (None, 1.0)}, dt=0.1, nominal_state=[0.0], nominal_reference=0.0,
@@ -170,7 +170,7 @@ class Plant:
             **options: The other arguments of `Plant`. The nominal point defaults to zero, and `dt` to that of
                 a discrete system.
 
-        Example:
+        Examples:
             >>> from scipy.signal import TransferFunction
             >>> plant = Plant.linear(
             ...     TransferFunction([2], [1, 1]), limits={"y": (-1, 1)}, dt=0.1, reference_range=(-2, 2))

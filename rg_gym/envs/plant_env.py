@@ -64,7 +64,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         reward: A NumPy function `reward(outputs, reference, demand)`, in place of the tracking reward. It gets a
             dict of the outputs at the end of the step and two arrays, in physical units, and is traced once.
 
-    Example:
+    Examples:
         >>> import rg_gym
         >>> env = PlantEnv(rg_gym.plants.stirred_tank(), profile=rg_gym.profiles.steps([300.0], 1.0))
         >>> observation, info = env.reset(seed=0)

@@ -44,7 +44,7 @@ def evaluate(
         n_jobs: Workers, as in joblib; -1 takes all. Under `joblib.parallel_config(backend="dask")` they are Dask's.
         progress: Whether to show a progress bar on standard error, or its label.
 
-    Example:
+    Examples:
         >>> from rg_gym.wrappers import GovernAction
         >>> report = evaluate(lambda: GovernAction(gym.make("FuelCellAirPath-v0")), episodes=2, progress=False)
         >>> report.steps, report.violations

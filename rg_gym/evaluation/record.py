@@ -40,7 +40,7 @@ def rollout(
             torch, which are put back afterwards.
         options: Passed to `reset`.
 
-    Example:
+    Examples:
         >>> from rg_gym.wrappers import GovernAction
         >>> run = rollout(GovernAction(gym.make("FuelCellAirPath-v0", profile="paper")), seed=0)
         >>> run.steps, run.violations

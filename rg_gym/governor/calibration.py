@@ -38,7 +38,7 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     twice the latest time at which a transient came closest to a limit. Both are evidence from a
     sample, not a proof. It warns if float32 is too coarse for the plant, and then proposes float64.
 
-    Example:
+    Examples:
         >>> import rg_gym
         >>> plant = rg_gym.plants.stirred_tank()
         >>> governor = rg_gym.ReferenceGovernor(plant, **calibrate(plant))

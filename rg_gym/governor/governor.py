@@ -33,7 +33,7 @@ class ReferenceGovernor:
         seed: Fixes the scenarios, which are drawn afresh at each decision.
         **settings: Those in the table of settings, in the manual and in `help`. `None` stands for the default.
 
-    Example:
+    Examples:
         >>> import rg_gym
         >>> plant = rg_gym.plants.fuel_cell()
         >>> decision = ReferenceGovernor(plant, seed=0).decide(plant.nominal_state, 200.0, 300.0)

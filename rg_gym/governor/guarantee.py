@@ -34,7 +34,7 @@ def violation_probability(n_scenarios: int, *, candidates: int, confidence: floa
         candidates: How many references a decision could return: `governor.settings.candidates`.
         confidence: The chance, over one decision's draw, that the bound holds.
 
-    Example:
+    Examples:
         >>> round(violation_probability(8192, candidates=32), 5)
         0.00098
     """
@@ -46,7 +46,7 @@ def violation_probability(n_scenarios: int, *, candidates: int, confidence: floa
 def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) -> int:
     """The fewest scenarios for which `violation_probability` is at most `risk`.
 
-    Example:
+    Examples:
         >>> scenarios_needed(0.01, candidates=32)
         804
     """

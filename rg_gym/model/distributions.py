@@ -26,7 +26,7 @@ class Distribution:
 class Uniform(Distribution):
     """Independent components, each uniform within ± its half-width.
 
-    Example:
+    Examples:
         >>> Uniform([0.0, 0.5])
         Uniform([0. , 0.5])
     """

@@ -136,7 +136,7 @@ def fuel_cell(
         disturbance: As for `Plant`, and so are `uncertainty` and `state_error`.
         **parameters: Value physical parameter, such as `V_sm=0.03`.
 
-    Example:
+    Examples:
         >>> round(fuel_cell().steady_range[0], 1)
         139.2
     """

@@ -45,7 +45,7 @@ def load(
         ValueError: There is no such name or file, or the file cannot be read without doubt.
         TypeError: `profile` is neither a name, a path nor a profile.
 
-    Example:
+    Examples:
         >>> load("fc-dlc")
         <Profile: 35 steps, 1181 s>
     """

@@ -115,7 +115,7 @@ def sine(mean: ArrayLike, amplitude: ArrayLike, period: float, duration: float) 
         period: Seconds in one cycle.
         duration: The length in seconds.
 
-    Example:
+    Examples:
         >>> sine(220, 50, period=4, duration=20)(1)
         270.0
     """
@@ -131,7 +131,7 @@ def from_function(function: Callable[[float], ArrayLike], duration: float) -> Pr
             for each reference. It must always give the same result for the same time.
         duration: The length in seconds.
 
-    Example:
+    Examples:
         >>> from_function(lambda t: 150 if t < 2 else 250, duration=5)([1, 3]).tolist()
         [150.0, 250.0]
     """

@@ -17,7 +17,7 @@ class Profile(ABC):
     Profiles come from the functions of `rg_gym.profiles`. They are immutable, can be pickled, and
     are equal when they are of one kind and hold the same numbers.
 
-    Example:
+    Examples:
         >>> from rg_gym import profiles
         >>> profile = profiles.steps([180, 250], 5)
         >>> profile.duration, profile.bounds

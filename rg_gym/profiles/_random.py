@@ -70,7 +70,7 @@ def random_steps(
         seed: Fixes the steps. With None, an env draws new ones for each episode from its own
             generator.
 
-    Example:
+    Examples:
         >>> random_steps().bounds
         (140.0, 300.0)
         >>> random_steps(seed=1) == random_steps().draw(np.random.default_rng(1))

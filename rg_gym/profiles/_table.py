@@ -64,7 +64,7 @@ def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
         values: The demands, shaped (steps,) or (steps, references).
         durations: Seconds for which to hold: one number for all steps, or one for each.
 
-    Example:
+    Examples:
         >>> steps([180, 250, 200], [2, 3, 1])([0, 2, 5]).tolist()
         [180.0, 250.0, 200.0]
     """
@@ -90,7 +90,7 @@ def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
         end: The last demand, or one for each reference.
         duration: The length in seconds.
 
-    Example:
+    Examples:
         >>> ramp(150, 250, 10)(2.5)
         175.0
     """
@@ -116,7 +116,7 @@ def from_array(
         interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with
             straight lines.
 
-    Example:
+    Examples:
         >>> from_array([150, 200, 250], dt=0.5).duration
         1.5
         >>> from_array([150, 250], times=[10, 14], interpolation="linear")(1)

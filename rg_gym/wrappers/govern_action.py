@@ -54,7 +54,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         penalty: The weight in the reward of the squared correction, in units of half the reference range.
         **settings: Those of `ReferenceGovernor`. The seed of `reset` also seeds the scenarios.
 
-    Example:
+    Examples:
         >>> env = GovernAction(gym.make("FuelCellAirPath-v0", profile="paper"))
         >>> observation, info = env.reset(seed=0)
         >>> *_, info = env.step([1.0])

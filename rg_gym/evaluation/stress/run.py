@@ -48,7 +48,7 @@ def stress(
         progress: Whether to show a progress bar on standard error.
         **settings: Those of `ReferenceGovernor`.
 
-    Example:
+    Examples:
         >>> import rg_gym
         >>> report = stress(rg_gym.plants.fuel_cell(), steps=5000, progress=False)
         >>> report.steps, report.violations

@@ -73,7 +73,7 @@ def from_csv(
         OSError: The file cannot be opened.
         ImportError: The file is a workbook, and the extra `xlsx` is not installed.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = Path(folder, "load.csv")

@@ -55,7 +55,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
     It takes the same arguments. `state` and `measured` get the vector env. `state` returns a state in each row, and
     `measured` gives each signal one value, or one for each env.
 
-    Example:
+    Examples:
         >>> envs = GovernAction(gym.make_vec("FuelCellAirPath-v0", num_envs=4))
         >>> observations, info = envs.reset(seed=0)
         >>> *_, info = envs.step(np.ones((4, 1)))

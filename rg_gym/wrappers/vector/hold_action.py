@@ -29,7 +29,7 @@ class HoldAction(OwnVectorWrapper):
         env: The vector env to step.
         steps: Plant steps for each action.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> envs = HoldAction(GovernAction(gym.make_vec("FuelCellAirPath-v0", num_envs=2)), 10)
         >>> observations, info = envs.reset(seed=0)
