@@ -32,10 +32,10 @@ def _from_env(env_id: str) -> Plant:
         env = gym.make(env_id)
     except gym.error.Error as error:
         raise ValueError(f"{error} {_FORMS}") from None
-    with env:
-        if not isinstance(env.unwrapped, PlantEnv):
-            raise ValueError(f"{env_id} is not an rg_gym env, so it has no plant. {_FORMS}")
-        return env.unwrapped.plant
+    env.close()
+    if not isinstance(env.unwrapped, PlantEnv):
+        raise ValueError(f"{env_id} is not an rg_gym env, so it has no plant. {_FORMS}")
+    return env.unwrapped.plant
 
 
 def _from_file(path: Path, name: str) -> Plant:

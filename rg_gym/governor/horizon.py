@@ -18,6 +18,7 @@ from ..tracing.symbols import symbols
 _PROBES = 32
 _ROUNDS = 4  # from rest first, and then from the middle of the last transient
 _HALVINGS = 10
+_FAR_MORE = 24  # times
 _DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
 
 
@@ -64,9 +65,15 @@ class _Predictor:
         return np.nan_to_num(margins / self._analysis.nominal_margins, nan=-1.0)
 
 
+def _steps_to_follow(analysis: Analysis, horizon: int) -> int:
+    """Where the poles alone say far more than the horizon, that saves simulating the transients to their end."""
+    by_poles = analysis.steady.nominal.settling_steps
+    return by_poles if by_poles > _FAR_MORE * horizon else analysis.slowest_steps
+
+
 def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
     model = analysis.model
-    steps = analysis.slowest_steps
+    steps = _steps_to_follow(analysis, horizon)
     if horizon >= steps:
         return None
     if analysis.integrates:

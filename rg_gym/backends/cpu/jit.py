@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import operator
 import typing
@@ -12,7 +13,11 @@ import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import compiler
 from numba.core.base import BaseContext
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.funcdesc import FunctionDescriptor
+from numba.core.registry import cpu_target
 from numba.core.typing import Signature, templates
 from numba.extending import (
     infer_getattr,
@@ -20,17 +25,16 @@ from numba.extending import (
     lower_getattr_generic,
     lower_setattr_generic,
     models,
-    register_jitable,
     register_model,
 )
 
 from ..structs import WORD_BYTES, Struct, element_type, fields_of
 from . import compiled
 from .llvm_ir import INT32, INT64, entry_builder
+from .native import ENTRY
 
-_OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _FROM_THE_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset")
-_registered: set[Callable[..., object]] = set()
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
 
 Values = list[ir.Value]
 
@@ -54,8 +58,8 @@ register_model(ArrayType)(models.OpaqueModel)
 
 
 def _numba_type(kind: Any) -> types.Type:
-    if kind in (int, float):
-        return types.int64 if kind is int else types.float64
+    if kind in _SCALARS:
+        return _SCALARS[kind]
     element = element_type(kind)
     return StructType(kind) if element is None else ArrayType(numba.from_dtype(element))
 
@@ -161,20 +165,70 @@ def _exchange(context: BaseContext, builder: ir.IRBuilder, signature: Signature,
     return builder.atomic_rmw("xchg", builder.bitcast(args[0], INT64.as_pointer()), args[1], "seq_cst")
 
 
-def function_source(function: Callable[..., int]) -> str:
-    """IR whose entry calls the function as C would. Its annotations give the types."""
-    for marked in set(compiled.MARKED) - _registered:
-        register_jitable(**_OPTIONS)(marked)
-        _registered.add(marked)
+def _signature(function: Callable[..., object]) -> Signature:
     hints = typing.get_type_hints(function, include_extras=True)
-    signature = types.int64(*(_numba_type(hints[name]) for name in inspect.signature(function).parameters))
-    # Not numba.njit, which gives the function back as it is under NUMBA_DISABLE_JIT.
-    dispatcher = numba.core.registry.CPUDispatcher(function, targetoptions={"nopython": True, **_OPTIONS})
-    dispatcher.compile(signature)
-    result = dispatcher.overloads[signature.args]
+    parameters = [_numba_type(hints[name]) for name in inspect.signature(function).parameters]
+    return _numba_type(hints["return"])(*parameters)
 
-    module = llvm.parse_assembly(result.library.get_llvm_str())
-    module.link_in(llvm.parse_assembly(_entry_source(result.fndesc.mangled_name, signature)))
+
+class _Unit:
+    """Marked functions compiled into one library, which is optimised once.
+
+    numba's own way gives each function a library with a copy of all that it calls, and takes three times as long.
+    """
+
+    current: _Unit  # numba's lock lets one be compiled at a time
+
+    def __init__(self, name: str) -> None:
+        self.library = cpu_target.target_context.codegen().create_library(name)
+        self._compiled: dict[Callable[..., object], FunctionDescriptor] = {}
+
+    def add(self, function: Callable[..., object]) -> FunctionDescriptor:
+        if function not in self._compiled:
+            flags = compiler.Flags()
+            flags.error_model = "numpy"  # so that division raises nothing
+            flags.no_compile = True
+            flags.no_cpython_wrapper = True
+            flags.no_cfunc_wrapper = True
+            signature = _signature(function)
+            self._compiled[function] = compiler.compile_extra(
+                cpu_target.typing_context,
+                cpu_target.target_context,
+                function,
+                signature.args,
+                signature.return_type,
+                flags,
+                locals={},
+                library=self.library,
+            ).fndesc
+        return self._compiled[function]
+
+
+@functools.cache
+def _register(function: Callable[..., object]) -> None:
+    """Let other marked functions call this one."""
+    signature = _signature(function)
+    _typed(function, lambda *args: signature)
+
+    @lower_builtin(function, *signature.args)
+    def call(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        _, result = context.call_internal_no_propagate(builder, _Unit.current.add(function), signature, args)
+        return result
+
+
+def function_source(function: Callable[..., int]) -> str:
+    """IR whose entry calls the function as C would. Annotations give the types."""
+    with global_compiler_lock:
+        for marked in compiled.MARKED:
+            _register(marked)
+        _Unit.current = unit = _Unit(function.__name__)
+        name = unit.add(function).mangled_name
+        unit.library.add_llvm_module(llvm.parse_assembly(_entry_source(name, _signature(function))))
+        for each in unit.library.get_defined_functions():
+            if each.name != ENTRY:
+                each.linkage = "internal"  # so that what has been inlined is dropped
+        unit.library.finalize()
+        module = llvm.parse_assembly(unit.library.get_llvm_str())
     missing = [each.name for each in module.functions if each.is_declaration]
     if unknown := [name for name in missing if not name.startswith(_FROM_THE_C_LIBRARY)]:
         raise RuntimeError(f"numba {numba.__version__} made {function.__name__} depend on {unknown}. Please report it.")
