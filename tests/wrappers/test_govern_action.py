@@ -4,7 +4,6 @@ import pytest
 from support import FUEL_CELL, lag, pendulum, random_actions, trace
 
 import rg_gym
-from benchmarks import stress
 from rg_gym.envs import PlantEnv
 from rg_gym.wrappers import GovernAction, HoldAction
 from rg_gym.wrappers.govern_action import last_step_of
@@ -16,7 +15,10 @@ def started(env, reference=200.0):
 
 
 def test_no_hostile_policy_breaks_a_limit():
-    ours, paper = (stress.run(name, 800, seed=0) for name in ("default", "paper"))
+    ours, paper = (
+        rg_gym.stress(rg_gym.plants.fuel_cell(), 12_000, progress=False, **settings)
+        for settings in ({}, {"preset": "paper", "n_scenarios": 64, "horizon": 64})
+    )
     assert ours.violations == 0 < paper.violations
     assert ours.tracking_error <= paper.tracking_error
 
