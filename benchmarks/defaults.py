@@ -36,9 +36,9 @@ def by_setting(steps: int) -> str:
     return table(rows)
 
 
-def missed_by(horizon: int, constraints: tuple[str, ...], steps: int) -> int:
+def missed_by(horizon: int, steps: int) -> int:
     """How many references pass this horizon, but fail a long one on the same scenarios."""
-    plant = rg_gym.plants.fuel_cell(constraints)
+    plant = rg_gym.plants.fuel_cell()
     short = rg_gym.ReferenceGovernor(plant, horizon=horizon, seed=0)
     long = rg_gym.ReferenceGovernor(plant, horizon=LONG_HORIZON, seed=0, recovery=False)
     generator = np.random.default_rng(0)
@@ -59,13 +59,10 @@ def missed_by(horizon: int, constraints: tuple[str, ...], steps: int) -> int:
 
 
 def by_horizon(steps: int) -> str:
-    rows = [[f"passed the horizon, but not {LONG_HORIZON}", *map(str, HORIZONS)]]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the short horizons, which are the point here
-        for constraints in (("oer", "surge", "choke"), ("oer",)):
-            counts = [missed_by(horizon, constraints, steps) for horizon in HORIZONS]
-            rows.append([", ".join(constraints), *map(str, counts)])
-    return table(rows)
+        counts = [missed_by(horizon, steps) for horizon in HORIZONS]
+    return table([["horizon", *map(str, HORIZONS)], [f"passed it, but not {LONG_HORIZON}", *map(str, counts)]])
 
 
 if __name__ == "__main__":
