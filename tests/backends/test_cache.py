@@ -33,6 +33,11 @@ def test_the_life_of_a_cache(tmp_path):
     assert all(path.stat().st_size == size for path, size in sizes.items() if path.suffix == ".bin")
 
 
+def test_it_compiles_where_the_user_has_turned_numbas_jit_off(tmp_path):
+    code = DECIDE + "    import numba; assert numba.config.DISABLE_JIT"
+    assert python(code, RG_GYM_CACHE_DIR=tmp_path, NUMBA_DISABLE_JIT=1) == python(DECIDE)
+
+
 def test_it_runs_with_nowhere_to_write(tmp_path):
     shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "file").touch()  # nobody can write below a file, not even root

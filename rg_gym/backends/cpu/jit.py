@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import operator
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -216,9 +217,21 @@ def _register(function: Callable[..., object]) -> None:
         return result
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Users set NUMBA_DISABLE_JIT to debug their own code, but ours only runs compiled."""
+    numba.config.reload_config()  # now, or numba would read the variable again while it compiles
+    was_disabled = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = False
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = was_disabled
+
+
 def function_source(function: Callable[..., int]) -> str:
     """IR whose entry calls the function as C would. Annotations give the types."""
-    with global_compiler_lock:
+    with global_compiler_lock, _jit_enabled():
         for marked in compiled.MARKED:
             _register(marked)
         _Unit.current = unit = _Unit(function.__name__)
