@@ -120,10 +120,3 @@ def plain_rows(rows: Array) -> Array:
     if rows.shape[1] == 1:
         return rows[:, 0].copy()
     return rows.copy()
-
-
-def plain_list(rows: Array) -> list[Plain]:
-    """Floats, which are far quicker to work on than arrays, or else views of the rows."""
-    if rows.shape[1] == 1:
-        return rows.ravel().tolist()
-    return list(rows)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import contextlib
 import json
-import math
 import sys
 from pathlib import Path
 
+from ..evaluation.report import finite_only
 from ..evaluation.stress.report import StressReport
 from ..evaluation.stress.run import DEFAULT_STEPS, stress
 from ._advice import in_flags
@@ -51,7 +51,6 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _as_json(report: StressReport) -> dict[str, object]:
-    margins = {name: margin if math.isfinite(margin) else None for name, margin in report.worst_margins.items()}
     return {
         "passed": report.passed,
         "steps": report.steps,
@@ -59,6 +58,6 @@ def _as_json(report: StressReport) -> dict[str, object]:
         "infeasible_steps": report.infeasible_steps,
         "uncertified_steps": report.uncertified_steps,
         "tracking_error": report.tracking_error,
-        "worst_margins": margins,
+        "worst_margins": finite_only(report.worst_margins),
         "verdict": report.verdict,
     }

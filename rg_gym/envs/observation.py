@@ -20,10 +20,7 @@ class Observer:
         """`n_times` is the number of times at which the demand is shown."""
         model = analysis_of(plant).model
         middle, half = middle_and_half(model.low, model.high)
-        signal_middle, signal_half = middle_and_half(
-            np.array([signal.low for signal in model.measured]),
-            np.array([signal.high for signal in model.measured]),
-        )
+        signal_middle, signal_half = middle_and_half(*model.measured_range)
         repeats = 1 + n_times  # the reference is scaled as the demands are
         self._centre = np.concatenate([plant.nominal_state, np.tile(middle, repeats), signal_middle])
         self._scale = np.concatenate([state_scale, np.tile(half, repeats), signal_half])

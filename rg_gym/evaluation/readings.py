@@ -10,7 +10,7 @@ from .. import checks
 from ..checks import Array
 from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import PlantEnv, Progress, progress_of
-from ..model.model import within_limits
+from ..model.model import Model, within_limits
 from ..wrappers.govern_action import GovernAction, last_step_of, state_of
 
 
@@ -114,14 +114,20 @@ class ForeignMeter:
         self._steps.clear()
         model = analysis_of(self.plant).model
         at_start = model.points(state=steps.start, reference=steps.reference, measured=steps.measured)
-        at_end = model.points(state=steps.end, reference=steps.reference, measured=steps.measured)
-        is_safe = within_limits(steps.start, model.margins(at_start)) & within_limits(steps.end, model.margins(at_end))
-        return Readings(
-            state=steps.start,
-            reference=checks.plain_rows(steps.reference),
-            demand=None,
-            cost=np.where(is_safe, 0.0, 1.0),
-            start_outputs=dict(zip(model.output_names, model.outputs(at_start).T, strict=True)),
-            outputs=dict(zip(model.output_names, model.outputs(at_end).T, strict=True)),
-            diverged=False,
-        )
+        return readings_of(model, at_start, steps.end)
+
+
+def readings_of(model: Model, at_start: Array, ends: Array) -> Readings:
+    """What a model says of steps that went from these points to these states."""
+    start = at_start[:, model.layout.columns.state]
+    at_end = model.moved(at_start, ends)
+    is_safe = within_limits(start, model.margins(at_start)) & within_limits(ends, model.margins(at_end))
+    return Readings(
+        state=start,
+        reference=checks.plain_rows(at_start[:, model.layout.columns.reference]),
+        demand=None,
+        cost=np.where(is_safe, 0.0, 1.0),
+        start_outputs=dict(zip(model.output_names, model.outputs(at_start).T, strict=True)),
+        outputs=dict(zip(model.output_names, model.outputs(at_end).T, strict=True)),
+        diverged=False,
+    )

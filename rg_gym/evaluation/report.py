@@ -66,7 +66,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the rollouts, fit for JSON: a number that is not finite becomes None."""
-        return {name: _finite_only(value) for name, value in vars(self).items() if name != "rollouts"}
+        return {name: finite_only(value) for name, value in vars(self).items() if name != "rollouts"}
 
     def to_json(self, path: Path | None = None) -> str:
         """The JSON text, which is also written to `path` if one is given."""
@@ -76,9 +76,9 @@ class Report:
         return text
 
 
-def _finite_only(value: object) -> object:
+def finite_only(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _finite_only(item) for key, item in value.items()}
+        return {key: finite_only(item) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value

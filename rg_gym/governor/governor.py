@@ -150,5 +150,8 @@ def engine_of(governor: ReferenceGovernor) -> Engine:
 
 def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None) -> Engine:
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
-    governor._engine = Engine(make_rules(analysis_of(governor.plant), governor.settings, grid), n_envs)
+    rules = governor._engine.rules
+    if grid is not None:
+        rules = make_rules(rules.analysis, rules.settings, grid)
+    governor._engine = Engine(rules, n_envs)
     return governor._engine

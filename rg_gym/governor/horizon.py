@@ -10,10 +10,8 @@ import numpy as np
 from ..analysis.analysis import Analysis
 from ..analysis.probes import at_parameter_corners, on_the_way, probe_steps, simulate
 from ..backends import cache
-from ..backends.cpu.rowwise import Rowwise
+from ..backends.cpu.stepper import Stepper
 from ..checks import Array
-from ..tracing.program import Program
-from ..tracing.symbols import symbols
 
 _PROBES = 32
 _ROUNDS = 4  # from rest first, and then from the middle of the last transient
@@ -39,30 +37,19 @@ class _Predictor:
     """Noise-free predictions of all probes at once."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis = analysis
-        self._model = model = analysis.model
-        point = symbols(model.layout.size)
-        self._kernel = Rowwise(Program.record(point, model.substep.run(point) + model.margins.run(point)), _PROBES)
+        self._nominal_margins = analysis.nominal_margins
+        self._stepper = Stepper(analysis.model, analysis.model.substep_and_margins, _PROBES)
 
     @property
     def points(self) -> Array:
         """Where the last prediction ended."""
-        return self._kernel.inputs.copy()
+        return self._stepper.points.copy()
 
     def margins(self, points: Array, steps: int) -> Array:
         """At steps 0 to `steps` - 1, as shares of the nominal ones."""
-        model = self._model
-        kernel = self._kernel
-        columns = model.layout.columns
-        kernel.inputs[:] = points
-        margins = np.empty((steps, _PROBES, len(model.sides)))
-        for step in range(steps):
-            for substep in range(model.substeps or 1):
-                kernel.run()
-                kernel.inputs[:, columns.state] = kernel.outputs[:, : model.n_states]
-                if substep == 0:
-                    margins[step] = kernel.outputs[:, model.n_states :]
-        return np.nan_to_num(margins / self._analysis.nominal_margins, nan=-1.0)
+        self._stepper.points[:] = points
+        margins = np.array([self._stepper.step() for _ in range(steps)])
+        return np.nan_to_num(margins / self._nominal_margins, nan=-1.0)
 
 
 def _steps_to_follow(analysis: Analysis, horizon: int) -> int:

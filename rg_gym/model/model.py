@@ -155,6 +155,12 @@ class Model:
         return Program.record(point, [side.margin(outputs[side.name]) for side in self.sides])
 
     @functools.cached_property
+    def substep_and_margins(self) -> Program:
+        """The outputs of both in one program, since they share much of their work."""
+        point = symbols(self.layout.size)
+        return Program.record(point, self.substep.run(point) + self.margins.run(point))
+
+    @functools.cached_property
     def fingerprint(self) -> str:
         """Changes whenever any field does, and so whenever compiled code would."""
         fields = [getattr(self, field.name) for field in dataclasses.fields(self)]

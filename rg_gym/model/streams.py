@@ -35,8 +35,6 @@ def threefry(key: Sequence[Value], counter: Sequence[Value]) -> tuple[Value, Val
 class Stream:
     """xoshiro128+. Calling it gives the next word, whose high bits are the good ones."""
 
-    SIZE = 4  # words of state
-
     def __init__(self, state: Sequence[Value]) -> None:
         self.state = tuple(state)
 

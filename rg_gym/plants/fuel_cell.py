@@ -134,7 +134,7 @@ def fuel_cell(
     Args:
         constraints: The limits to enforce, from "oer", "surge" and "choke".
         disturbance: As for `Plant`, and so are `uncertainty` and `state_error`.
-        **parameters: Value physical parameter, such as `V_sm=0.03`.
+        **parameters: Any physical parameter, such as `V_sm=0.03`.
 
     Examples:
         >>> round(fuel_cell().steady_range[0], 1)
@@ -157,7 +157,7 @@ def _build(
     state_error: Distribution | None,
     values: tuple[tuple[str, float], ...],
 ) -> Plant:
-    # With all three limits, violations show within 32 steps. With `oer` alone they come later.
+    # Only the stock plant's horizon has been measured. Without a limit, slower currents become admissible.
     is_stock = set(constraints) == set(LIMITS) and not (values or uncertainty or state_error)
     return Plant(
         dynamics=dynamics,

@@ -9,12 +9,10 @@ import numpy as np
 from ...analysis.analysis import Analysis
 from ...analysis.probes import probe_steps
 from ...checks import Array
-from ...tracing.program import Program
-from ...tracing.symbols import symbols
 from .. import cache
 from ..lowering import lower
 from . import native
-from .rowwise import Rowwise
+from .stepper import Stepper
 
 _PROBES = 256
 _OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
@@ -52,28 +50,19 @@ def _measure(analysis: Analysis, precision: str) -> Array:
     model = analysis.model
     nominal = analysis.nominal_margins
     states = model.layout.columns.state
-    inputs = symbols(model.layout.size)
-    program = Program.record(inputs, model.substep.run(inputs) + model.margins.run(inputs))
-    exact = Rowwise(program, _PROBES)
-    rounded = Rowwise(lower(program, precision == "float32", range(model.layout.size)[states]), _PROBES, precision)
-    exact.inputs[:] = rounded.inputs[:] = probe_steps(analysis.admissible, _PROBES)
-
-    def step(arithmetic: Rowwise) -> Array:
-        """Give the margins before the step."""
-        for substep in range(model.substeps or 1):
-            arithmetic.run()
-            arithmetic.inputs[:, states] = arithmetic.outputs[:, : model.n_states]
-            if substep == 0:
-                margins = arithmetic.outputs[:, model.n_states :].copy()
-        return margins
+    program = model.substep_and_margins
+    lowered = lower(program, precision == "float32", range(model.layout.size)[states])
+    exact = Stepper(model, program, _PROBES)
+    rounded = Stepper(model, lowered, _PROBES, precision)
+    exact.points[:] = rounded.points[:] = probe_steps(analysis.admissible, _PROBES)
 
     gaps = np.zeros((_PROBES, len(nominal)))
     relevant = np.ones((_PROBES, 1), bool)
     with np.errstate(all="ignore"):
         for _ in range(max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING)) + 1):
-            margins = step(exact)
+            margins = exact.step()
             near = relevant & (margins >= _NEAR[0] * nominal) & (margins <= _NEAR[1] * nominal)
-            gaps = np.maximum(gaps, np.where(near, np.abs(step(rounded) - margins), 0.0))
+            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.step() - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
     gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
     bounds = np.abs([side.bound for side in model.sides])

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends.cpu.rowwise import Rowwise
-from ...checks import Array
+from ...checks import Array, plain_rows
 from ...governor.decision import Decisions
 from ...governor.engine import Engine
 from ...governor.governor import ReferenceGovernor, engine_of
-from ...model.model import Model, within_limits
+from ...model.model import Model
+from ..readings import readings_of
 from ..trajectory import Rollout
 from .policies import Leaner
 from .scripts import Booking, Script, write_script
@@ -121,25 +122,24 @@ class Rig:
             parameters=script.parameters,
             measured=script.measured,
         )
-        after = model.moved(before, ends)
-        is_within = within_limits(states, model.margins(before)) & within_limits(ends, model.margins(after))
+        readings = readings_of(model, before, ends)
         errors = (decisions.references - desired) / ((model.high - model.low) / 2)
         rewards = -np.square(errors).sum(axis=1)
-        desired = _without_lone_axis(desired.copy())
+        desired = plain_rows(desired)
         return Rollout(
             state=np.vstack([states, ends[-1:]]),
-            reference=_without_lone_axis(decisions.references),
+            reference=readings.reference,
             demand=desired,
             desired=desired,
             reward=rewards,
-            cost=(~is_within).astype(float),
+            cost=readings.cost,
             kappa=decisions.kappa,
             intervened=errors.any(axis=1),
             feasible=decisions.feasible,
             recovered=decisions.recovered,
             decision_time=tape.seconds[:steps].copy(),
-            outputs=dict(zip(model.output_names, model.outputs(after).T, strict=True)),
-            start_outputs=dict(zip(model.output_names, model.outputs(before).T, strict=True)),
+            outputs=readings.outputs,
+            start_outputs=readings.start_outputs,
             limits=plant.limits,
             dt=plant.dt,
             seed=None,
@@ -173,7 +173,3 @@ def _blank_tape(model: Model, steps: int, n_episodes: int) -> Tape:
         ),
         seconds=np.empty(steps),
     )
-
-
-def _without_lone_axis(references: Array) -> Array:
-    return references[:, 0] if references.shape[1] == 1 else references

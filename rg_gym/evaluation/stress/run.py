@@ -54,7 +54,7 @@ def stress(
         >>> report.steps, report.violations
         (5000, 0)
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     analysis = analysis_of(plant)
     steps = checks.integer("steps", steps, 1, _MOST_STEPS)

@@ -13,8 +13,6 @@ from ...backends.cpu.rowwise import compile_rowwise
 from ...backends.structs import Bytes, Reals, Struct
 from ...checks import Array
 from ...model.model import Model
-from ...tracing.program import Program
-from ...tracing.symbols import symbols
 
 _OF_REACH = 1e-9  # a state's tolerance, as a share of how far it moves
 _OF_SIZE = 1e-11  # and of its own size, at which the model rounds
@@ -45,8 +43,7 @@ class Solver(Struct):
 @functools.lru_cache(maxsize=16)
 def _compile_substep(model: Model) -> int:
     """A substep has the same steady states as a whole step."""
-    point = symbols(model.layout.size)
-    return compile_rowwise(Program.record(point, model.substep.run(point) + model.margins.run(point)))
+    return compile_rowwise(model.substep_and_margins)
 
 
 def new_solver(analysis: Analysis, parameters: Array) -> Solver:
