@@ -20,6 +20,11 @@ _BLOCK = 4096  # what the smallest file takes on most disks
 _DIGEST = 16  # hex digits in the name of a folder of ours
 _CHECKSUM = 32  # bytes
 
+# Pruning deletes a file only if both it and its folder are named as we name them: users keep other things nearby.
+_PREFIX = "rg_gym_"
+_OUR_FOLDER = re.compile(f"{_PREFIX}[0-9a-f]{{{_DIGEST}}}")
+_OUR_FILE = re.compile(rf"{_PREFIX}[0-9a-f]{{32}}\.(bin|py|[0-9a-f]{{32}}|kernel-.+\.nb[ci])")
+
 _PACKAGE = Path(__file__).parent.parent
 _COMPILED_FROM = ("tracing", "model", "analysis", "backends", "governor")
 
@@ -35,11 +40,11 @@ def _source_digest() -> str:
 def folder() -> Path:
     """Named after our own source, so that editing any helper leaves the old code behind."""
     root = os.environ.get("RG_GYM_CACHE_DIR") or platformdirs.user_cache_dir("rg_gym")
-    return Path(root) / _source_digest()
+    return Path(root) / f"{_PREFIX}{_source_digest()}"
 
 
 def name_for(key: str) -> str:
-    return hashlib.sha256(key.encode()).hexdigest()[:32]
+    return _PREFIX + hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
 def fetch(key: str, build: Callable[[], bytes]) -> bytes:
@@ -91,8 +96,7 @@ def prune() -> None:
     """Drop the least recently used files, of any version of rg_gym, until the rest fit in `MAX_BYTES`."""
     entries = []
     with contextlib.suppress(OSError):
-        # The user may keep other things beside our folders.
-        ours = [path for path in folder().parent.iterdir() if re.fullmatch(f"[0-9a-f]{{{_DIGEST}}}", path.name)]
+        ours = [path for path in folder().parent.iterdir() if _OUR_FOLDER.fullmatch(path.name)]
         entries = [entry for top in ours for entry in _entries(top)]
     excess = sum(entry.size for entry in entries) - MAX_BYTES
     for entry in sorted(entries):
@@ -110,7 +114,7 @@ def prune() -> None:
 def _entries(top: Path) -> list[_Entry]:
     entries = []
     for parent, _, names in os.walk(top) if not top.is_symlink() else ():
-        for name in names:
+        for name in filter(_OUR_FILE.fullmatch, names):
             path = Path(parent, name)
             with contextlib.suppress(OSError):  # another process may be pruning too
                 status = path.lstat()

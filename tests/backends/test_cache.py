@@ -70,7 +70,7 @@ def test_editing_a_plant_or_a_parameter_changes_the_prediction():
 def test_the_cache_keeps_within_its_size_and_drops_the_least_recently_used(tmp_path, monkeypatch):
     monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(cache, "MAX_BYTES", 35_000)
-    earlier_version = tmp_path / ("0" * 16) / "kernel.bin"
+    earlier_version = tmp_path / f"rg_gym_{0:016}" / f"{cache.name_for('old')}.bin"
     not_ours = tmp_path / "notes" / "keep.txt"
     for path in (earlier_version, not_ours):
         path.parent.mkdir()
@@ -89,3 +89,20 @@ def test_the_cache_keeps_within_its_size_and_drops_the_least_recently_used(tmp_p
     for key in "acdb":
         use(key)
     assert built == list("abcdb")
+
+
+def test_pruning_deletes_only_what_the_cache_wrote(tmp_path, monkeypatch):
+    monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MAX_BYTES", 0)
+    theirs = [
+        tmp_path / "3f9a1c07be52d684" / f"{'5d' * 16}.bin",
+        tmp_path / "backup" / f"{cache.name_for('copied')}.bin",
+        cache.folder() / "notes.txt",
+        cache.folder() / "runs" / f"{'5d' * 16}.bin",
+    ]
+    for path in theirs:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(bytes(10_000))
+        os.utime(path, (1, 1))
+    assert cache.fetch("key", lambda: b"code") == b"code"
+    assert set(files(tmp_path)) == set(theirs)

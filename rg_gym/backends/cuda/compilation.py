@@ -52,7 +52,7 @@ def _compile(source: str, precision: str) -> CUDADispatcher:
 
 def _stored_source(source: str, precision: str) -> Path | None:
     """numba-cuda only caches a function that has a file. It looks at that file's date, and we never run it."""
-    path = cache.folder() / f"cuda_{cache.name_for(precision + source)}.py"
+    path = cache.folder() / f"{cache.name_for(precision + source)}.py"
     with contextlib.suppress(OSError):
         if path.is_file():
             return path
