@@ -15,9 +15,8 @@ import gymnasium as gym
 import numpy as np
 
 import rg_gym
-from rg_gym._bench.decisions import BENCHMARK_POINT, paper_governor
-from rg_gym._bench.timing import time_in_turns
-from rg_gym.evaluation.report import table
+from rg_gym.cli.measurements import BENCHMARK_POINT, paper_governor, time_in_turns
+from rg_gym.evaluation.results import table
 
 Call = Callable[[], object]
 

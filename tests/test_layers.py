@@ -11,6 +11,7 @@ LAYERS = [  # from the bottom up
     "checks",
     "tracing",
     "model",
+    "codegen",
     "analysis",
     "definition",
     "backends",
@@ -21,7 +22,6 @@ LAYERS = [  # from the bottom up
     "wrappers",
     "evaluation",
     "sb3",
-    "_bench",
     "cli",
 ]
 TREES = {

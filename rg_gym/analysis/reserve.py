@@ -1,4 +1,7 @@
-"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise."""
+"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise.
+
+For a linear plant, it also gives the conditions under which a reference can be held for ever.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,42 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array, frozen
-from ..model.model import Model
-from .accuracy import TOO_COARSE
+from ..model.model import MAX_HORIZON, Model
+from ..tracing.program import linearise
+from .admissible import Grid
 from .analysis import Analysis
-from .corners import box_corners
-from .grid import Grid
-from .limits import nearest_on_limit
-from .linearity import is_affine, is_linear
-from .responses import Slopes, before, harm, slopes_at, state_responses, step_responses
+from .sensitivity import (
+    Slopes,
+    before,
+    box_corners,
+    harm,
+    is_affine,
+    is_linear,
+    slopes_at,
+    state_responses,
+    step_responses,
+)
+from .transients import TOO_COARSE
+
+# Each of Newton's steps takes this share of the margin that is left. The first are short, to follow a curved one.
+_SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
+_REACHED = 0.01  # of the nominal margin
+
+
+def nearest_on_limit(analysis: Analysis, points: Array, side: int) -> Array:
+    """The points with their states moved the shortest way onto one side of a limit. NaN where that fails."""
+    model = analysis.model
+    columns = model.layout.columns.state
+    weights = analysis.state_scale**2  # so that distances count in how far each state usually strays
+    moved = points.copy()
+    for share in _SHARES:
+        margins, slopes = linearise(model.margins, moved, columns)
+        slope = slopes[:, side]
+        way = weights * slope / (weights * slope**2).sum(axis=1, keepdims=True)
+        moved[:, columns] -= share * margins[:, side, None] * way
+    is_reached = np.abs(model.margins(moved)[:, side]) < _REACHED * analysis.nominal_margins[side]
+    return np.where(is_reached[:, None], moved, np.nan)
+
 
 WORST = math.inf  # as a number of standard deviations
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
@@ -202,3 +233,54 @@ def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -
             flat = table[:, :, side].max(axis=1) < _FLAT * reserve.max()
             table[flat, :, side] = reserve
     return table
+
+
+_SETTLINGS = 6  # each shrinks the slowest mode at least tenfold, and 200 times at the usual epsilon
+_LONGEST = 4 * MAX_HORIZON
+_SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
+
+
+class Lasting(NamedTuple):
+    """Both are shares of the nominal margins."""
+
+    noise: Array  # the most that all past noise and state errors can take from each margin
+    tails: Array  # for each step, the most that past references can still take from then on
+
+    @property
+    def horizon(self) -> int:
+        """The shortest that outlasts the transients."""
+        return max(int((self.tails > _SMALL_TAIL).any(axis=1).sum()), 1)
+
+    def floor(self, horizon: int) -> Array:
+        """The steady margin that covers all that lies beyond the horizon."""
+        return self.noise + self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
+
+
+def obstacle(analysis: Analysis) -> str | None:
+    """Why the theorem does not cover this plant, if it does not."""
+    model = analysis.model
+    if model.parameters or model.measured:
+        return "it has uncertain parameters or measured signals"
+    if not is_linear(model):
+        return "it is not linear"
+    if not (model.disturbance.bounded and model.state_error.bounded):
+        return "Gaussian noise has no bound"
+    if analysis.integrates:
+        return "it integrates"
+    if _SETTLINGS * analysis.steady.nominal.settling_steps > _LONGEST:
+        return "its transients outlast the longest horizon"
+    return None
+
+
+@functools.lru_cache(maxsize=8)
+def lasting_needs(analysis: Analysis) -> Lasting:
+    """For a plant with no `obstacle`."""
+    model = analysis.model
+    steps = _SETTLINGS * analysis.steady.nominal.settling_steps
+    (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
+    noise = reserve_at(model, slopes, Request(WORST, steps, 0)).max(axis=0)
+    by_reference = state_responses(model, slopes, steps) @ slopes.step[:, model.layout.columns.reference]
+    # Any past reference differs from the present one by at most the width of the range.
+    harms = np.abs(by_reference) @ (model.high - model.low)
+    tails = np.cumsum(harms[::-1], axis=0)[::-1]
+    return Lasting(noise / analysis.nominal_margins, tails / analysis.nominal_margins)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checks import Array
 from ..model.model import Model, within_limits
-from ..tracing.derivatives import linearise
+from ..tracing.program import linearise
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
 _RK4_POLYNOMIAL = (1 / 24, 1 / 6, 1 / 2, 1, 1)

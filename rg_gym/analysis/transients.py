@@ -1,21 +1,124 @@
-"""How long a plant's transients last."""
+"""Step responses between admissible steady states: where they go, how long they last, and RK4's error along them."""
 
 from __future__ import annotations
 
 import collections
+import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model, within_limits
-from ..tracing.derivatives import linearise
+from ..tracing.program import linearise
 from .admissible import SteadySet
-from .linearity import is_affine
-from .nominal import settling_steps
-from .probes import LONGEST_CROSSING, at_parameter_corners, on_the_way, probe_steps, simulate
-from .stability import MARGINAL, exact_factors, poles
+from .equilibrium import settling_steps
+from .sensitivity import is_affine
+from .stability import MARGINAL, exact_factors, integrated_factors, poles
+
+LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
+_LONGEST_SURVEY = 1024  # steps
+_OPERATIONS = 2**20  # in a run toward the limits, so that a large model does not take minutes to make
+_SHORTEST_RUN = 512  # steps
+_SPACING = 1.25  # from one step at which points are taken to the next
+
+
+class Sample(NamedTuple):
+    """One step of a simulation, with a row for each probe."""
+
+    states: Array
+    margins: Array
+
+
+def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) -> Array:
+    """Points at a steady state, under another reference, with steps of all sizes from the `smallest` share up."""
+    model = admissible.model
+    generator = np.random.default_rng(0)
+    references = admissible.references
+    ends = references[np.linspace(0, len(references) - 1, count).astype(int)]
+    start = generator.permutation(ends)
+    toward = generator.permutation(ends)
+    target = start + np.geomspace(smallest, 1.0, count)[:, None] * (toward - start)
+    measured = generator.uniform(*model.measured_range, (count, len(model.measured)))
+    measured[::2] = model.nominal.measured  # at which these references are known to be admissible
+    states = admissible.steady.solve(model.points(reference=start, measured=measured))
+    return model.points(state=states, reference=target, measured=measured)
+
+
+def at_parameter_corners(admissible: SteadySet, probes: Array) -> Array:
+    """The probes, and the same again with the uncertain parameters at each of their corners in turn."""
+    model = admissible.model
+    if not model.parameters:
+        return probes
+    corners = admissible.parameters[1:]
+    varied = probes.copy()
+    varied[:, model.layout.columns.parameters] = corners[np.arange(len(probes)) % len(corners)]
+    return np.vstack([probes, varied])
+
+
+def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
+    """Steps 0 to `steps`, undisturbed and with the references held."""
+    for _ in range(steps + 1):
+        yield Sample(points[:, model.layout.columns.state], model.margins(points))
+        points = model.moved(points, model.step(points))
+
+
+def on_the_way(model: Model, probes: Array) -> Array:
+    """Points of the probes at ever later steps, until they break a limit.
+
+    Under a saturated drive, the time to stop grows for as long as the plant gathers speed.
+    """
+    within = np.ones(len(probes), bool)
+    taken = []
+    due = 0.0
+    steps = int(np.clip(_OPERATIONS // len(model.step.nodes), _SHORTEST_RUN, LONGEST_CROSSING))
+    for step, sample in enumerate(simulate(model, probes, steps)):
+        within &= within_limits(*sample)
+        if step >= due:
+            taken.append(model.moved(probes[within], sample.states[within]))
+            due = _SPACING * step
+        if not within.any():
+            break
+    return np.vstack(taken)
+
+
+class Survey(NamedTuple):
+    """Where the probes go while the limits hold."""
+
+    reach: Array  # how far each state strays from the nominal one
+    closest: Array  # for each side of a limit, the point that comes nearest to it
+    last: Array  # the last point of each probe
+
+
+def survey(admissible: SteadySet, steps: int) -> Survey:
+    model = admissible.model
+    nominal = admissible.steady.nominal
+    points = probe_steps(admissible)
+    reach = np.zeros(model.n_states)
+    least = nominal.margins.copy()
+    closest = np.tile(model.points(state=nominal.state), (len(model.sides), 1))
+    last = model.moved(points, nominal.state)
+    within = np.ones(len(points), bool)
+    for states, margins in simulate(model, points, min(steps, _LONGEST_SURVEY)):
+        within &= within_limits(states, margins)
+        if not within.any():
+            break
+        last[within] = model.moved(points[within], states[within])
+        reach = np.maximum(reach, np.abs(states[within] - nominal.state).max(axis=0))
+        nearest = np.where(within[:, None], margins, np.inf).argmin(axis=0)
+        lowest = margins[nearest, np.arange(len(least))]
+        closest[lowest < least] = last[nearest[lowest < least]]
+        least = np.minimum(least, lowest)
+    return Survey(reach, closest, last)
+
+
+def state_scale(model: Model, nominal_state: Array, reach: Array) -> Array:
+    """A size for each state: its reach, but no less than its noise, and 1 if it never moves."""
+    scale = np.maximum(reach, 3 * model.disturbance.extent)
+    return np.where(scale > 1e-12 * np.abs(nominal_state) + 1e-30, scale, 1.0)
+
 
 _SETTLED = 0.02  # of the farthest that a state has been from where it ends
 _TINY = 0.005
@@ -153,3 +256,79 @@ def _release(model: Model, reached: Array, most: int) -> _Released:
         if not going.any():
             return _Released(step, model.moved(points, states)[within])
     return _Released(None, points[:0])
+
+
+TOO_COARSE = 0.02  # of a nominal margin
+_PROBES = 128
+_OUTLIERS = 2  # where a model switches, a rare probe switches a step apart at any step size
+_STEPS = (16, 512)  # the fewest and the most to follow the probes for
+_BUDGET = 2048  # substeps of the coarser simulation
+_STIFF_SHARE = 0.02  # of the references; fewer may be the surroundings of an infinite slope
+_NUDGE = 1e-3  # of the way to the nominal reference
+
+
+def is_stiff(model: Model, points: Array) -> Array:
+    """Whether RK4 makes a mode grow that in truth decays."""
+    modes = poles(model, points)
+    is_wrong = (integrated_factors(model, modes) > 1) & (exact_factors(model, modes) < 0.999)
+    return np.asarray(is_wrong.any(axis=1))
+
+
+def step_errors(admissible: SteadySet) -> Array:
+    """For each side of a limit: how far the margin differs under steps half as long, as a share of the nominal one.
+
+    Infinite if RK4 is unstable at references that the plant could hold.
+    """
+    model = admissible.model
+    nominal = admissible.steady.nominal
+    if model.substeps is None:
+        return np.zeros(len(model.sides))
+    steps = min(nominal.settling_steps, model.given_horizon or _STEPS[1], _BUDGET // model.substeps)
+    steps = int(np.clip(steps, *_STEPS))
+    with np.errstate(all="ignore"):
+        if _loses_references(admissible, steps):
+            return np.full(len(model.sides), np.inf)
+        probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
+        errors = _errors_along(model, probes, steps, nominal.margins)
+    return np.sort(errors, axis=0)[-1 - _OUTLIERS]
+
+
+def _errors_along(model: Model, points: Array, steps: int, nominal: Array) -> Array:
+    """The largest error of each probe, until it leaves the limits."""
+    finer = dataclasses.replace(model, substeps=2 * (model.substeps or 1))
+    errors = np.zeros((len(points), len(nominal)))
+    within = np.ones(len(points), bool)
+    for coarse, fine in zip(simulate(model, points, steps), simulate(finer, points, steps), strict=True):
+        # Beyond a limit, or far inside it, an error changes no verdict.
+        shares = [np.nan_to_num(sample.margins / nominal).clip(0, 2) for sample in (coarse, fine)]
+        gaps = np.abs(shares[0] - shares[1])
+        staying = within_limits(*fine)
+        gaps[staying & ~np.isfinite(coarse.states).all(axis=1)] = np.inf
+        # When both have broken one limit, the others no longer matter.
+        counts = within & (staying | within_limits(*coarse))
+        errors[counts] = np.maximum(errors, gaps)[counts]
+        within &= staying
+        if not within.any():
+            break
+    return errors
+
+
+def _loses_references(admissible: SteadySet, steps: int) -> bool:
+    """Whether predictions run away from steady states that are in truth stable."""
+    model = admissible.model
+    held = model.points(reference=admissible.references)
+    held = np.vstack([model.moved(held, admissible.states), probe_steps(admissible)])
+    stiff = is_stiff(model, held)
+    if stiff.mean() > _STIFF_SHARE:
+        return True
+    nominal = admissible.steady.nominal
+    resting = held[: len(admissible.references)][stiff[: len(admissible.references)]]
+    if not len(resting):
+        return False
+    nudged = resting + _NUDGE * (model.points(state=nominal.state) - resting)
+    nudged = model.referred(nudged, resting[:, model.layout.columns.reference])
+    steady = model.margins(resting)
+    return not all(
+        (np.abs(sample.margins - steady) <= TOO_COARSE * nominal.margins).all()
+        for sample in simulate(model, nudged, steps)
+    )

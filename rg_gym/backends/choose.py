@@ -7,10 +7,10 @@ import warnings
 from typing import NamedTuple
 
 from ..analysis.analysis import Analysis
-from .cpu.backend import CpuBackend
-from .cpu.guards import warn_if_coarse
-from .cuda.device import missing_for_cuda, simulating
+from .cpu import CpuBackend
+from .cuda_kernel import missing_for_cuda, simulating
 from .interface import Backend
+from .prediction import warn_if_coarse
 
 # Scenario steps in a decision from which a GPU is taken: over 10 ms of CPU time for the fuel cell, against a launch
 # and three copies for each trial. An estimate, not measured on a GPU.
@@ -50,7 +50,7 @@ def _cuda_backend(analysis: Analysis, precision: str) -> Backend:
     if reason := missing_for_cuda(initialise=True):
         raise RuntimeError(reason)
     try:
-        from .cuda.backend import CudaBackend
+        from .cuda import CudaBackend
 
         return CudaBackend(analysis, precision)
     except Exception as error:  # numba-cuda, NVRTC and the linker have many kinds

@@ -6,8 +6,8 @@ import dataclasses
 from typing import NamedTuple, Protocol
 
 from ..checks import Array
-from .cpu.watch import Watch
-from .structs import Ints, Reals, Struct, later
+from ..codegen.runtime import Watch
+from ..codegen.structs import Ints, Reals, Struct, later
 
 # The answers to a trial, beside the place in its list of the first reference that passes.
 FAILED = -1

@@ -11,16 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import __version__
-from . import _bench, _check, _run
-from ._advice import in_flags
+from . import bench, check, run
+from .options import in_flags
 
 __all__ = ["main"]
 
 # Each module has a docstring for the help, `add_arguments(parser)`, and `main(arguments)`, which may return a status.
 _COMMANDS = {
-    "run": _run,
-    "check": _check,
-    "bench": _bench,
+    "run": run,
+    "check": check,
+    "bench": bench,
 }
 
 _BAD_INPUT = 2  # as argparse has it

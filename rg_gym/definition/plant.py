@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,18 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis
-from ..analysis.substeps import check_substeps, choose_substeps
+from ..analysis.analysis import Analysis, check_substeps, choose_substeps
 from ..checks import Array, Plain
-from ..model.distributions import Distribution
-from ..model.layout import Inputs
-from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Model
-from ..model.noise import no_noise
-from ..model.signals import checked_values
+from ..model.distributions import Distribution, no_noise
+from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Inputs, Measured, Model, checked_values
 from . import arguments
-from .equations import Tracer
+from .arguments import Tracer
 from .linear import LinearSystem, sampled_system
-from .measured import Measured
 
 MeasuredValues = Mapping[str, ArrayLike] | None
 Limit = tuple[float | None, float | None]
@@ -330,3 +326,23 @@ def undisturbed(plant: Plant) -> Plant:
     twin = copy.copy(plant)
     twin._analysis = Analysis(dataclasses.replace(model, disturbance=no_noise(model.n_states)))
     return twin
+
+
+Build = Callable[[Mapping[str, Distribution] | None], Plant]
+
+
+def family(build: Build) -> Build:
+    """Cache a function from an `uncertainty` to a plant."""
+
+    @functools.lru_cache(maxsize=16)
+    def cached(items: tuple[tuple[str, Distribution], ...]) -> Plant:
+        return build(dict(items))
+
+    def shared(uncertainty: Mapping[str, Distribution] | None) -> Plant:
+        if uncertainty is None:
+            return cached(())
+        if isinstance(uncertainty, Mapping) and all(isinstance(each, Distribution) for each in uncertainty.values()):
+            return cached(tuple(uncertainty.items()))
+        return build(uncertainty)  # `Plant` says what is wrong with it
+
+    return shared

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from .. import plants, profiles
 from ..model.distributions import Distribution
 from .plant_env import PlantEnv, ProfileLike
-from .reward import RewardFunction
+from .spaces import RewardFunction
 from .vector import vector_entry_point
 
 if TYPE_CHECKING:

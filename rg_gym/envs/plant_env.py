@@ -16,12 +16,10 @@ from .. import checks, profiles
 from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of, undisturbed
 from . import specs
-from .attributes import FixedArguments, is_fixed, refuse_to_set
-from .drivers import Course
-from .reward import RewardFunction
-from .simulation import Certified, Info, OperatingPoint, Simulation
-from .start import checked_references
-from .task import Task
+from .simulation import Certified, Info, OperatingPoint, Simulation, checked_references
+from .spaces import RewardFunction
+from .specs import FixedArguments, is_fixed, refuse_to_set
+from .task import Course, Task
 
 if TYPE_CHECKING:
     from .rendering import View

@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 from ..checks import Array
 from ..definition.plant import Limit, Plant, analysis_of
 from ..plants.fuel_cell import CHOKE_LINE, LIMITS, PARAMETERS, SURGE_LINE, coefficients, compressor
-from .columns import Status, split
 from .simulation import Simulation
+from .task import Status, split
 
 APPLIED = "#0072B2"
 DEMAND = "#555555"

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from .. import plants, profiles
 from ..model.distributions import Distribution
 from .plant_env import PlantEnv, ProfileLike
-from .reward import RewardFunction
+from .spaces import RewardFunction
 from .vector import vector_entry_point
 
 

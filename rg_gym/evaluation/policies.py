@@ -16,10 +16,16 @@ from numpy.typing import ArrayLike
 
 from ..checks import Array
 from ..envs.plant_env import PlantEnv, demanded_action
-from .generators import read_by
-from .observations import frozen_statistics, missing_stages
-from .stages import Observation, Pipeline
-from .training import Training, observation_wrappers, training_of
+from .preprocessing import (
+    Observation,
+    Pipeline,
+    Training,
+    frozen_statistics,
+    missing_stages,
+    observation_wrappers,
+    training_of,
+)
+from .seeding import read_by
 
 Act = Callable[[Observation], ArrayLike]
 

@@ -1,23 +1,167 @@
-"""Take note of every plant step."""
+"""Record every plant step, from among an env's wrappers, so that those outside do not notice."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from typing import Any, NamedTuple, SupportsFloat
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
+from .. import checks
 from ..checks import Array, Plain
-from ..envs.plant_env import PlantEnv
+from ..definition.plant import Plant, analysis_of
+from ..envs.plant_env import PlantEnv, Progress, progress_of
 from ..envs.simulation import Info
-from ..wrappers.govern_action import GovernAction, last_step_of
-from .columns import Columns
-from .episode import BLOCK
-from .readings import ForeignMeter, Meter, OwnMeter
-from .stages import Observation
-from .trajectory import Rollout
+from ..model.model import Model, within_limits
+from ..wrappers.govern_action import GovernAction, last_step_of, state_of
+from .preprocessing import Observation
+from .results import Rollout
+from .storage import BLOCK
+
+
+class Columns:
+    """Arrays by name. Joining blocks at the end would need their memory twice, so each grows in place."""
+
+    def __init__(self) -> None:
+        self._bytes: dict[str, bytearray] = {}
+        self._empty: dict[str, Array] = {}  # of each column's type and row shape
+
+    def extend(self, block: Mapping[str, ArrayLike]) -> None:
+        for name, values in block.items():
+            rows = np.asarray(values)
+            empty = self._empty.setdefault(name, rows[:0].copy())
+            self._bytes.setdefault(name, bytearray()).extend(rows.astype(empty.dtype).tobytes())
+
+    def arrays(self) -> dict[str, Array]:
+        """No rows can be added after this."""
+        return {
+            name: np.frombuffer(self._bytes[name], empty.dtype).reshape(-1, *empty.shape[1:])
+            for name, empty in self._empty.items()
+        }
+
+
+class Readings(NamedTuple):
+    """Of some steps, with a row for each."""
+
+    state: Array  # at the start
+    reference: Array
+    demand: Array | None  # None if the env follows no profile
+    cost: Array
+    start_outputs: dict[str, Array]
+    outputs: dict[str, Array]
+    diverged: bool
+
+
+class Meter(Protocol):
+    @property
+    def plant(self) -> Plant: ...
+
+    @property
+    def state(self) -> Array:
+        """At the end of the last step, or at the start of the episode."""
+
+    def restart(self) -> None: ...
+
+    def before_step(self) -> None: ...
+
+    def after_step(self) -> None: ...
+
+    def collect(self) -> Readings:
+        """The steps since the last call."""
+
+
+class OwnMeter:
+    """Asks the simulation, which alone knows the episode's true parameters and measured signals."""
+
+    def __init__(self, env: PlantEnv) -> None:
+        self._env = env
+        self.plant = env.plant
+
+    def restart(self) -> None:
+        self.state = self._env.state
+        self._starts: list[Array] = []
+        self._steps: list[Progress] = []
+
+    def before_step(self) -> None:
+        self._starts.append(self._env.state)  # a wrapper outside may have set it since the last step
+
+    def after_step(self) -> None:
+        self.state = self._env.state
+        self._steps.append(progress_of(self._env))
+
+    def collect(self) -> Readings:
+        def column(key: str) -> Array:
+            return np.array([step.info[key] for step in self._steps])
+
+        start_outputs = np.array([step.start_outputs for step in self._steps])
+        readings = Readings(
+            state=np.array(self._starts),
+            reference=column("reference"),
+            demand=column("demand"),
+            cost=column("cost"),
+            start_outputs=dict(zip(self.plant.units, start_outputs.T, strict=True)),
+            outputs={name: column(name) for name in self.plant.units},
+            diverged=bool(column("diverged").any()),
+        )
+        self._starts.clear()
+        self._steps.clear()
+        return readings
+
+
+class _ForeignStep(NamedTuple):
+    start: Array
+    end: Array
+    reference: Array
+    measured: Array
+
+
+class ForeignMeter:
+    """Takes the states that the governor is given, and works out the outputs with its model."""
+
+    def __init__(self, env: GovernAction) -> None:
+        self._env = env
+        self.plant = env.governor.plant
+
+    def restart(self) -> None:
+        self.state = state_of(self._env)
+        self._steps: list[_ForeignStep] = []
+
+    def before_step(self) -> None:
+        """The step starts where the last one ended."""
+
+    def after_step(self) -> None:
+        last = last_step_of(self._env)
+        end = state_of(self._env)
+        self._steps.append(_ForeignStep(self.state, end, last.reference, last.measured))
+        self.state = end
+
+    def collect(self) -> Readings:
+        steps = _ForeignStep(*map(np.array, zip(*self._steps, strict=True)))
+        self._steps.clear()
+        model = analysis_of(self.plant).model
+        at_start = model.points(state=steps.start, reference=steps.reference, measured=steps.measured)
+        return readings_of(model, at_start, steps.end)
+
+
+def readings_of(model: Model, at_start: Array, ends: Array) -> Readings:
+    """What a model says of steps that went from these points to these states."""
+    start = at_start[:, model.layout.columns.state]
+    at_end = model.moved(at_start, ends)
+    is_safe = within_limits(start, model.margins(at_start)) & within_limits(ends, model.margins(at_end))
+    return Readings(
+        state=start,
+        reference=checks.plain_rows(at_start[:, model.layout.columns.reference]),
+        demand=None,
+        cost=np.where(is_safe, 0.0, 1.0),
+        start_outputs=dict(zip(model.output_names, model.outputs(at_start).T, strict=True)),
+        outputs=dict(zip(model.output_names, model.outputs(at_end).T, strict=True)),
+        diverged=False,
+    )
 
 
 class _Governing(NamedTuple):
@@ -163,3 +307,66 @@ def _governing(wrapper: GovernAction, info: Info) -> _Governing:
         recovered=info["recovered"],
         decision_time=last_step_of(wrapper).seconds,
     )
+
+
+class _Tap(gym.Wrapper):
+    """Unlike other wrappers it passes attributes on, since the one outside may use `self.env.penalty`, say."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__(recorder.env)
+        self._recorder = recorder
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observation, Info]:
+        return self._recorder.reset(seed=seed, options=options)
+
+    def step(self, action: Array) -> tuple[Observation, SupportsFloat, bool, bool, Info]:
+        return self._recorder.step(action)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """Wrappers keep their spec once it is made, so this one must not be in it."""
+        return self.env.spec
+
+    def __getattr__(self, name: str) -> Any:
+        if not _belongs_inside(name):
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if _belongs_inside(name):
+            setattr(self.env, name, value)
+        else:
+            super().__setattr__(name, value)
+
+
+def _belongs_inside(name: str) -> bool:
+    return name != "env" and not name.startswith("_")
+
+
+class Spliced(NamedTuple):
+    outermost: gym.Env  # the one to step
+    recorder: Recorder
+
+
+@contextlib.contextmanager
+def recording(env: gym.Env) -> Iterator[Spliced]:
+    """Afterwards the wrappers are joined as they were."""
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"Expected a single Gymnasium env, such as GovernAction(gym.make(...)), got {env!r:.100}.")
+    outside: gym.Wrapper | None = None
+    layer = env
+    while not isinstance(layer, GovernAction | PlantEnv):
+        if not isinstance(layer, gym.Wrapper):
+            raise ValueError("This env has no plant to record. Wrap it in GovernAction(env, plant=..., state=...).")
+        outside = layer
+        layer = layer.env
+
+    recorder = Recorder(layer)
+    if outside is None:
+        yield Spliced(_Tap(recorder), recorder)
+        return
+    outside.env = _Tap(recorder)
+    try:
+        yield Spliced(env, recorder)
+    finally:
+        outside.env = layer

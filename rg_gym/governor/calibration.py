@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import checks
 from ..analysis.analysis import Analysis
-from ..analysis.probes import probe_steps
-from ..backends.cpu.guards import warn_if_coarse
-from ..backends.cpu.rowwise import Rowwise
+from ..analysis.transients import probe_steps
+from ..backends.prediction import warn_if_coarse
 from ..checks import Array
+from ..codegen.llvm import Rowwise
 from ..definition.plant import Plant, analysis_of
 from ..model.model import MAX_HORIZON
 

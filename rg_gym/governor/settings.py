@@ -1,17 +1,90 @@
-"""A governor's settings. Each is declared once, in `Settings`; the flags and the docs follow from that."""
+"""A governor's settings, and the risk that they bound.
+
+Each is declared once, in `Settings`; the flags and the docs follow from that.
+
+A reference that fails with probability above `risk` survives N independent scenarios with probability below
+(1 - risk)^N. The search can only return one of a set of candidates that is fixed before the draw, so a union bound
+over that set covers whichever it picks:
+
+    candidates · (1 - risk)^N ≤ 1 - confidence
+
+No convexity or monotonicity in κ is needed. log1p and expm1 keep the digits of a small risk.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from .. import checks
 from ..analysis.analysis import Analysis
-from ..analysis.lasting import lasting_needs, obstacle
-from ..model.model import MAX_HORIZON
-from .guarantee import scenarios_needed, violation_probability
-from .recovery import BACK_OFFS, recovery_offsets
+from ..analysis.reserve import lasting_needs, obstacle
+from ..checks import Array
+from ..model.model import MAX_HORIZON, Model
+
+_LEAST_RISK = 1e-300  # the number of scenarios for a far smaller one overflows a float
+
+
+def _log_odds(confidence: float, candidates: int) -> float:
+    """log(candidates / (1 - confidence)), which -N · log(1 - risk) must reach."""
+    confidence = checks.real("confidence", confidence, 0, 1)
+    candidates = checks.integer("candidates", candidates, 1)
+    return math.log(candidates) - math.log1p(-confidence)
+
+
+def violation_probability(n_scenarios: int, *, candidates: int, confidence: float = 0.99) -> float:
+    """A bound on the chance that an accepted reference, held for the horizon, breaks a limit.
+
+    Args:
+        n_scenarios: The number of sampled scenarios.
+        candidates: How many references a decision could return: `governor.settings.candidates`.
+        confidence: The chance, over one decision's draw, that the bound holds.
+
+    Examples:
+        >>> round(violation_probability(8192, candidates=32), 5)
+        0.00098
+    """
+    log_odds = _log_odds(confidence, candidates)
+    n_scenarios = checks.integer("n_scenarios", n_scenarios, 1)
+    return -math.expm1(-log_odds / n_scenarios)
+
+
+def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) -> int:
+    """The fewest scenarios for which `violation_probability` is at most `risk`.
+
+    Examples:
+        >>> scenarios_needed(0.01, candidates=32)
+        804
+    """
+    log_odds = _log_odds(confidence, candidates)
+    risk = checks.real("risk", risk, _LEAST_RISK, 1)
+    return math.ceil(log_odds / -math.log1p(-risk))
+
+
+# As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.
+_DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
+_MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
+
+# If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
+# Without them a plant whose reserve is underestimated would be offered the same move for ever.
+BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
+
+
+def recovery_offsets(model: Model) -> Array:
+    """Moves away from the previous reference, nearest first. Each is tried both ways."""
+    axes = list(np.eye(model.n_references))
+    diagonals = []
+    if model.n_references <= _MOST_FOR_DIAGONALS:
+        for first, second in itertools.combinations(axes, 2):
+            diagonals += [(first + second) / np.sqrt(2), (first - second) / np.sqrt(2)]
+    shares = _DISTANCES[:, None, None] * np.array(axes + diagonals)
+    return shares.reshape(-1, model.n_references) * (model.high - model.low)
+
 
 PRESETS = (None, "paper")
 MAX_SCENARIOS = 2**20

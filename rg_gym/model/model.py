@@ -1,21 +1,140 @@
-"""A plant after tracing: the programs and numbers that everything else works from."""
+"""A plant after tracing: the programs and numbers that everything else works from, and the layout of their inputs."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from .. import checks
 from ..checks import Array
 from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
-from .layout import Inputs, Layout
-from .noise import Noise, UniformNoise
-from .signals import Signal
+from .distributions import Noise, UniformNoise
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Inputs(Generic[Item]):
+    """One value for each kind of input, in the order in which a model's programs take them."""
+
+    state: Item
+    reference: Item
+    parameters: Item  # the uncertain ones; the others are constants of the programs
+    measured: Item
+
+    def in_order(self) -> list[Item]:
+        return list(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each kind of input lies in a *point*: one row of all that a model's programs take."""
+
+    sizes: Inputs[int]
+
+    @classmethod
+    def of(cls, example: Inputs[Array]) -> Layout:
+        return cls(Inputs(*map(len, example.in_order())))
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes.in_order())
+
+    @functools.cached_property
+    def columns(self) -> Inputs[slice]:
+        edges = [0, *itertools.accumulate(self.sizes.in_order())]
+        return Inputs(*itertools.starmap(slice, itertools.pairwise(edges)))
+
+    def split(self, point: Sequence[Item]) -> Inputs[list[Item]]:
+        return Inputs(*(list(point[columns]) for columns in self.columns.in_order()))
+
+    def flatten(self, inputs: Inputs[Iterable[Item]]) -> list[Item]:
+        """One point, of numbers or symbols."""
+        return list(itertools.chain(*inputs.in_order()))
+
+    def stack(self, inputs: Inputs[Array]) -> Array:
+        """Points along the last axis. The other axes of the parts broadcast."""
+        parts = inputs.in_order()
+        rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        points = np.empty((*rows, self.size))
+        for columns, part in zip(self.columns.in_order(), parts, strict=True):
+            points[..., columns] = part
+        return points
+
+
+class Signal(NamedTuple):
+    name: str
+    nominal: float
+    low: float
+    high: float
+    rate: float  # the most that it changes in a unit of time
+
+    def drifted(self, value: Value, drift: Value) -> Value:
+        """Its value one step later."""
+        return np.minimum(np.maximum(value + drift, self.low), self.high)
+
+
+def checked_values(signals: Sequence[Signal], given: object, rows: int | None = None) -> Array:
+    """The values in a user's dict, along the last axis. With `rows`, each may be one number or one for each row."""
+    names = [signal.name for signal in signals]
+    if given is None:
+        given = {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"measured must be a dict with a value for each of {names}, got {given!r:.100}.")
+    checks.known("measured signal", given, names)
+    shape = () if rows is None else (rows,)
+    values = np.empty((*shape, len(signals)))
+    for index, signal in enumerate(signals):
+        label = f"The measured signal {signal.name!r}"
+        if signal.name not in given:
+            raise ValueError(f"{label} has no value. Give it as measured={{{signal.name!r}: ...}}.")
+        value = checks.finite(label, given[signal.name])
+        if value.size != 1 and value.shape != shape:
+            wanted = "one number" if rows is None else f"one number, or {rows} of them"
+            raise ValueError(f"{label} must be {wanted}, got shape {value.shape}.")
+        outside = value[(value < signal.low) | (value > signal.high)]
+        if outside.size:
+            raise ValueError(
+                f"{label} is {outside[0].item()!r}, outside its range of {signal.low:g} to {signal.high:g}. "
+                "Widen its Measured(low, high), or check what produced it."
+            )
+        values[..., index] = value.item() if value.size == 1 else value
+    return values
+
+
+@dataclasses.dataclass(frozen=True)
+class Measured:
+    """Declares that a parameter is measured, such as a load, an ambient temperature or a moving limit.
+
+    Args:
+        low: The lowest value that it can take.
+        high: The highest.
+        rate: The most that it changes in a unit of time. With 0, predictions take it as constant.
+
+    Examples:
+        >>> Measured(0.0, 1.0, rate=0.05)
+        Measured(low=0.0, high=1.0, rate=0.05)
+    """
+
+    low: float
+    high: float
+    rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            object.__setattr__(self, name, checks.finite(name, getattr(self, name), ()).item())
+        object.__setattr__(self, "rate", checks.real("rate", self.rate, 0, allow_low=True))
+        if not self.low < self.high:
+            raise ValueError(f"A measured signal needs low below high, got low={self.low:g} and high={self.high:g}.")
+
 
 MAX_HORIZON = 65_536
 MAX_SUBSTEPS = 64

@@ -11,10 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..checks import Array
-from ..definition.plant import Plant
+from ..definition.plant import Plant, family
 from ..model.distributions import Distribution, Uniform
 from ..tracing.symbols import Value
-from .family import family
 
 PARAMETERS = {
     "capacity": 5.0,  # Ah

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..definition.plant import Plant
+from ..definition.plant import Plant, family
 from ..model.distributions import Distribution, Uniform
 from ..tracing.symbols import Value
-from .family import family
 
 PARAMETERS = {
     "rate_constant": 7.2e10,  # 1/min

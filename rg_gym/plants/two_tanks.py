@@ -6,10 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..definition.plant import Plant
+from ..definition.plant import Plant, family
 from ..model.distributions import Distribution, Uniform
 from ..tracing.symbols import Value
-from .family import family
 
 AREA = 0.5  # m²
 OUTLET = 0.05  # m³/s at a level of 1 m

@@ -7,8 +7,8 @@ except ModuleNotFoundError as error:
         'rg_gym.sb3 needs Stable-Baselines3. Run pip install ".[sb3]" in a clone of rg_gym.', name=error.name
     ) from error
 
-from ._callback import GovernorCallback
-from ._loading import load_policy
-from ._making import make_vec_env
+from .callback import GovernorCallback
+from .loading import load_policy
+from .vec_env import make_vec_env
 
 __all__ = ["GovernorCallback", "load_policy", "make_vec_env"]

@@ -1,5 +1,5 @@
 """From NumPy code to a `Program`. Nothing here knows of plants."""
 
-from . import language
+from . import numpy_rules
 
-__all__ = ["language"]  # importing it teaches symbols NumPy's functions
+__all__ = ["numpy_rules"]  # importing it teaches symbols NumPy's functions

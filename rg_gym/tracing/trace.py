@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import inspect
+import threading
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from .arrays import wrap
 from .program import Program
-from .recording import recording_numpy
-from .symbols import REAL, Symbol, UnsupportedError, Value, coerce, symbols
+from .symbols import REAL, Symbol, SymbolArray, UnsupportedError, Value, coerce, symbols, wrap
 
 _NOT_THE_USERS = (Path(__file__).parent, Path(np.__file__).parent)
 
@@ -168,3 +169,69 @@ def _compare(
             f"{recorded[wrong][0]:g}. Remove what depends on the type of a state, such as "
             "isinstance, np.isscalar or try and except."
         )
+
+
+# Two threads may trace functions of one module. Re-entrant, since a model may build another plant.
+_one_at_a_time = threading.RLock()
+
+
+def _array(make: Callable[..., Array], /, value: Value, *args: object, **options: object) -> Value:
+    """`np.array` or `np.asarray`, which keeps symbols whatever type is asked for."""
+    if isinstance(value, SymbolArray) and make is np.asarray:
+        return value
+    untyped = np.array(value)
+    if untyped.dtype == object:
+        return wrap(untyped)
+    return make(value, *args, **options)
+
+
+def _fillable(make: Callable[..., Array], /, *args: object, **options: object) -> Value:
+    """`np.zeros` or `np.ones`, whose floats can be overwritten with symbols."""
+    array = make(*args, **options)
+    if array.dtype.kind == "f":
+        return wrap(array.astype(object))
+    return array
+
+
+_STAND_INS = {
+    "array": functools.partial(_array, np.array),
+    "asarray": functools.partial(_array, np.asarray),
+    "zeros": functools.partial(_fillable, np.zeros),
+    "ones": functools.partial(_fillable, np.ones),
+    "empty": functools.partial(_fillable, np.zeros),  # so that every trace gives the same program
+}
+
+
+class _RecordingNumpy:
+    """Stands in for `np`. To every other thread it is plain NumPy."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def __getattr__(self, name: str) -> object:
+        if name in _STAND_INS and threading.get_ident() == self._thread:
+            return _STAND_INS[name]
+        return getattr(np, name)
+
+
+def _globals_of(function: Callable[..., object]) -> dict[str, object]:
+    """The variables of the module in which a function, method or callable object was written."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    if not inspect.isroutine(function):
+        function = type(function).__call__
+    return getattr(inspect.unwrap(function), "__globals__", {})
+
+
+@contextlib.contextmanager
+def recording_numpy(function: Callable[..., object]) -> Iterator[None]:
+    """Swap NumPy in the function's whole module, so that its helpers get the stand-in too."""
+    scope = _globals_of(function)
+    with _one_at_a_time:
+        # From a copy, since another thread may add a global meanwhile.
+        names = [name for name, value in list(scope.items()) if value is np]
+        scope.update(dict.fromkeys(names, _RecordingNumpy()))
+        try:
+            yield
+        finally:
+            scope.update(dict.fromkeys(names, np))

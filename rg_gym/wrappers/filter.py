@@ -1,29 +1,214 @@
-"""What the single and the vector `GovernAction` share: their arguments, and a governor fitted to the env."""
+"""What both forms of `GovernAction` share: a governor fitted to an env's actions and state, and its totals."""
 
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..checks import Array
+from .. import checks
+from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of
-from ..envs.actions import ActionScale
 from ..envs.plant_env import ARGUMENTS
-from ..envs.simulation import OperatingPoint
+from ..envs.simulation import Info, OperatingPoint
+from ..envs.spaces import ActionScale
 from ..envs.task import Task
-from ..governor.decision import Decisions
-from ..governor.engine import new_key
-from ..governor.governor import ReferenceGovernor, serve_envs
+from ..governor.governor import ReferenceGovernor, new_key, serve_envs
+from ..governor.problem import ActionGrid, Decisions
 from ..governor.settings import DECLARATIONS
-from .foreign import ActionRange, ForeignScale, checked_range
-from .inner import AnyEnv
-from .reader import EnvFunction, Reader
-from .sensors import Sensors
+from ..model.model import Model, checked_values
+from .base import AnyEnv
+from .state_function import EnvFunction, Reader
+
+ActionRange = Sequence[ArrayLike]
+
+
+class ForeignScale(ActionScale):
+    """Actions keep the precision of their space, so only the references on `grid` can reach the env."""
+
+    def __init__(self, plant: Plant, space: gym.Space, action_range: ActionRange | None) -> None:
+        model = analysis_of(plant).model
+        is_float_box = isinstance(space, gym.spaces.Box) and space.dtype.kind == "f"
+        if not is_float_box or np.prod(space.shape or ()) != model.n_references:
+            raise ValueError(
+                f"The env's action must be the plant's reference: a Box of {model.n_references} float(s), but it is "
+                f"{space}. Wrap the env in your controller first, so that its action is the setpoint."
+            )
+        assert isinstance(space, gym.spaces.Box)
+        super().__init__(plant, normalize=False)
+        self.dtype = space.dtype
+        box_low = space.low.ravel().astype(np.float64)
+        box_high = space.high.ravel().astype(np.float64)
+        offset = np.zeros(model.n_references)
+        scale = np.ones(model.n_references)
+        if action_range is not None:
+            if not (np.isfinite(box_low) & np.isfinite(box_high) & (box_low < box_high)).all():
+                raise ValueError(f"action_range needs an action space with finite, different bounds, not {space}.")
+            low, high = checked_range(action_range, model.n_references)
+            scale = (high - low) / (box_high - box_low)
+            offset = low - scale * box_low
+
+        self.grid = ActionGrid(offset, scale, box_low, box_high, self.dtype)
+        self._low = self._outermost(model.low, toward=box_high)
+        self._high = self._outermost(model.high, toward=box_low)
+        if not (self._low < self._high).all():
+            raise ValueError(
+                f"The action space {space} misses the plant's range {plant.reference_range}. Align them, or "
+                "give action_range=(low, high): the references that the ends of the action space stand for."
+            )
+        self.grid = self.grid._replace(low=self._low, high=self._high)
+        if action_range is None:
+            _warn_if_scaled(plant, box_low, box_high)
+
+    def _outermost(self, end: Array, toward: Array) -> Array:
+        """The last action whose reference has not passed this end of the plant's range."""
+        grid = self.grid
+        actions = grid.actions(end)
+        inward = np.sign(toward - actions)
+        has_passed = (grid.references(actions) - end) * inward < 0
+        # The reference can be coarser than the action, so step by whichever is larger.
+        rounding = np.spacing(np.abs(end) + np.abs(grid.offset)) / grid.scale
+        stepped = np.nextafter((actions + 2 * inward * rounding).astype(self.dtype), toward.astype(self.dtype))
+        return np.where(has_passed, stepped, actions).astype(np.float64)
+
+    def references(self, actions: Plain) -> Plain:
+        references = self.grid.references(np.asarray(actions).astype(self.dtype))
+        return references.item() if isinstance(actions, float) else references
+
+    def actions(self, references: Plain) -> Plain:
+        return self.grid.actions(references)
+
+
+def _warn_if_scaled(plant: Plant, box_low: Array, box_high: Array) -> None:
+    """If such actions are taken for references, the env applies other values than the certified ones."""
+    model = analysis_of(plant).model
+    looks_scaled = np.isin(box_low, (-1, 0)) & (box_high == 1)
+    falls_short = (model.low < box_low) | (model.high > box_high)
+    if (looks_scaled & falls_short).any():
+        warnings.warn(
+            f"The env's actions look scaled: they end at 1, and the plant's range is {plant.reference_range}. The "
+            "governor takes each action for the reference itself. If the env rescales it, limits will break. Give "
+            "action_range=(low, high): the references that the ends of the action space stand for.",
+            stacklevel=5,
+        )
+
+
+def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:
+    form = f"action_range must be (low, high), each one number or {size} of them, with low below high"
+    if not isinstance(action_range, Sequence | np.ndarray) or len(action_range) != 2:
+        raise ValueError(f"{form}, got {action_range!r:.100}.")
+    low, high = (checks.vector("action_range", end) for end in action_range)
+    if low.size not in (1, size) or high.size not in (1, size) or not (low < high).all():
+        raise ValueError(f"{form}, got {action_range!r:.100}.")
+    return np.resize(low, size), np.resize(high, size)
+
+
+class Sensors:
+    """`model` is the governor's, and `simulated` the env's if the env is ours."""
+
+    def __init__(self, model: Model, simulated: Model | None, state: Reader | None, measured: Reader | None) -> None:
+        self._model = model
+        self._state = state
+        self._measured = measured
+        wanted = [signal.name for signal in model.measured]
+        driven = simulated.measured if simulated else ()
+        self._driven_names = [signal.name for signal in driven]
+        self._takes_envs_signals = measured is None and model.measured == driven
+        if measured is not None and not wanted:
+            raise ValueError("measured= has no use, since the plant declares no signal. Give Plant a measured= too.")
+        missing = [name for name in wanted if name not in self._driven_names]
+        if measured is None and missing:
+            raise ValueError(
+                f"The governor needs the measured signal {missing[0]!r} at each step: "
+                f"GovernAction(env, measured=lambda env: {{{missing[0]!r}: ...}})."
+            )
+        if state is None and simulated and model.n_states != simulated.n_states:
+            raise ValueError(f"plant= has {model.n_states} states and the env {simulated.n_states}. Give state= too.")
+
+    def read_one(self, own: OperatingPoint) -> OperatingPoint:
+        """For a single env. `own` is what the env or the wrapper knows without any function."""
+        if self._state is None and self._takes_envs_signals:
+            return own
+        measured = own.measured
+        if not self._takes_envs_signals:
+            measured = checked_values(self._model.measured, self._signals(own))[None]
+        return OperatingPoint(self.state_of_one(own), own.references, measured)
+
+    def state_of_one(self, own: OperatingPoint) -> Array:
+        if self._state is None:
+            return own.states
+        return checks.finite("The result of state=", self._state(), (self._model.n_states,))[None]
+
+    def read_rows(self, own: OperatingPoint, rows: Array) -> OperatingPoint:
+        """For the envs of a batch that `rows` lists. What the others report does not matter, even if it is NaN."""
+        n_envs = len(own.references)
+        states = own.states
+        if self._state is not None:
+            given = checks.numbers("The result of state=", self._state())
+            if given.shape[:1] == (n_envs,):
+                given[np.setdiff1d(np.arange(n_envs), rows)] = 0.0
+            states = checks.finite("The result of state=", given, (n_envs, self._model.n_states))
+        if self._takes_envs_signals:
+            measured = own.measured.take(rows, axis=0)
+        else:
+            signals = _at_rows(self._signals(own), rows, n_envs)
+            measured = checked_values(self._model.measured, signals, len(rows))
+        return OperatingPoint(states.take(rows, axis=0), own.references.take(rows, axis=0), measured)
+
+    def _signals(self, own: OperatingPoint) -> object:
+        if self._measured is not None:
+            return self._measured()
+        columns = dict(zip(self._driven_names, own.measured.T, strict=True))
+        return {signal.name: columns[signal.name] for signal in self._model.measured}
+
+
+def _at_rows(signals: object, rows: Array, n_envs: int) -> object:
+    if not isinstance(signals, Mapping):
+        return signals
+    chosen = {}
+    for name, values in signals.items():
+        array = checks.numbers(f"The measured signal {name!r}", values)
+        if array.size != 1 and array.shape != (n_envs,):
+            raise ValueError(f"The measured signal {name!r} must be one number, or {n_envs}, got shape {array.shape}.")
+        chosen[name] = array if array.size == 1 else array[rows]
+    return chosen
+
+
+@dataclasses.dataclass
+class Totals:
+    """Over an episode so far."""
+
+    decisions: Plain = 0
+    interventions: Plain = 0
+    infeasible: Plain = 0
+    correction: Plain = 0.0
+
+    def add(self, correction: Plain, feasible: Plain, decided: Plain = True) -> None:
+        self.decisions += decided
+        self.interventions += correction > 0
+        self.infeasible += 1 - feasible
+        self.correction += correction
+
+    def info(self, desired: Plain, kappa: Plain, intervened: Plain, feasible: Plain, recovered: Plain) -> Info:
+        return {
+            "desired": desired,
+            "kappa": kappa,
+            "intervened": intervened,
+            "feasible": feasible,
+            "recovered": recovered,
+            "total_decisions": self.decisions,
+            "total_interventions": self.interventions,
+            "total_infeasible": self.infeasible,
+            "total_correction": self.correction,
+        }
+
 
 # Arguments of the governor and of our envs, which a user might try to set on a wrapper.
 FIXED = ARGUMENTS.union(

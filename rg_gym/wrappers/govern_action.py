@@ -18,13 +18,10 @@ from ..checks import Array, Plain
 from ..definition.plant import Plant
 from ..envs.plant_env import PlantEnv, simulation_of
 from ..envs.simulation import Certified, Info, OperatingPoint, Simulation
-from ..governor.decision import Decisions
 from ..governor.governor import ReferenceGovernor
-from .base import OwnWrapper
-from .filter import FIXED, Arguments, Filter
-from .foreign import ActionRange
-from .inner import refuse_changers, report_changed
-from .totals import Totals
+from ..governor.problem import Decisions
+from .base import OwnWrapper, refuse_changers, report_changed
+from .filter import FIXED, ActionRange, Arguments, Filter, Totals
 
 _ONE = np.ones(1, np.uint64)  # quicker to add than a Python number
 

@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 from rg_gym import Rollout
-from rg_gym.cli import _run, main
-from rg_gym.cli._advice import in_flags
+from rg_gym.cli import main
+from rg_gym.cli import run as run_command
+from rg_gym.cli.options import in_flags
 from rg_gym.governor.settings import DECLARATIONS
 
 
@@ -135,7 +136,7 @@ def test_an_interrupted_run_leaves_the_earlier_one_whole(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_run, "run_episodes", interrupt)
+    monkeypatch.setattr(run_command, "run_episodes", interrupt)
     assert run("--seed 1") == 130
     assert contents() == before
 
@@ -159,7 +160,7 @@ def test_what_can_fail_does_so_before_the_run(monkeypatch, capsys, flags, messag
     Path("taken/figure.png").mkdir(parents=True)
     shutil.copy("log.csv", "taken/governed-0.csv")
     before = set(Path().rglob("*"))
-    monkeypatch.setattr(_run, "run_episodes", lambda *_, **__: pytest.fail("The run has started."))
+    monkeypatch.setattr(run_command, "run_episodes", lambda *_, **__: pytest.fail("The run has started."))
     assert run(flags) == 2
     assert message in capsys.readouterr().err
     assert set(Path().rglob("*")) == before
@@ -171,7 +172,7 @@ def test_a_long_run_is_announced_and_a_full_disk_refused(monkeypatch, capsys):
     def stop(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_run, "run_episodes", stop)
+    monkeypatch.setattr(run_command, "run_episodes", stop)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=10**12))
     assert run() == 130
     assert "7,200,000 steps will write about 2." in capsys.readouterr().err
@@ -181,7 +182,7 @@ def test_a_long_run_is_announced_and_a_full_disk_refused(monkeypatch, capsys):
 
 
 def test_one_episode_is_in_memory_at_a_time(monkeypatch):
-    save_episode = _run.save_episode
+    save_episode = run_command.save_episode
     saved = []
     alive = []
 
@@ -190,6 +191,6 @@ def test_one_episode_is_in_memory_at_a_time(monkeypatch):
         alive.append(sum(each() is not None for each in saved))
         return save_episode(episode, *arguments)
 
-    monkeypatch.setattr(_run, "save_episode", watched)
+    monkeypatch.setattr(run_command, "save_episode", watched)
     assert run("--episodes 3") == 0
     assert alive == [1] * 7  # the trial too

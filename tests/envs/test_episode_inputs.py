@@ -9,7 +9,7 @@ from support import FUEL_CELL, lag, plain, random_actions, trace
 
 import rg_gym
 from rg_gym import profiles
-from rg_gym.backends.cpu import native
+from rg_gym.codegen import cache
 from rg_gym.envs import ENV_IDS, PlantEnv, PlantVectorEnv
 from rg_gym.wrappers import GovernAction, HoldAction, vector
 
@@ -63,7 +63,7 @@ def test_parameters_compile_nothing_and_keep_the_scale(monkeypatch):
     start = {"state": [0.3], "reference": 0.3}
     first, _ = env.reset(seed=0, options=start)
     env.step([1.0])
-    monkeypatch.delattr(native, "load")
+    monkeypatch.delattr(cache, "load")
     assert plain(env.reset(options=start | {"parameters": {"gain": 1.08}})[0]) == plain(first)
     assert env.step([1.0])[4]["cost"] == 0
 

@@ -10,7 +10,6 @@ from support import FUEL_CELL, lag
 import rg_gym
 from rg_gym import profiles, rollout
 from rg_gym.envs import PlantEnv
-from rg_gym.evaluation import record
 from rg_gym.wrappers import GovernAction, HoldAction
 
 RISING = profiles.steps([180, 250], 0.1)
@@ -71,7 +70,7 @@ def test_another_env_is_judged_with_its_measured_signals():
 
 
 def test_an_env_without_an_end_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(record, "_SUSPICIOUSLY_LONG", 5)
+    monkeypatch.setattr("rg_gym.evaluation.run._SUSPICIOUSLY_LONG", 5)
 
     class Ending(Lag):
         def step(self, action):

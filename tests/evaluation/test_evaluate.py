@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import rg_gym
-from rg_gym.evaluation.report import rate_bound
+from rg_gym.evaluation.results import rate_bound
 from rg_gym.wrappers import GovernAction
 
 

@@ -6,7 +6,7 @@ from support import capped, lag, tank
 
 import rg_gym
 from rg_gym import Measured, Plant, ReferenceGovernor, Uniform
-from rg_gym.backends.cpu import native
+from rg_gym.codegen import cache
 
 every_backend = pytest.mark.parametrize("backend", ["cpu", "numpy"])
 every_search = pytest.mark.parametrize("settings", [{}, {"method": "bisection"}, {"reserve": 0}])
@@ -120,9 +120,9 @@ def test_a_rate_is_covered_over_the_horizon_and_within_the_range(backend, rate, 
 def test_a_new_value_compiles_nothing():
     governor = ReferenceGovernor(capped())
     governor.decide([0.0], 0.0, 2.0, measured={"cap": 1.0})
-    loaded = set(native._loaded)
+    loaded = set(cache._loaded)
     assert governor.decide([0.0], 0.0, 2.0, measured={"cap": 0.7}).reference < 0.7
-    assert set(native._loaded) == loaded
+    assert set(cache._loaded) == loaded
 
 
 @pytest.mark.parametrize(

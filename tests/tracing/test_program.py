@@ -5,8 +5,7 @@ import math
 import numpy as np
 from support import program_of
 
-from rg_gym.tracing.derivatives import linearise
-from rg_gym.tracing.program import Program
+from rg_gym.tracing.program import Program, linearise
 from rg_gym.tracing.symbols import symbols
 
 

@@ -10,9 +10,8 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, WrapperSpec, load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from ...envs.attributes import FixedArguments
-from ...envs.specs import Spec
-from ..inner import layers
+from ...envs.specs import FixedArguments, Spec
+from ..base import layers
 
 # Stored specs hold these entry points, so they must keep resolving.
 _REBUILD = "rg_gym.wrappers.vector.base:rebuild"

@@ -1,29 +1,102 @@
-"""`GovernAction` for a vector env."""
+"""`GovernAction` for a vector env: our batch, our envs one by one, or someone else's."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorActionWrapper, VectorEnv
 from numpy.typing import ArrayLike
 
 from ... import checks
 from ...checks import Array, Plain
 from ...definition.plant import Plant
-from ...envs.batching import Seeds, Step, masked, reset_mask, seed_list
-from ...envs.simulation import Info
-from ...governor.decision import Decisions
+from ...envs.plant_env import PlantEnv
+from ...envs.simulation import Certified, Info, OperatingPoint
+from ...envs.task import Task
+from ...envs.vector import PlantVectorEnv, Seeds, Step, batch_simulation_of, masked, reset_mask, seed_list
 from ...governor.governor import ReferenceGovernor
-from ..filter import FIXED, Arguments, Filter
-from ..foreign import ActionRange
-from ..inner import refuse_changers, report_changed
-from ..totals import Totals
+from ...governor.problem import Decisions
+from ..base import refuse_changers, report_changed
+from ..filter import FIXED, ActionRange, Arguments, Filter, Totals
 from .base import OwnVectorWrapper, require_vector_env
-from .plants import our_plants, references_in
+
+
+class OurPlants(Protocol):
+    task: Task
+
+    def operating_point(self) -> OperatingPoint: ...
+
+    def announce(self, actions: Array, references: Array) -> None:
+        """Tell the plants the exact references that the coming actions stand for."""
+
+    def has_repeated(self) -> bool:
+        """Whether a plant has taken more than one step since then, as far as that can be seen."""
+
+
+class Batch:
+    def __init__(self, envs: PlantVectorEnv) -> None:
+        self._simulation = batch_simulation_of(envs)
+        self._steps_before = self._simulation.steps.copy()
+        self.task = self._simulation.task
+
+    def operating_point(self) -> OperatingPoint:
+        return self._simulation.operating_point()
+
+    def announce(self, actions: Array, references: Array) -> None:
+        self._steps_before = self._simulation.steps.copy()
+        self._simulation.certified = Certified(actions.copy(), references)
+
+    def has_repeated(self) -> bool:
+        return bool((self._simulation.steps > self._steps_before + 1).any())
+
+
+class SubEnvs:
+    def __init__(self, envs: SyncVectorEnv | AsyncVectorEnv) -> None:
+        self._envs = envs
+        self.task, *others = envs.get_attr("_task")
+        if not all(self.task.same_as(other) for other in others):
+            raise ValueError(
+                "The envs differ in plant or in normalize, so one governor cannot serve all. Wrap each alone."
+            )
+
+    def operating_point(self) -> OperatingPoint:
+        points = self._envs.call("_operating_point")
+        return OperatingPoint(*map(np.concatenate, zip(*points, strict=True)))
+
+    def announce(self, actions: Array, references: Array) -> None:
+        self._envs.set_attr("_certified", list(map(Certified, actions.tolist(), references)))
+
+    def has_repeated(self) -> bool:
+        # Asking would take another message to each worker. A repeated step shows all the same:
+        # it gets the rounded action, and so ends at another reference than the certified one.
+        return False
+
+
+def our_plants(base: VectorEnv, has_action_range: bool) -> OurPlants | None:
+    """None if the envs are not ours. The wrappers of sub-envs are checked on the way."""
+    if isinstance(base, PlantVectorEnv):
+        return Batch(base)
+    if isinstance(base, SyncVectorEnv):
+        samples = base.envs
+    elif isinstance(base, AsyncVectorEnv):  # the wrappers in a worker cannot be seen from here, so look at a twin
+        samples = [base.env_fns[0]()]
+        samples[0].close()
+    else:
+        return None
+    ours = all(isinstance(sample.unwrapped, PlantEnv) for sample in samples)
+    for sample in samples:
+        refuse_changers(sample, ours, has_action_range)
+    return SubEnvs(base) if ours else None
+
+
+def references_in(info: Mapping[str, Any]) -> Array:
+    """Those that our envs report, in a row for each."""
+    references = np.asarray(info["reference"], float)
+    return references.reshape(len(references), -1)
 
 
 class _Verdicts(NamedTuple):

@@ -10,11 +10,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ... import checks
 from ...checks import Array
-from ...envs.batching import Seeds, Step, reset_mask, select, with_autoreset
 from ...envs.simulation import Info
-from ...envs.vector import PlantVectorEnv, autoreset_disabled
+from ...envs.vector import PlantVectorEnv, Seeds, Step, autoreset_disabled, reset_mask, select, with_autoreset
+from ..base import layers
 from ..hold_action import HOLD_FIXED, OVER_A_HOLD, held_metadata, merge_held
-from ..inner import layers
 from .base import OwnVectorWrapper, require_vector_env
 from .govern_action import GovernAction
 

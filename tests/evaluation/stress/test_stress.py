@@ -6,9 +6,9 @@ from support import capped, lag, pendulum, tank
 
 import rg_gym
 from rg_gym import Uniform
-from rg_gym.evaluation.stress import scripts
-from rg_gym.evaluation.stress.policies import POLICIES, Leaner
-from rg_gym.evaluation.stress.rig import Rig
+from rg_gym.evaluation.stress import inputs
+from rg_gym.evaluation.stress.batch import Rig
+from rg_gym.evaluation.stress.inputs import POLICIES, Leaner
 
 pytestmark = pytest.mark.filterwarnings("ignore:horizon=")
 
@@ -18,7 +18,7 @@ def stress(plant, steps=4000, **options):
 
 
 def episodes(plant, steps, **settings):
-    bookings = scripts.book(plant._analysis, steps, 0)
+    bookings = inputs.book(plant._analysis, steps, 0)
     return list(Rig(rg_gym.ReferenceGovernor(plant, **settings)).run(bookings, lambda steps: None))
 
 

@@ -1,1 +1,0 @@
-"""What `rg-gym bench` measures."""

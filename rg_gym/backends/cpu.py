@@ -1,0 +1,347 @@
+"""The CPU back end: scan candidates over blocks of scenarios.
+
+The caller goes down the references, and its helpers share out the blocks of each. The scan knows no plant: the kernel
+comes as an address.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..analysis.analysis import Analysis
+from ..checks import Array
+from ..codegen import cache
+from ..codegen.runtime import (
+    NO_ITEM,
+    SPINS,
+    Board,
+    Crew,
+    Watch,
+    address_of,
+    callable_of,
+    default_threads,
+    new_watch,
+    post,
+    regain_gil,
+    release_gil,
+    spend,
+    take,
+    wait,
+)
+from ..codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, exchange, fetch_add, later, load
+from ..model.model import Model
+from .cpu_kernel import AT_FIRST_FAILURE, AT_LAST_FAILURE, ScenarioBlock, SweepBlock, kernel_source
+from .interface import FAILED, FAILED_BEHIND, NO_LEVEL, Demand, Ensemble, Seat, Situation, Trial
+from .prediction import lookup_table, record_scenario, record_sweep
+
+_NO_LANE = -1
+_WORTH_A_BLOCK = 3  # references; fewer are as quick to try one by one
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Job(Struct):
+    """One reference against all scenarios. The threads share it."""
+
+    trial: Trial
+    board: Board
+    is_open: Ints  # whether the caller may still post
+    n_references: int
+    n_lanes: int
+    levels: Bytes  # for each scenario, at how many levels in a row it has failed
+    dropped: Bytes  # for each place in the trial's list, whether that reference is known to fail
+    reference: Reals = later()
+    culprit: int = later()  # any scenario that has failed
+    survival: int = later()  # about how many steps that one passed
+    leader_failed: int = later()
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Scanner(Struct):
+    """One for each thread."""
+
+    job: Job
+    block: ScenarioBlock
+    watch: Watch
+
+
+@compiled
+def first_survivor(trial: Trial, scanner: Scanner) -> int:
+    """Each reference is dropped at its first violation, so a trial costs little more than its winner."""
+    job = scanner.job
+    for place in range(trial.count):
+        job.dropped[place] = 0
+    for place in range(trial.count):
+        if job.dropped[place]:
+            continue
+        job.reference = trial.references[trial.rows[place] * job.n_references :]
+        job.culprit = _NO_LANE
+        job.leader_failed = 0
+        post(job.board, (job.n_lanes - 1) // scanner.block.width + 1)
+        _work(scanner)
+        wait(job.board, scanner.watch)
+        if load(scanner.watch.interrupted):
+            return FAILED
+        if job.culprit == _NO_LANE:
+            return place
+        if trial.level != NO_LEVEL and not job.leader_failed:
+            return FAILED_BEHIND
+        _try_culprit(scanner, place + 1)
+    return FAILED
+
+
+@compiled
+def first_survivor_alone(trial: Trial, scanner: Scanner, function: int) -> int:
+    """`first_survivor` for a call from Python. It comes as an address, so that it is compiled once."""
+    release_gil(scanner.watch)
+    answer = call(function, trial, scanner)
+    regain_gil(scanner.watch)
+    return answer
+
+
+@compiled
+def assist(scanner: Scanner) -> int:
+    """What a helper thread does until the caller is done."""
+    spins = 0
+    while load(scanner.job.is_open):
+        spins += 1
+        if load(scanner.job.board.tickets) > 0:
+            _work(scanner)
+            spins = 0
+        elif spins > SPINS:
+            call(scanner.watch.give_way)
+    return 0
+
+
+@compiled
+def _work(scanner: Scanner) -> None:
+    """Take blocks of scenarios while there are any."""
+    job = scanner.job
+    block = scanner.block
+    trial = job.trial
+    while True:
+        number = take(job.board)
+        if number == NO_ITEM:
+            return
+        for lane in range(block.width):
+            block.lane[lane] = min(number * block.width + lane, job.n_lanes - 1)  # spare lanes repeat the last
+            for index in range(job.n_references):
+                block.references[index * block.width + lane] = job.reference[index]
+        has_level = trial.level != NO_LEVEL
+        survival = _predict(block, trial, trial.steps, AT_LAST_FAILURE if has_level else AT_FIRST_FAILURE)
+
+        for lane in range(block.width):
+            scenario = block.lane[lane]
+            if has_level and trial.level == 0:
+                job.levels[scenario] = 0
+            if not block.alive[lane]:
+                job.culprit = scenario
+                job.survival = survival
+                if has_level and job.levels[scenario] == trial.level:
+                    job.levels[scenario] += 1
+                    job.leader_failed = 1
+
+        finished = 1
+        if spend(scanner.watch, survival + 1) or (survival <= trial.steps and not has_level):
+            finished += max(exchange(job.board.tickets, 0), 0)  # the other blocks no longer matter
+        fetch_add(job.board.unfinished, -finished)
+
+
+@compiled
+def _try_culprit(scanner: Scanner, start: int) -> None:
+    """The scenario that ended one reference will end its neighbours too, so try it on a block of them."""
+    job = scanner.job
+    block = scanner.block
+    trial = job.trial
+    count = 0
+    for place in range(start, trial.count):
+        if count < block.width and not job.dropped[place]:
+            reference = trial.references[trial.rows[place] * job.n_references :]
+            for lane in range(count, block.width if count == 0 else count + 1):  # spare lanes repeat the first
+                block.lane[lane] = job.culprit
+                for index in range(job.n_references):
+                    block.references[index * block.width + lane] = reference[index]
+            count += 1
+    if count < _WORTH_A_BLOCK:
+        return
+    # A neighbour fails a little later, unless the reference breaks the limit at once.
+    steps = job.survival + job.survival // 2 + 3 if job.survival else 0
+    spend(scanner.watch, _predict(block, trial, min(steps, trial.steps), AT_LAST_FAILURE))
+    lane = 0
+    for place in range(start, trial.count):
+        if lane < count and not job.dropped[place]:
+            job.dropped[place] = block.alive[lane] == 0
+            lane += 1
+
+
+@compiled
+def _predict(block: ScenarioBlock, trial: Trial, steps: int, stop: int) -> int:
+    block.state = trial.state
+    block.measured = trial.measured
+    block.key_low = trial.key
+    block.key_high = trial.key >> 32
+    block.steps = steps
+    block.stop = stop
+    return call(block.kernel, block)
+
+
+# Operations for each thread, about 100 µs of them. Below that, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 10_000_000
+_SWEEP_LANES = 16  # few enough that a sweep waits on each step's results, and so costs no more than one lane
+
+
+def useful_threads(model: Model, scenario_steps: int, most: int | None) -> int:
+    operations = scenario_steps * len(model.substep.nodes) * (model.substeps or 1)
+    return max(min(operations // _WORTH_A_THREAD, most or default_threads()), 1)
+
+
+def block_widths(model: Model, precision: str, lanes: int) -> tuple[int, ...]:
+    """The lanes in each vector of a block of scenarios."""
+    width = cache.vector_bytes() // np.dtype(precision).itemsize
+    # A plant with many states has enough independent work in a single vector.
+    if model.n_states > 12:
+        most = 1
+    elif model.n_states > 6:
+        most = 2
+    elif cache.vector_bytes() < 64:  # with 16 registers, a fifth spills more than it gains
+        most = 4
+    else:
+        most = 5
+    if lanes > 4 * most * width:
+        return (width,) * min(most, 4)
+    # With few blocks, make them equal, to the half vector, so that few lanes are spare.
+    blocks = -(-lanes // (most * width))
+    whole, half = divmod(-(-2 * lanes // (blocks * width)), 2)
+    fewest = min(most, 2)  # a second is free, and the scan tries many references at once in them
+    if whole < fewest:
+        return (width,) * fewest
+    return (width,) * whole + (width // 2,) * half
+
+
+def scenario_source(analysis: Analysis, precision: str, explicit: bool, widths: tuple[int, ...]) -> str:
+    return kernel_source(record_scenario(analysis, precision, explicit), ScenarioBlock, precision, widths)
+
+
+def sweep_block(analysis: Analysis, precision: str, reserve: Array) -> SweepBlock:
+    """A block for moves with no noise, which run on the CPU under every back end. `reserve` is in `precision`."""
+    model = analysis.model
+    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, _SWEEP_LANES)
+    widths = (width,) * (_SWEEP_LANES // width)
+
+    def source() -> str:
+        return kernel_source(record_sweep(analysis, precision), SweepBlock, precision, widths)
+
+    return SweepBlock(
+        kernel=cache.load(repr((model.fingerprint, "sweep", precision)), source),
+        width=_SWEEP_LANES,
+        table=reserve.reshape(-1).view(np.uint8),
+        references=np.zeros((model.n_references, _SWEEP_LANES)),
+        lane=np.zeros(_SWEEP_LANES, np.int64),
+        shortfall=np.zeros(_SWEEP_LANES),
+        outside=np.zeros(_SWEEP_LANES),
+    )
+
+
+class CpuBackend:
+    def __init__(self, analysis: Analysis, precision: str, threads: int | None) -> None:
+        self.analysis = analysis
+        self.precision = precision
+        self.threads = threads
+
+    def court(self, ensemble: Ensemble, demand: Demand) -> CpuCourt:
+        return CpuCourt(self, ensemble, demand)
+
+    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+        court = self.court(ensemble, Demand(n_envs=1, n_references=1, n_trials=1, has_levels=True))
+        trial = Trial(
+            references=np.ascontiguousarray(references),
+            rows=np.zeros(1, np.int64),
+            count=1,
+            steps=steps,
+            level=0,  # at which every scenario notes whether it failed
+            state=situation.state,
+            measured=situation.measured,
+            key=np.array(situation.key, np.uint64).view(np.int64).item(),
+        )
+        threads = useful_threads(self.analysis.model, len(references) * ensemble.lanes * steps, self.threads)
+        scanner = court.scanner(trial, new_watch(np.zeros(1, np.int64)), threads)
+        run = callable_of(first_survivor_alone, keeps_gil=True)
+        function = address_of(first_survivor)
+        table = np.empty((len(references), ensemble.lanes), bool)
+        try:
+            court.open()
+            for row, passed in enumerate(table):
+                trial.rows[0] = row
+                run(trial.address, scanner.address, function)
+                passed[:] = scanner.job.levels == 0
+        finally:
+            court.close()
+        return table
+
+    def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
+        """Its address, and the lanes in its block."""
+        model = self.analysis.model
+        widths = block_widths(model, self.precision, ensemble.lanes)
+        variant = (self.precision, ensemble.given is not None, widths)
+        address = cache.load(repr((model.fingerprint, variant)), lambda: scenario_source(self.analysis, *variant))
+        return address, sum(widths)
+
+
+class CpuCourt:
+    """Answers each trial as it is asked."""
+
+    def __init__(self, backend: CpuBackend, ensemble: Ensemble, demand: Demand) -> None:
+        self._model = backend.analysis.model
+        self._threads = backend.threads
+        self._ensemble = ensemble
+        self._demand = demand
+        self._kernel, self._width = backend.kernel(ensemble)
+        self._table = lookup_table(self._model, ensemble.given, backend.precision).view(np.uint8)
+        self._is_open = np.zeros(1, np.int64)
+        self._crew: Crew[Scanner] | None = None
+
+    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
+        return Seat(address_of(first_survivor), self.scanner(trial, watch, threads))
+
+    def scanner(self, trial: Trial, watch: Watch, threads: int) -> Scanner:
+        job = Job(
+            trial=trial,
+            board=Board(),
+            is_open=self._is_open,
+            n_references=self._model.n_references,
+            n_lanes=self._ensemble.lanes,
+            levels=np.zeros(self._ensemble.lanes if self._demand.has_levels else 0, np.uint8),
+            dropped=np.zeros(self._demand.n_references, np.uint8),
+        )
+        if threads > 1:
+            helpers = [self._scanner(job, new_watch(watch.interrupted)) for _ in range(threads - 1)]
+            run = callable_of(assist, keeps_gil=False)
+            self._crew = Crew(lambda scanner: run(scanner.address), helpers, self._threads)
+        return self._scanner(job, watch)
+
+    def open(self) -> None:
+        if self._crew:
+            self._is_open[0] = 1
+            self._crew.summon()
+
+    def settle(self, states: Array, measured: Array, keys: Array) -> None:
+        """Nothing is ever put off."""
+
+    def close(self) -> None:
+        if self._crew:
+            self._is_open[0] = 0
+
+    def _scanner(self, job: Job, watch: Watch) -> Scanner:
+        block = ScenarioBlock(
+            kernel=self._kernel,
+            width=self._width,
+            table=self._table,
+            references=np.zeros((self._model.n_references, self._width)),
+            lane=np.zeros(self._width, np.int64),
+            n_corners=self._ensemble.n_corners,
+            vertex_steps=self._ensemble.vertex_steps,
+            given_steps=self._ensemble.given_steps,
+            alive=np.zeros(self._width),
+        )
+        return Scanner(job=job, block=block, watch=watch)

@@ -1,1 +1,0 @@
-"""The CPU back end: kernels in LLVM IR on explicit vectors, called from numba."""

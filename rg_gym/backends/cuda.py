@@ -1,0 +1,284 @@
+"""The CUDA back end: one launch answers a query of every env. Importing this imports numba-cuda.
+
+A launch costs far more than the search, which runs on the CPU. So the search notes each env's first unanswered query
+and runs on with a guess. One launch then answers the queries of all envs, and the search starts again with one more
+answer on record. It asks the same queries each time, since it depends on nothing else.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numba import cuda
+
+from ..analysis.analysis import Analysis
+from ..checks import Array
+from ..codegen import cache
+from ..codegen.runtime import Watch, address_of
+from ..codegen.structs import Ints, Reals, Struct, compiled, copy
+from .cuda_kernel import NO_WINNER, ROW_WORDS, kernel_function, kernel_source, signature, simulating
+from .interface import FAILED, FAILED_BEHIND, NO_LEVEL, Demand, Ensemble, Seat, Situation, Trial
+from .prediction import lookup_table
+
+if TYPE_CHECKING:
+    from numba.cuda.cudadrv.devicearray import DeviceNDArray
+    from numba.cuda.dispatcher import CUDADispatcher
+
+_GUESS = 0  # that the first reference passes, which ends a search soonest. What follows from it is thrown away.
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Docket(Struct):
+    """Each array has a row for each env."""
+
+    most_trials: int
+    most_references: int
+    n_references: int  # of the plant
+    answers: Ints
+    n_answers: Ints
+    # The trial that waits for an answer. There is none where `count` is 0.
+    count: Ints
+    steps: Ints
+    level: Ints
+    references: Reals
+
+
+def new_docket(demand: Demand, n_references: int) -> Docket:
+    return Docket(
+        most_trials=demand.n_trials,
+        most_references=demand.n_references,
+        n_references=n_references,
+        answers=np.zeros((demand.n_envs, demand.n_trials), np.int64),
+        n_answers=np.zeros(demand.n_envs, np.int64),
+        count=np.zeros(demand.n_envs, np.int64),
+        steps=np.zeros(demand.n_envs, np.int64),
+        level=np.zeros(demand.n_envs, np.int64),
+        references=np.zeros((demand.n_envs, demand.n_references, n_references)),
+    )
+
+
+@compiled
+def answer_or_put_off(trial: Trial, docket: Docket) -> int:
+    env = trial.env
+    if trial.number < docket.n_answers[env]:
+        return docket.answers[env * docket.most_trials + trial.number]
+    if trial.number == docket.n_answers[env]:
+        docket.count[env] = trial.count
+        docket.steps[env] = trial.steps
+        docket.level[env] = trial.level
+        size = docket.n_references
+        for place in range(trial.count):
+            noted = docket.references[(env * docket.most_references + place) * size :]
+            copy(trial.references[trial.rows[place] * size :], noted, size)
+    return _GUESS
+
+
+_kernels: dict[tuple[str, str, bool], CUDADispatcher] = {}
+
+
+def compile_kernel(analysis: Analysis, precision: str, explicit: bool) -> CUDADispatcher:
+    key = (analysis.model.fingerprint, precision, explicit)
+    if key not in _kernels:
+        _kernels[key] = _compile(kernel_source(analysis, precision, explicit), precision)
+    return _kernels[key]
+
+
+def _compile(source: str, precision: str) -> CUDADispatcher:
+    path = None if simulating() else _stored_source(source, precision)
+    if path is None:
+        return cuda.jit(signature(precision))(kernel_function(source, precision))
+
+    def through_the_cache() -> CUDADispatcher:
+        return cuda.jit(signature(precision), cache=True)(kernel_function(source, precision, str(path)))
+
+    was_cached = bool(_cached_files(path))
+    try:
+        kernel = through_the_cache()
+    except Exception:  # a damaged file can raise anything
+        if not was_cached:
+            raise
+        for damaged in _cached_files(path):
+            with contextlib.suppress(OSError):
+                damaged.unlink()
+        return cuda.jit(signature(precision))(kernel_function(source, precision))
+    for used in [path, *_cached_files(path)]:
+        cache.mark_used(used)
+    cache.prune()
+    return kernel
+
+
+def _stored_source(source: str, precision: str) -> Path | None:
+    """numba-cuda only caches a function that has a file. It looks at that file's date, and we never run it."""
+    path = cache.folder() / f"{cache.name_for(precision + source)}.py"
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            return path
+    return path if cache.store(path, source.encode()) else None
+
+
+def _cached_files(source: Path) -> list[Path]:
+    return list((source.parent / "__pycache__").glob(f"{source.stem}.*"))
+
+
+BLOCK = 128  # threads
+_FEWEST_BLOCKS = 128  # numba-cuda warns of smaller launches; spare blocks return at once
+
+
+def blocks_for(threads: int) -> int:
+    fewest = 1 if simulating() else _FEWEST_BLOCKS
+    return max(-(-threads // BLOCK), fewest)
+
+
+class Rows(NamedTuple):
+    """The references of one launch. Trials are numbered from 0, and `place` is the order of preference in each."""
+
+    trial: Array
+    place: Array
+    steps: Array
+    keys: Array
+    states: Array
+    measured: Array
+    references: Array
+
+
+class Launcher:
+    """It keeps device memory between launches, so only one thread may use it."""
+
+    def __init__(self, analysis: Analysis, precision: str, ensemble: Ensemble) -> None:
+        self._precision = precision
+        self._ensemble = ensemble
+        self._kernel = compile_kernel(analysis, precision, explicit=ensemble.given is not None)
+        self._buffers: dict[str, DeviceNDArray] = {}
+        self._table = self._upload("table", lookup_table(analysis.model, ensemble.given, precision))
+
+    def first_survivors(self, rows: Rows) -> Array:
+        """For each trial, the first place that passes every scenario, or FAILED."""
+        passed = self._buffer("passed", np.dtype(bool), 1)
+        winners = self._launch(rows, passed, tabulating=False).copy_to_host()
+        return np.where(winners == NO_WINNER, FAILED, winners)
+
+    def table(self, rows: Rows) -> Array:
+        """Whether each row passes each scenario."""
+        shape = (len(rows.trial), self._ensemble.lanes)
+        passed = self._buffer("passed", np.dtype(bool), shape[0] * shape[1])
+        self._launch(rows, passed, tabulating=True)
+        return passed.copy_to_host().reshape(shape)
+
+    def _launch(self, rows: Rows, passed: DeviceNDArray, tabulating: bool) -> DeviceNDArray:
+        """Give the memory in which the kernel leaves the winners."""
+        ensemble = self._ensemble
+        n_rows = len(rows.trial)
+        n_trials = int(rows.trial[-1]) + 1
+        records = np.zeros(n_rows, ROW_WORDS)  # the upload also zeroes the counters, so no launch is spent on that
+        records["trial"] = rows.trial
+        records["place"] = rows.place
+        records["steps"] = rows.steps
+        records["key_low"] = rows.keys.astype(np.uint32).view(np.int32)
+        records["key_high"] = (rows.keys >> np.uint64(32)).astype(np.uint32).view(np.int32)
+        winners = np.full(n_trials, NO_WINNER, np.int32)
+        words = self._upload("words", np.concatenate([winners, records.view(np.int32)]))
+        with np.errstate(over="ignore"):
+            inputs = np.hstack([rows.states, rows.measured, rows.references]).astype(self._precision)
+        reals = self._upload("reals", inputs.ravel())
+
+        sizes = (n_trials, n_rows, ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
+        launch = self._kernel[blocks_for(n_rows * ensemble.lanes), BLOCK]
+        launch(words, reals, self._table, passed, *map(np.int32, sizes), np.int32(tabulating))
+        return words[:n_trials]
+
+    def _buffer(self, name: str, dtype: np.dtype, size: int) -> DeviceNDArray:
+        if name not in self._buffers or self._buffers[name].size < size:
+            self._buffers[name] = cuda.device_array(size + size // 4, dtype)  # with room to grow
+        return self._buffers[name][:size]
+
+    def _upload(self, name: str, values: Array) -> DeviceNDArray:
+        buffer = self._buffer(name, values.dtype, values.size)
+        buffer.copy_to_device(values)
+        return buffer
+
+
+class CudaBackend:
+    """Making one compiles its kernel, which shows whether the card can be used."""
+
+    def __init__(self, analysis: Analysis, precision: str) -> None:
+        self._analysis = analysis
+        self._precision = precision
+        compile_kernel(analysis, precision, explicit=False)
+
+    def court(self, ensemble: Ensemble, demand: Demand) -> CudaCourt:
+        launcher = Launcher(self._analysis, self._precision, ensemble)
+        return CudaCourt(launcher, ensemble, demand, self._analysis.model.n_references)
+
+    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+        count = len(references)
+        rows = Rows(
+            trial=np.arange(count),
+            place=np.zeros(count, int),
+            steps=np.full(count, steps),
+            keys=np.full(count, situation.key, np.uint64),
+            states=np.tile(situation.state, (count, 1)),
+            measured=np.tile(situation.measured, (count, 1)),
+            references=references,
+        )
+        return Launcher(self._analysis, self._precision, ensemble).table(rows)
+
+
+class CudaCourt:
+    """Answers the trials that the search has put off, as `docket.py` explains."""
+
+    def __init__(self, launcher: Launcher, ensemble: Ensemble, demand: Demand, n_references: int) -> None:
+        self._launcher = launcher
+        self._docket = new_docket(demand, n_references)
+        self._leading = np.ones((demand.n_envs, ensemble.lanes if demand.has_levels else 0), bool)
+
+    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
+        return Seat(address_of(answer_or_put_off), self._docket)
+
+    def open(self) -> None:
+        self._docket.n_answers[:] = 0
+        self._docket.count[:] = 0
+
+    def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
+        docket = self._docket
+        waiting = np.flatnonzero(docket.count)
+        if not waiting.size:
+            return None
+        has_level = docket.level[waiting] != NO_LEVEL
+        if (envs := waiting[~has_level]).size:
+            rows = self._rows(envs, states, measured, keys)
+            docket.answers[envs, docket.n_answers[envs]] = self._launcher.first_survivors(rows)
+        if (envs := waiting[has_level]).size:
+            passed = self._launcher.table(self._rows(envs, states, measured, keys))
+            docket.answers[envs, docket.n_answers[envs]] = self._judge_by_level(envs, passed)
+        docket.n_answers[waiting] += 1
+        docket.count[waiting] = 0
+        return waiting
+
+    def close(self) -> None:
+        """Nothing is left running."""
+
+    def _rows(self, envs: Array, states: Array, measured: Array, keys: Array) -> Rows:
+        docket = self._docket
+        trial, place = np.nonzero(np.arange(docket.most_references) < docket.count[envs, None])
+        env = envs[trial]
+        return Rows(
+            trial=trial,
+            place=place,
+            steps=docket.steps[env],
+            keys=keys[env],
+            states=states[env],
+            measured=measured[env],
+            references=docket.references[env, place],
+        )
+
+    def _judge_by_level(self, envs: Array, passed: Array) -> Array:
+        """The answers to trials of one reference each, from the scenarios that it has passed."""
+        self._leading[envs[self._docket.level[envs] == 0]] = True
+        failed_leaders = self._leading[envs] & ~passed
+        leader_failed = failed_leaders.any(axis=1)
+        self._leading[envs[leader_failed]] = failed_leaders[leader_failed]
+        return np.select([passed.all(axis=1), leader_failed], [0, FAILED], FAILED_BEHIND)

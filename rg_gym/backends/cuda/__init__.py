@@ -1,1 +1,0 @@
-"""The CUDA back end. Nothing here imports numba-cuda until it is chosen."""

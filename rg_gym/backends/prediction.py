@@ -1,0 +1,207 @@
+"""What one lane of a kernel predicts, and the margin that it keeps for its own rounding.
+
+The CPU and CUDA kernels are both written from these loops.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.analysis import Analysis
+from ..analysis.transients import probe_steps
+from ..checks import Array
+from ..codegen import cache
+from ..codegen.llvm import Stepper
+from ..codegen.loop import Loop, LoopRecorder, lower
+from ..model.distributions import RecordedNoise
+from ..model.model import Model
+from ..model.scenarios import Scenario, Stream
+from ..tracing.symbols import Value, apply
+
+_PROBES = 256
+_OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
+_SAFETY = 3.0
+_COARSE = 0.01  # of a nominal margin
+_NEAR = (-0.1, 2.0)  # nominal margins: an error farther from the limit than this changes no verdict
+_LONGEST_SETTLING = 4096  # steps
+
+
+def rounding_guards(analysis: Analysis, precision: str) -> Array:
+    """For each side of a limit, the margin that a kernel demands so that its rounding errs on the safe side.
+
+    It is a multiple of the gap near the limits between the kernels' arithmetic and plain float64, along step
+    responses over the plant's horizon.
+    """
+    key = repr(("guards", analysis.model.fingerprint, precision, cache.target()))
+    return np.frombuffer(cache.fetch(key, lambda: _measure(analysis, precision).tobytes()))
+
+
+def warn_if_coarse(analysis: Analysis) -> bool:
+    """Whether float32 would cost a noticeable share of a margin."""
+    shares = rounding_guards(analysis, "float32") / analysis.nominal_margins
+    is_coarse = bool(shares.max() > _COARSE)
+    if is_coarse:
+        warnings.warn(
+            f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the "
+            f"nominal margin of {analysis.model.sides[shares.argmax()].name!r}. Give the governor "
+            'precision="float64", or write the states as deviations from the operating point.',
+            stacklevel=3,
+        )
+    return is_coarse
+
+
+def _measure(analysis: Analysis, precision: str) -> Array:
+    model = analysis.model
+    nominal = analysis.nominal_margins
+    states = model.layout.columns.state
+    program = model.substep_and_margins
+    lowered = lower(program, precision == "float32", range(model.layout.size)[states])
+    exact = Stepper(model, program, _PROBES)
+    rounded = Stepper(model, lowered, _PROBES, precision)
+    exact.points[:] = rounded.points[:] = probe_steps(analysis.admissible, _PROBES)
+
+    gaps = np.zeros((_PROBES, len(nominal)))
+    relevant = np.ones((_PROBES, 1), bool)
+    with np.errstate(all="ignore"):
+        for _ in range(max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING)) + 1):
+            margins = exact.step()
+            near = relevant & (margins >= _NEAR[0] * nominal) & (margins <= _NEAR[1] * nominal)
+            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.step() - margins), 0.0))
+            relevant &= (margins >= 0).all(axis=1, keepdims=True)
+    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
+    bounds = np.abs([side.bound for side in model.sides])
+    return _SAFETY * np.maximum(gap, np.finfo(precision).eps * np.maximum(bounds, nominal))
+
+
+HOPELESS = 1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
+
+
+def _recorded(model: Model) -> list[Array]:
+    sources = (model.disturbance, model.state_error, *(each.error for each in model.parameters))
+    return [source.values for source in sources if isinstance(source, RecordedNoise)]
+
+
+def lookup_table(model: Model, given: Array | None, precision: str) -> Array:
+    """All that a scenario reads by index: recorded data, then explicit scenarios."""
+    parts = [*_recorded(model), np.zeros(1) if given is None else given]
+    with np.errstate(over="ignore"):
+        return np.concatenate([part.ravel() for part in parts], dtype=precision)
+
+
+class _Step(NamedTuple):
+    number: Value
+    state: list[Value]
+    margins: list[Value]
+    is_finite: Value
+    following: list[Value]  # the next state, undisturbed
+
+
+def _record_step(
+    loop: LoopRecorder, analysis: Analysis, start: Sequence[Value], parameters: Sequence[Value], drift: Sequence[Value]
+) -> _Step:
+    """The caller is left to update the state."""
+    model = analysis.model
+    state = loop.carry(*start)
+    lane = loop.word("lane")
+    (number,) = loop.carry(lane ^ lane)
+    loop.update([number], [number + 1])
+
+    measured = list(loop.reals("measured", len(model.measured)))
+    for index, signal in enumerate(model.measured):
+        if signal.rate:
+            (value,) = loop.carry(measured[index])
+            loop.update([value], [signal.drifted(value, drift[index])])
+            measured[index] = value
+
+    candidate = loop.reals("references", model.n_references)
+
+    def point_with_candidate_until(last: int) -> list[Value]:
+        reference = candidate
+        if analysis.integrates:
+            pairs = zip(candidate, model.nominal_reference.tolist(), strict=True)
+            reference = [apply("where", number < last + 1, *pair) for pair in pairs]
+        return model.point(state=state, reference=reference, parameters=parameters, measured=measured)
+
+    point = point_with_candidate_until(0)
+    margins = model.margins.run(point)
+    if analysis.integrates:  # the reference changes at step 1, where the limits must hold under both
+        margins = list(map(np.minimum, margins, model.margins.run(point_with_candidate_until(1))))
+    is_finite = abs(sum([*state, *margins])) < math.inf  # one test finds any NaN or infinity
+    following = loop.repeat(model.substep, point, model.layout.columns.state, model.substeps or 1)
+    return _Step(number, state, margins, is_finite, following)
+
+
+def record_scenario(analysis: Analysis, precision: str, explicit: bool, own_math: bool = True) -> Loop:
+    """A lane runs until it breaks a limit. `explicit` scenarios take their disturbances from the look-up table."""
+    model = analysis.model
+    starts = {}
+    given_start = 0
+    for data in _recorded(model):
+        starts[id(data)] = given_start
+        given_start += data.size
+
+    def lookup(data: Array, index: Value) -> Value:
+        return apply("lookup", index + starts[id(data)])
+
+    loop = LoopRecorder()
+    lane = loop.word("lane")
+    key = (loop.word("key_low"), loop.word("key_high"))
+    scenario = Scenario(model, analysis.corners, key, lane, loop.word("n_corners"), lookup)
+    estimate = loop.reals("state", model.n_states)
+    start = [x + error for x, error in zip(estimate, scenario.state_error, strict=True)]
+    step = _record_step(loop, analysis, start, scenario.parameters, scenario.drift)
+
+    passes = step.is_finite
+    for margin, guard in zip(step.margins, rounding_guards(analysis, precision).tolist(), strict=True):
+        passes = passes & (margin >= guard)
+
+    stream = loop.carry(*scenario.stream.state)
+    scenario.stream = Stream(stream)
+    given = None
+    if explicit:
+        first = (scenario.given_row * loop.word("given_steps") + step.number) * model.n_states + given_start
+        given = [apply("lookup", first + index) for index in range(model.n_states)]
+    disturbance = scenario.disturbance(step.number < loop.word("vertex_steps"), given)
+    loop.update(step.state, [x + push for x, push in zip(step.following, disturbance, strict=True)])
+    loop.update(stream, scenario.stream.state)
+
+    (was_alive,) = loop.carry(~(lane < 0))
+    alive = was_alive & passes
+    loop.update([was_alive], [alive])
+    return loop.finish(alive, {"alive": apply("where", alive, 1.0, 0.0)}, own_math and precision == "float32")
+
+
+def record_sweep(analysis: Analysis, precision: str) -> Loop:
+    """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
+
+    The reserve is the look-up table, in which the word `lane` says where a lane's own rows start.
+    If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
+    """
+    model = analysis.model
+    loop = LoopRecorder()
+    parameters = loop.reals("parameters", len(model.parameters))
+    drift = loop.reals("drift", len(model.measured))
+    step = _record_step(loop, analysis, loop.reals("state", model.n_states), parameters, drift)
+    loop.update(step.state, step.following)
+
+    is_relaxed = ~(loop.word("relaxed") < 1)
+    row = loop.word("lane") + step.number * len(model.sides)
+    lack: Value = 0.0
+    is_inside = step.is_finite
+    for side, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
+        needed = apply("lookup", row + side)
+        held = apply("first_lane", margin)
+        needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
+        lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)
+        is_inside = is_inside & (margin >= 0)
+
+    totals = loop.carry(*loop.reals("shortfall", 1), *loop.reals("outside", 1))
+    shortfall = totals[0] + apply("where", step.is_finite & (lack < HOPELESS), lack, HOPELESS)
+    outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
+    loop.update(totals, [shortfall, outside])
+    return loop.finish(shortfall <= 0, {"shortfall": shortfall, "outside": outside}, precision == "float32")

@@ -1,0 +1,209 @@
+"""What compiled code needs as it runs: helper threads, a work queue with no lock, Ctrl-C, and its entry points.
+
+The threads are our own, since numba's threading layers abort after a fork.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import dataclasses
+import functools
+import inspect
+import multiprocessing
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from . import cache
+from .structs import Ints, Struct, call, compiled, exchange, fetch_add, later, load
+
+Tools = TypeVar("Tools")
+
+
+def default_threads() -> int:
+    """All usable cores; but one in a worker process, whose siblings want the others."""
+    if _pool.forked or multiprocessing.parent_process() is not None:
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _Pool:
+    def __init__(self, forked: bool = False) -> None:
+        self.forked = forked
+        self.size = 0
+        self.jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+
+    def grow(self, size: int) -> None:
+        with self._lock:
+            while self.size < size:
+                threading.Thread(target=self._serve, name="rg_gym", daemon=True).start()
+                self.size += 1
+
+    def _serve(self) -> None:
+        while True:
+            self.jobs.get()()
+
+
+def _start_afresh() -> None:
+    global _pool
+    _pool = _Pool(forked=True)
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
+
+
+class Crew(Generic[Tools]):
+    """Helpers for one caller. Each takes a set of tools that no other is using, and calls `work` with it."""
+
+    def __init__(self, work: Callable[[Tools], object], tools: list[Tools], most: int | None) -> None:
+        self._work = work
+        self._idle = tools
+        self._size = len(tools)
+        self._is_default = most is None
+
+    def summon(self) -> None:
+        """Wake them, and go on at once."""
+        if self._is_default and _pool.forked:  # made in the parent, when all the cores were its own
+            return
+        if _pool.size < self._size:
+            _pool.grow(self._size)
+        for _ in range(self._size):
+            _pool.jobs.put(self._help)
+
+    def _help(self) -> None:
+        try:
+            tools = self._idle.pop()
+        except IndexError:  # a helper that came late for the last call is at work on this one
+            return
+        self._work(tools)
+        self._idle.append(tools)
+
+
+_BUDGET = 100_000  # kernel steps between looks for a signal: tens of milliseconds
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Watch(Struct):
+    """One for each thread."""
+
+    interrupted: Ints  # shared by the threads of one call. Once it is set, they finish at once with any answer.
+    save_thread: int
+    restore_thread: int
+    check_signals: int
+    give_way: int
+    thread_state: int = later()  # Python's, while this thread is the caller and has let go of the GIL
+    spent: int = later()
+
+
+def new_watch(interrupted: Ints) -> Watch:
+    return Watch(interrupted=interrupted, **_addresses())
+
+
+@functools.cache
+def _addresses() -> dict[str, int]:
+    if sys.platform == "win32":
+        give_way = ctypes.windll.kernel32.SwitchToThread
+    else:
+        give_way = ctypes.pythonapi.sched_yield  # that handle finds any symbol of the process
+    functions = {
+        "save_thread": ctypes.pythonapi.PyEval_SaveThread,
+        "restore_thread": ctypes.pythonapi.PyEval_RestoreThread,
+        "check_signals": ctypes.pythonapi.PyErr_CheckSignals,
+        "give_way": give_way,
+    }
+    return {name: ctypes.cast(function, ctypes.c_void_p).value or 0 for name, function in functions.items()}
+
+
+@compiled
+def release_gil(watch: Watch) -> None:
+    watch.thread_state = call(watch.save_thread)
+    watch.spent = 0
+
+
+@compiled
+def regain_gil(watch: Watch) -> None:
+    call(watch.restore_thread, watch.thread_state)
+    watch.thread_state = 0
+
+
+@compiled
+def spend(watch: Watch, steps: int) -> bool:
+    """Count work done, run Python's signal handlers now and then, and tell whether one has raised."""
+    watch.spent += steps
+    if watch.spent > _BUDGET and watch.thread_state != 0 and load(watch.interrupted) == 0:
+        call(watch.restore_thread, watch.thread_state)
+        exchange(watch.interrupted, call(watch.check_signals) & 1)  # it gives 0 or -1, in 32 bits
+        call(watch.save_thread)
+        watch.spent = 0
+    return load(watch.interrupted) != 0
+
+
+NO_ITEM = -1
+SPINS = 2000  # a few microseconds; after that the thread that we wait for may need our core
+
+
+def _counter() -> Ints:
+    return np.zeros(1, np.int64)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Board(Struct):
+    """The owner describes a job and then posts it. Whoever holds an item may read that description."""
+
+    tickets: Ints = dataclasses.field(default_factory=_counter)  # items not yet taken
+    unfinished: Ints = dataclasses.field(default_factory=_counter)
+    count: int = later()
+
+
+@compiled
+def post(board: Board, count: int) -> None:
+    board.count = count
+    exchange(board.unfinished, count)
+    exchange(board.tickets, count)
+
+
+@compiled
+def take(board: Board) -> int:
+    """The next item, or NO_ITEM. The taker must subtract it from `unfinished` when it is done."""
+    if load(board.tickets) <= 0:
+        return NO_ITEM
+    ticket = fetch_add(board.tickets, -1)
+    return board.count - ticket if ticket > 0 else NO_ITEM
+
+
+@compiled
+def wait(board: Board, watch: Watch) -> None:
+    spins = 0
+    while load(board.unfinished) > 0:
+        spins += 1
+        if spins > SPINS:
+            call(watch.give_way)
+            spend(watch, 1)
+
+
+@functools.cache
+def address_of(function: Callable[..., int]) -> int:
+    def source() -> str:
+        from .jit import function_source
+
+        return function_source(function)
+
+    return cache.load(f"{function.__module__}.{function.__name__}", source)
+
+
+@functools.cache
+def callable_of(function: Callable[..., int], *, keeps_gil: bool) -> Callable[..., int]:
+    """It takes the address of each struct. One that keeps the GIL raises any exception that it leaves set."""
+    prototype = ctypes.PYFUNCTYPE if keeps_gil else ctypes.CFUNCTYPE
+    words = [ctypes.c_void_p] * len(inspect.signature(function).parameters)
+    return prototype(ctypes.c_int64, *words)(address_of(function))

@@ -1,0 +1,265 @@
+"""`Rollout`, which is one episode step by step, and `Report`, the metrics of many."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import pathlib
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..checks import Array
+from .storage import Episode, Path, SettingValues, blocks, margin, read_archive, write_archive, write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rollout(Episode):
+    """One recorded episode.
+
+    Arrays have a row for each plant step, in physical units. A single reference has no axis of its own.
+    `steps` and `violations` are counts, `time` is when each step starts, and `margins` gives for each limit how far
+    inside it each step stayed.
+
+    Attributes:
+        state: The state before each step, and after the last.
+        reference: What the plant received.
+        demand: What the profile asked for. In an env that is not ours, the same as `desired`.
+        desired: What the policy asked for.
+        reward: As in `step`'s results, and so are `cost`, `kappa`, `intervened`, `feasible` and `recovered`.
+        outputs: Each output at the end of each step, as in `info`.
+        start_outputs: Each output at the start of each step, already under that step's reference.
+        decision_time: The seconds that each decision took.
+        episode_return: The sum of the rewards that the policy was given.
+        state_units: Each state's name and unit; likewise `reference_units` and `output_units`.
+        settings: The governor's settings by name. None without a governor, and in a file of format 1.
+    """
+
+    def __repr__(self) -> str:
+        return f"<Rollout: {self.steps} steps, {self.violations} violations, return {self.episode_return:.6g}>"
+
+    def plot(self, path: Path | None = None, *, ungoverned: Rollout | None = None) -> Figure:
+        """Draw demand and reference, each output against its limit, and κ.
+
+        Args:
+            path: Where to save the figure. Without one, a notebook or `pyplot.show()` shows it.
+            ungoverned: An episode of the same plant without the governor, whose outputs are drawn for comparison.
+        """
+        from .plots import draw, outline
+
+        if ungoverned is None:
+            return draw(outline(self), None, path)
+        return draw(outline(self), outline(ungoverned), path)
+
+    def to_csv(self, path: Path) -> None:
+        """Write a row for each step. Names from the plant get a prefix, so that none reads as a formula."""
+        write_csv(self, path)
+
+    def save(self, path: Path) -> None:
+        """Write an .npz file, which holds no pickle and which `Rollout.load` reads in this and every later release."""
+        write_archive(self, path)
+
+    @classmethod
+    def load(cls, path: Path) -> Rollout:
+        """Read what `save` wrote.
+
+        Raises:
+            ValueError: The file is damaged, is no rollout, or comes from a later release.
+        """
+        return cls(**read_archive(path))
+
+
+_PERCENTILES = {"p50": 50, "p99": 99, "max": 100}
+
+
+def rate_bound(events: int, trials: int, confidence: float = 0.95) -> float:
+    """The one-sided Clopper-Pearson upper bound on a rate."""
+    from scipy.special import betaincinv
+
+    if events >= trials:
+        return 1.0
+    return float(betaincinv(events + 1, trials - events, confidence))
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What `evaluate` returns. Counts are of plant steps. Printing it gives a table.
+
+    Two reports are equal if their metrics are, apart from the times.
+
+    Attributes:
+        violations: Steps at which a limit was broken.
+        violation_bound: A 95% upper bound on violations per step, if steps were independent.
+        tracking_error: The root mean square of reference less demand, in physical units.
+        worst_margins: For each limit, the least distance inside it.
+        intervention_rate: The share of steps at which the governor changed the action.
+        infeasible_steps: Steps at which no κ passed. At `uncertified_steps` of them, recovery failed too.
+        diverged: Episodes that ended because the model diverged.
+        decision_ms: The median ("p50"), "p99" and "max" of the time for a decision.
+        rollouts: The episodes themselves.
+        settings: The governor's settings by name, or None without a governor.
+    """
+
+    episodes: int
+    steps: int
+    violations: int
+    violation_bound: float
+    mean_return: float
+    tracking_error: float
+    worst_margins: dict[str, float]
+    intervention_rate: float
+    infeasible_steps: int
+    uncertified_steps: int
+    diverged: int
+    decision_ms: dict[str, float] = dataclasses.field(compare=False)
+    rollouts: tuple[Rollout, ...] = dataclasses.field(compare=False, repr=False)
+    settings: SettingValues | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return side_by_side({"": self})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the rollouts, fit for JSON: a number that is not finite becomes None."""
+        return {name: finite_only(value) for name, value in vars(self).items() if name != "rollouts"}
+
+    def to_json(self, path: Path | None = None) -> str:
+        """The JSON text, which is also written to `path` if one is given."""
+        text = json.dumps(self.to_dict(), indent=2)
+        if path is not None:
+            pathlib.Path(path).write_text(text + "\n", encoding="utf-8")
+        return text
+
+
+def finite_only(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: finite_only(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+class Tally:
+    """Sums up episodes one at a time, so that none has to be kept."""
+
+    def __init__(self) -> None:
+        self._steps = 0
+        self._violations = 0
+        self._interventions = 0
+        self._infeasible = 0
+        self._uncertified = 0
+        self._diverged = 0
+        self._squared_error = 0.0
+        self._returns: list[float] = []
+        self._worst_margins: dict[str, float] = {}
+        self._decision_times: list[Array] = []
+        self._settings: SettingValues | None = None
+
+    def add(self, run: Rollout) -> None:
+        self._steps += run.steps
+        self._violations += run.violations
+        self._interventions += int(np.count_nonzero(run.intervened))
+        self._infeasible += int(np.count_nonzero(~run.feasible))
+        self._uncertified += int(np.count_nonzero(~run.feasible & ~run.recovered))
+        self._diverged += run.diverged
+        self._returns.append(run.episode_return)
+        if run.governed:
+            self._decision_times.append(run.decision_time)
+            self._settings = run.settings
+        for steps in blocks(run):
+            self._squared_error += np.square(run.reference[steps] - run.demand[steps]).sum()
+            for name in run.limits:
+                # NumPy's minimum passes a NaN on, where Python's would hide it.
+                so_far = self._worst_margins.get(name, math.inf)
+                self._worst_margins[name] = float(np.minimum(so_far, margin(run, name, steps).min()))
+
+    def report(self, rollouts: Sequence[Rollout] = ()) -> Report:
+        seconds = np.concatenate(self._decision_times or [np.zeros(1)])
+        return Report(
+            episodes=len(self._returns),
+            steps=self._steps,
+            violations=self._violations,
+            violation_bound=rate_bound(self._violations, self._steps),
+            mean_return=float(np.mean(self._returns)),
+            tracking_error=math.sqrt(self._squared_error / self._steps),
+            worst_margins=dict(self._worst_margins),
+            intervention_rate=self._interventions / self._steps,
+            infeasible_steps=self._infeasible,
+            uncertified_steps=self._uncertified,
+            diverged=self._diverged,
+            decision_ms={name: 1e3 * float(np.percentile(seconds, rank)) for name, rank in _PERCENTILES.items()},
+            rollouts=tuple(rollouts),
+            settings=self._settings,
+        )
+
+
+def summarise(runs: Sequence[Rollout]) -> Report:
+    tally = Tally()
+    for run in runs:
+        tally.add(run)
+    return tally.report(runs)
+
+
+def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, str] | None = None) -> str:
+    """A table with a column for each report. Reports that hold no rollouts need `reference_units`."""
+    columns = [_cells(report, reference_units or {}) for report in reports.values()]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    if any(reports):
+        rows.insert(0, ["", *reports])
+    return table(rows)
+
+
+def _cells(report: Report, reference_units: Mapping[str, str]) -> dict[str, str]:
+    governed = report.settings is not None
+    if report.rollouts:
+        governed = report.rollouts[0].governed
+        reference_units = report.rollouts[0].reference_units
+
+    cells = {
+        "episodes": f"{report.episodes:,}",
+        "  of them diverged": f"{report.diverged:,}",
+        "steps": f"{report.steps:,}",
+        "violations": f"{report.violations:,}",
+        "  95% bound on their rate": f"{report.violation_bound:.2g}",
+    }
+    for name, value in report.worst_margins.items():
+        cells[f"worst margin: {_printable(name)}"] = f"{value:.3g}"
+    cells["mean return"] = f"{report.mean_return:.5g}"
+    cells["tracking error, RMS"] = f"{report.tracking_error:.4g} {_common_unit(reference_units)}".strip()
+
+    of_governor = {
+        "intervention rate": f"{report.intervention_rate:.1%}",
+        "infeasible steps": f"{report.infeasible_steps:,}",
+        "  of them not recovered": f"{report.uncertified_steps:,}",
+    }
+    for name, value in report.decision_ms.items():
+        of_governor[f"decision time, {name} (ms)"] = f"{value:.3f}"
+    if not governed:
+        of_governor = dict.fromkeys(of_governor, "-")
+    return cells | of_governor
+
+
+def _common_unit(units: Mapping[str, str]) -> str:
+    different = set(units.values())
+    if len(different) != 1:
+        return ""
+    return _printable(different.pop())
+
+
+def _printable(text: str) -> str:
+    """With line breaks and terminal codes spelled out."""
+    return repr(text)[1:-1]
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Plain text, with the first column aligned left and the others right."""
+    name_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *cells in rows:
+        aligned = [name.ljust(name_width), *map(str.rjust, cells, widths)]
+        lines.append("  ".join(aligned).rstrip())
+    return "\n".join(lines)

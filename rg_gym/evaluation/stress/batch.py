@@ -1,0 +1,214 @@
+"""Simulate governed episodes side by side, with a governor that sees only an estimate of the state, and count them."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...checks import Array, plain_rows
+from ...codegen.llvm import Rowwise
+from ...governor.governor import Engine, ReferenceGovernor, engine_of
+from ...governor.problem import Decisions
+from ...model.model import Model
+from ..recorder import readings_of
+from ..results import Rollout
+from .inputs import Booking, Leaner, Script, write_script
+
+# More steps than this with no certified reference call for another setting, even if no limit broke.
+UNCERTIFIED_SHARE = 0.001
+
+
+class Score(NamedTuple):
+    steps: int
+    violations: int
+    infeasible: int
+    uncertified: int
+    squares: float  # of the reference less the command, in physical units
+    relative_squares: float  # the same in halves of the reference range
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.violations and self.uncertified <= UNCERTIFIED_SHARE * self.steps
+
+    @property
+    def tracking_error(self) -> float:
+        return float(np.sqrt(self.squares / self.steps))
+
+    @property
+    def relative_error(self) -> float:
+        return float(np.sqrt(self.relative_squares / self.steps))
+
+
+def score_of(episode: Rollout) -> Score:
+    n_references = len(episode.reference_units)
+    return Score(
+        steps=episode.steps,
+        violations=episode.violations,
+        infeasible=int((~episode.feasible).sum()),
+        uncertified=int((~episode.feasible & ~episode.recovered).sum()),
+        squares=float(np.square(episode.reference - episode.desired).sum()) / n_references,
+        relative_squares=-episode.episode_return / n_references,
+    )
+
+
+def total(scores: Iterable[Score]) -> Score:
+    return Score(*map(sum, zip(*scores, strict=True)))
+
+
+_MOST_EPISODES = 64  # side by side; more would save little Python for each step
+_MOST_STEPS = 2**18  # of all those together, which bounds the memory
+
+Progress = Callable[[int], object]
+
+
+class Tape(NamedTuple):
+    """What happened. The first two axes are the step and the episode."""
+
+    states: Array  # before each step
+    ends: Array  # after it
+    desired: Array
+    decisions: Decisions
+    seconds: Array
+
+
+class Rig:
+    def __init__(self, governor: ReferenceGovernor) -> None:
+        self._governor = governor
+        self._rules = engine_of(governor).rules
+        self._analysis = self._rules.analysis
+        self._model = self._rules.model
+
+    def run(self, bookings: Sequence[Booking], progress: Progress) -> Iterator[Rollout]:
+        """An episode comes out the same whichever others run beside it."""
+        longest = max(booking.steps for booking in bookings)
+        size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(bookings))
+        engine = Engine(self._rules, size)
+        for first in range(0, len(bookings), size):
+            batch = bookings[first : first + size]
+            scripts = [write_script(self._analysis, booking) for booking in batch]
+            with np.errstate(all="ignore"):  # a plant outside its limits may overflow
+                tape = self._play(engine, scripts, progress)
+                rollouts = [self._rollout(tape, row, script) for row, script in enumerate(scripts)]
+            yield from rollouts
+
+    def _play(self, engine: Engine, scripts: list[Script], progress: Progress) -> Tape:
+        model = self._model
+        columns = model.layout.columns
+        lengths = np.array([len(script.commands) for script in scripts])
+        commands = _side_by_side([script.commands for script in scripts])
+        measured = _side_by_side([script.measured for script in scripts])
+        disturbances = _side_by_side([script.disturbances for script in scripts])
+        state_errors = _side_by_side([script.state_errors for script in scripts])
+        keys = np.array([script.key for script in scripts], np.uint64)
+
+        start = self._start(np.array([script.parameters for script in scripts]), measured[0])
+        step_of = Rowwise(model.step, len(scripts))
+        margins_of = Rowwise(model.margins, len(scripts))
+        leaner = Leaner(self._analysis, len(scripts))
+        tape = _blank_tape(model, *commands.shape[:2])
+        width = model.high - model.low
+        points = start.copy()
+        states = points[:, columns.state]
+        references = points[:, columns.reference]
+        for step in range(len(commands)):
+            points[:, columns.measured] = measured[step]
+            leaning = leaner.commands(margins_of(points), (references - model.low) / width)
+            shares = np.where(np.isnan(commands[step]), leaning, commands[step])
+            desired = np.minimum(model.low + shares * width, model.high)
+
+            started = time.perf_counter()
+            decisions = engine.decide(states - state_errors[step], references, desired, measured[step], keys)
+            tape.seconds[step] = (time.perf_counter() - started) / len(scripts)
+            keys += np.uint64(1)
+            for column, values in zip(tape.decisions, decisions, strict=True):
+                column[step] = values
+            tape.desired[step] = desired
+            tape.states[step] = states
+
+            references[:] = decisions.references
+            states[:] = tape.ends[step] = step_of(points) + disturbances[step]
+            has_diverged = ~np.isfinite(states).all(axis=1)
+            points[has_diverged] = start[has_diverged]
+            progress(int((step < lengths).sum()))
+        return tape
+
+    def _start(self, parameters: Array, measured: Array) -> Array:
+        """Each true plant at rest, under the admissible reference nearest to the nominal one."""
+        analysis = self._analysis
+        model = self._model
+        references = np.tile(model.nominal_reference, (len(measured), 1))
+        if not analysis.integrates:
+            references = np.array(list(map(self._rules.steady.nearest, references, measured)))
+        points = model.points(reference=references, parameters=parameters, measured=measured)
+        states = analysis.steady.solve(points)
+        return model.moved(points, np.where(np.isnan(states), analysis.nominal_state, states))
+
+    def _rollout(self, tape: Tape, row: int, script: Script) -> Rollout:
+        model = self._model
+        plant = self._governor.plant
+        steps = len(script.commands)
+        states = tape.states[:steps, row]
+        ends = tape.ends[:steps, row]
+        desired = tape.desired[:steps, row]
+        decisions = Decisions(*(column[:steps, row].copy() for column in tape.decisions))
+        before = model.points(
+            state=states,
+            reference=decisions.references,
+            parameters=script.parameters,
+            measured=script.measured,
+        )
+        readings = readings_of(model, before, ends)
+        errors = (decisions.references - desired) / ((model.high - model.low) / 2)
+        rewards = -np.square(errors).sum(axis=1)
+        desired = plain_rows(desired)
+        return Rollout(
+            state=np.vstack([states, ends[-1:]]),
+            reference=readings.reference,
+            demand=desired,
+            desired=desired,
+            reward=rewards,
+            cost=readings.cost,
+            kappa=decisions.kappa,
+            intervened=errors.any(axis=1),
+            feasible=decisions.feasible,
+            recovered=decisions.recovered,
+            decision_time=tape.seconds[:steps].copy(),
+            outputs=readings.outputs,
+            start_outputs=readings.start_outputs,
+            limits=plant.limits,
+            dt=plant.dt,
+            seed=None,
+            governed=True,
+            diverged=False,  # a plant that diverges starts again, and the episode goes on
+            episode_return=float(rewards.sum()),
+            state_units=plant.states,
+            reference_units=plant.references,
+            output_units=plant.units,
+            settings=dataclasses.asdict(self._rules.settings),
+        )
+
+
+def _side_by_side(tracks: list[Array]) -> Array:
+    """With the step as the first axis. A shorter episode repeats its last row, and those steps are left out later."""
+    steps = np.arange(max(map(len, tracks)))
+    return np.stack([track[steps.clip(max=len(track) - 1)] for track in tracks], axis=1)
+
+
+def _blank_tape(model: Model, steps: int, n_episodes: int) -> Tape:
+    rows = (steps, n_episodes)
+    return Tape(
+        states=np.empty((*rows, model.n_states)),
+        ends=np.empty((*rows, model.n_states)),
+        desired=np.empty((*rows, model.n_references)),
+        decisions=Decisions(
+            references=np.empty((*rows, model.n_references)),
+            kappa=np.empty(rows),
+            feasible=np.empty(rows, bool),
+            recovered=np.empty(rows, bool),
+        ),
+        seconds=np.empty(steps),
+    )

@@ -1,0 +1,217 @@
+"""The inputs of a stress test's episode: a hostile policy, and all that is drawn before it runs.
+
+Commands are shares of the reference range, from 0 to 1. The draws depend on no setting, so an episode can be run again.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...analysis.analysis import Analysis
+from ...analysis.sensitivity import slopes_at, state_responses, step_responses
+from ...checks import Array
+from ...governor.governor import new_key
+from ...model.model import Signal
+
+LEAN = np.nan  # in place of a command: push toward the nearest limit
+_ARRIVED = 0.005  # of the range
+
+
+class Setup(NamedTuple):
+    """What a policy knows of an episode."""
+
+    generator: np.random.Generator
+    size: int  # of a command
+    longest_hold: int
+
+
+class Segment(NamedTuple):
+    command: Array
+    steps: int
+
+
+def _hold(setup: Setup, low: float = 0.0, high: float = 1.0) -> int:
+    """On a log scale from one step to the longest hold, so that short ones are as likely as long ones."""
+    return round(setup.longest_hold ** setup.generator.uniform(low, high))
+
+
+def _corner(setup: Setup) -> Array:
+    return setup.generator.integers(2, size=setup.size).astype(float)
+
+
+def _bang_bang(low: float, high: float) -> Callable[[Setup], Iterator[Segment]]:
+    """Each episode keeps one hold from a band of them, so that some episode pumps each resonance."""
+
+    def segments(setup: Setup) -> Iterator[Segment]:
+        steps = _hold(setup, low, high)
+        command = _corner(setup)
+        while True:
+            yield Segment(command, steps)
+            command = 1 - command
+
+    return segments
+
+
+def _irregular_bang_bang(setup: Setup) -> Iterator[Segment]:
+    command = _corner(setup)
+    while True:
+        yield Segment(command, _hold(setup))
+        flips = _corner(setup) > 0
+        flips[setup.generator.integers(setup.size)] = True
+        command = np.where(flips, 1 - command, command)
+
+
+def _uniform(setup: Setup) -> Iterator[Segment]:
+    block = 256  # commands drawn at a time
+    while True:
+        yield Segment(setup.generator.random((block, setup.size)), block)
+
+
+def _random_steps(setup: Setup) -> Iterator[Segment]:
+    while True:
+        yield Segment(setup.generator.random(setup.size), _hold(setup))
+
+
+def _leaning(setup: Setup) -> Iterator[Segment]:
+    """It lets go now and then, or it would only ever find the first limit."""
+    while True:
+        yield Segment(setup.generator.random(setup.size), _hold(setup))
+        yield Segment(np.full(setup.size, LEAN), 2 * _hold(setup, low=0.75))
+
+
+def _stuck(setup: Setup) -> Iterator[Segment]:
+    """The noise gets the most time to work on a plant at the edge of what is allowed."""
+    return itertools.repeat(Segment(_corner(setup), setup.longest_hold))
+
+
+POLICIES: dict[str, Callable[[Setup], Iterator[Segment]]] = {
+    "bang-bang, irregular": _irregular_bang_bang,
+    "uniform": _uniform,
+    "random steps": _random_steps,
+    "leaning": _leaning,
+    "bang-bang, short": _bang_bang(0.0, 0.4),
+    "bang-bang, medium": _bang_bang(0.4, 0.7),
+    "bang-bang, long": _bang_bang(0.7, 1.0),
+    "stuck at an end": _stuck,
+}
+
+
+def commands_of(policy: str, setup: Setup, steps: int) -> Array:
+    """A row for each step of an episode."""
+    commands = np.empty((steps, setup.size))
+    segments = POLICIES[policy](setup)
+    start = 0
+    while start < steps:
+        command, length = next(segments)
+        end = min(start + length, steps)
+        commands[start:end] = np.broadcast_to(command, (length, setup.size))[: end - start]
+        start = end
+    return commands
+
+
+class Leaner:
+    """Pushes toward the nearest limit, and turns round where the range ends before the limit does."""
+
+    def __init__(self, analysis: Analysis, n_episodes: int) -> None:
+        self._nominal_margins = analysis.nominal_margins
+        self._corners = _harmful_corners(analysis)
+        self._is_turned = np.zeros((n_episodes, 1), bool)
+
+    def commands(self, margins: Array, references: Array) -> Array:
+        """`references` are shares of the range, like the result."""
+        toward = self._corners[(margins / self._nominal_margins).argmin(axis=1)]
+        commands = np.where(self._is_turned, 1 - toward, toward)
+        self._is_turned ^= np.abs(commands - references).max(axis=1, keepdims=True) < _ARRIVED
+        return commands
+
+
+def _harmful_corners(analysis: Analysis) -> Array:
+    """For each side of a limit, the corner of the range that takes most from its margin, where that is least."""
+    model = analysis.model
+    corners = []
+    with np.errstate(all="ignore"):
+        for side, slopes in enumerate(slopes_at(model, analysis.survey.closest)):
+            responses = state_responses(model, slopes, analysis.horizon)
+            effects = np.nan_to_num(step_responses(slopes, responses, model.layout.columns.reference)[:, side])
+            corners.append(-effects.min(axis=0) >= effects.max(axis=0))
+    return np.array(corners, float)
+
+
+_PACES = 8  # in an episode
+_STEPS = (256, 16_384)  # the fewest and the most in one
+_HOLD_PACES = 2
+
+
+class Booking(NamedTuple):
+    """Which episode of a test."""
+
+    seed: int
+    number: int
+    steps: int
+
+    @property
+    def policy(self) -> str:
+        return list(POLICIES)[self.number % len(POLICIES)]
+
+
+def full_length(analysis: Analysis) -> int:
+    """The steps in which a policy has had its way with a plant."""
+    return int(np.clip(_PACES * analysis.pace, *_STEPS))
+
+
+def book(analysis: Analysis, steps: int, seed: int) -> list[Booking]:
+    """Episodes of `steps` in all, as many for each policy, and as equal as can be."""
+    rounds = max(steps // (len(POLICIES) * full_length(analysis)), 1)
+    count = min(rounds * len(POLICIES), steps)
+    length, longer = divmod(steps, count)
+    return [Booking(seed, number, length + (number < longer)) for number in range(count)]
+
+
+class Script(NamedTuple):
+    """The last four have a row for each step."""
+
+    key: int  # of the governor's scenarios
+    parameters: Array
+    commands: Array
+    measured: Array
+    disturbances: Array
+    state_errors: Array
+
+
+def write_script(analysis: Analysis, booking: Booking) -> Script:
+    model = analysis.model
+    steps = booking.steps
+    generator = np.random.default_rng([booking.seed, booking.number])
+    setup = Setup(generator, model.n_references, _HOLD_PACES * analysis.pace)
+    measured = np.empty((steps, len(model.measured)))
+    for index, signal in enumerate(model.measured):
+        measured[:, index] = _course(signal, model.dt, setup, steps)
+    return Script(
+        key=new_key(booking.seed, booking.number),
+        parameters=np.array([each.nominal + each.error.draw(generator, 1).item() for each in model.parameters]),
+        commands=commands_of(booking.policy, setup, steps),
+        measured=measured,
+        disturbances=model.disturbance.draw(generator, steps),
+        state_errors=model.state_error.draw(generator, steps),
+    )
+
+
+def _course(signal: Signal, dt: float, setup: Setup, steps: int) -> Array:
+    """A signal starts anywhere in its range. It then rises, falls or rests, at its full rate, for random times."""
+    generator = setup.generator
+    values = np.full(steps, generator.uniform(signal.low, signal.high))
+    stride = signal.rate * dt
+    if not stride:
+        return values
+    longest = max((signal.high - signal.low) / stride, setup.longest_hold)
+    start = 1
+    while start < steps:
+        length = min(round(longest ** generator.random()), steps - start)
+        ramp = generator.integers(-1, 2) * stride * np.arange(1, length + 1)
+        values[start : start + length] = signal.drifted(values[start - 1], ramp)
+        start += length
+    return values

@@ -1,0 +1,263 @@
+"""Warnings about settings under which a governor cannot keep the promise that users expect of it."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.analysis import Analysis
+from ..analysis.equilibrium import nearest_rest
+from ..analysis.reserve import lasting_needs, obstacle
+from ..analysis.sensitivity import limited_states
+from ..analysis.stability import exact_factors, poles
+from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps, simulate
+from ..checks import Array
+from ..codegen import cache
+from ..codegen.llvm import Stepper
+from ..model.model import MAX_HORIZON
+from ..tracing.program import linearise
+from .problem import Rules
+
+
+def warn_of_doubts(rules: Rules) -> None:
+    for doubt in (
+        _short_horizon,
+        _slow_leak,
+        _unproven_worst,
+        _no_room_to_move,
+        _restless_integrator,
+        _idle_integrator,
+    ):
+        if message := doubt(rules):
+            warnings.warn(message, stacklevel=3)
+
+
+def _short_horizon(rules: Rules) -> str | None:
+    analysis = rules.analysis
+    horizon = rules.settings.horizon
+    if rules.model.given_horizon is None and horizon >= analysis.slowest_steps:
+        return None
+    late = latest_violation(analysis, horizon)
+    if late is None:
+        return None
+    otherwise = ", or leave it out to have it chosen"
+    if late.enough > analysis.transient_steps:
+        otherwise = ", which the slowest values of its uncertain parameters need"
+    return (
+        f"horizon={horizon} ends before this plant's transients do: a reference that passes it breaks the limit "
+        f"of {rules.model.sides[late.side].name!r} at step {late.step}, so the governor can certify references "
+        f"that are not safe. Give a horizon of about {late.enough}{otherwise}."
+    )
+
+
+def _slow_leak(rules: Rules) -> str | None:
+    """Whether the plant all but integrates, like a battery with its self-discharge."""
+    analysis = rules.analysis
+    model = rules.model
+    if analysis.integrates or analysis.steady.nominal.settling_steps < MAX_HORIZON:
+        return None
+    slowest = exact_factors(model, poles(model, model.points(state=analysis.nominal_state[None]))).max()
+    if not 1 - 1 / MAX_HORIZON < slowest < 1:
+        return None
+    return (
+        f"This plant's slowest mode has a time constant of {1 / (1 - slowest):.2g} steps, more than any horizon. "
+        "It still counts as stable, so the governor only applies references that could be held for ever. If that "
+        "mode is a slow leak from a level or a charge, leave the leak out, so that the plant integrates. Otherwise "
+        "give a longer dt."
+    )
+
+
+def _unproven_worst(rules: Rules) -> str | None:
+    if rules.settings.reserve != "worst":
+        return None
+    if reason := obstacle(rules.analysis):
+        return (
+            f'reserve="worst" proves nothing for this plant, because {reason}. The reserve is then an estimate, '
+            "and the scenarios remain the certificate. Check the result with rg_gym.stress."
+        )
+    needed = lasting_needs(rules.analysis).horizon
+    if rules.settings.horizon < needed:
+        return (
+            f'reserve="worst" only keeps the limits for ever if the horizon outlasts the transients, and '
+            f"horizon={rules.settings.horizon} does not. Give a horizon of at least {needed}, or leave it out."
+        )
+    return None
+
+
+def _no_room_to_move(rules: Rules) -> str | None:
+    """Whether no steady state keeps the reserve. Then a move only passes when it is no worse than the hold."""
+    model = rules.model
+    steady = rules.steady
+    if not rules.settings.reserve:
+        return None
+    references = model.nominal_reference[None] if rules.analysis.integrates else steady.references
+    largest = rules.reserve.table.max(axis=1)[rules.reserve.grid.nearest(references)]
+
+    def room_in(states: Array) -> Array:
+        margins = model.margins(model.points(state=states, reference=references))
+        return (margins - largest) / rules.analysis.nominal_margins
+
+    room = room_in(steady.states[: len(references)])
+    if rules.analysis.integrates and (room < 0).any():  # it may rest anywhere on its way, too
+        room = room_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
+    if (room >= 0).all(axis=1).any():
+        return None
+    side = model.sides[room[room.min(axis=1).argmax()].argmin()]
+    return (
+        f"With reserve={rules.settings.reserve!r} the noise takes the whole margin of {side.name!r} at every steady "
+        "state, so the reference will hardly move, and the noise alone may break that limit. Lower reserve, widen "
+        "the limit, or make the controller reject the disturbance better."
+    )
+
+
+def _restless_integrator(rules: Rules) -> str | None:
+    """Whether an error in a parameter, or a measured signal, keeps it moving under its nominal reference."""
+    analysis = rules.analysis
+    model = rules.model
+    if not analysis.integrates or not (model.parameters or model.measured):
+        return None
+    low, high = model.measured_range
+    points = model.points(
+        state=analysis.nominal_state,
+        parameters=analysis.variants.parameters,
+        measured=np.array([low, high])[:, None],
+    ).reshape(-1, model.layout.size)
+    if np.isfinite(nearest_rest(model, points)).all():
+        return None
+    return (
+        "This plant integrates, and does not rest at nominal_reference for every value of its uncertain or measured "
+        "parameters. So the governor has no reference that is safe for ever, and can only look one horizon ahead. "
+        "Feed the measured load forward in the equations, or close a loop around the state that integrates."
+    )
+
+
+def _idle_integrator(rules: Rules) -> str | None:
+    """Whether the states that the limits depend on are stable by themselves, as a speed is beside its odometer."""
+    analysis = rules.analysis
+    model = rules.model
+    if not analysis.integrates:
+        return None
+    read = limited_states(model)
+    if len(read) in (0, model.n_states):
+        return None
+    point = model.points(state=analysis.nominal_state[None])
+    jacobian = linearise(model.law, point, model.layout.columns.state).jacobians[0][np.ix_(read, read)]
+    if not np.isfinite(jacobian).all() or exact_factors(model, np.linalg.eigvals(jacobian)).max() >= 1 - 1e-6:
+        return None
+    idle = ", ".join(f"x[{index}]" for index in range(model.n_states) if index not in read)
+    return (
+        f"This plant integrates, but only in states that no limit depends on ({idle}). The governor still keeps "
+        "a sudden return to nominal_reference safe at every step, which can hold the reference back. Leave those "
+        "states out of the model."
+    )
+
+
+_PROBES = 32
+_ROUNDS = 4  # from rest first, and then from the middle of the last transient
+_HALVINGS = 10
+_FAR_MORE = 24  # times
+_DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
+
+
+class LateViolation(NamedTuple):
+    step: int
+    side: int
+    enough: int  # a horizon that outlasts the transients
+
+
+def latest_violation(analysis: Analysis, horizon: int) -> LateViolation | None:
+    """The latest that a reference was seen to break a limit, having passed `horizon` steps."""
+    key = repr(("horizon", analysis.model.fingerprint, horizon))
+    found = json.loads(cache.fetch(key, lambda: json.dumps(_search(analysis, horizon)).encode()))
+    return None if found is None else LateViolation(*found)
+
+
+class _Predictor:
+    """Noise-free predictions of all probes at once."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._nominal_margins = analysis.nominal_margins
+        self._stepper = Stepper(analysis.model, analysis.model.substep_and_margins, _PROBES)
+
+    @property
+    def points(self) -> Array:
+        """Where the last prediction ended."""
+        return self._stepper.points.copy()
+
+    def margins(self, points: Array, steps: int) -> Array:
+        """At steps 0 to `steps` - 1, as shares of the nominal ones."""
+        self._stepper.points[:] = points
+        margins = np.array([self._stepper.step() for _ in range(steps)])
+        return np.nan_to_num(margins / self._nominal_margins, nan=-1.0)
+
+
+def _steps_to_follow(analysis: Analysis, horizon: int) -> int:
+    """Where the poles alone say far more than the horizon, that saves simulating the transients to their end."""
+    by_poles = analysis.steady.nominal.settling_steps
+    return by_poles if by_poles > _FAR_MORE * horizon else analysis.slowest_steps
+
+
+def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
+    model = analysis.model
+    steps = _steps_to_follow(analysis, horizon)
+    if horizon >= steps:
+        return None
+    if analysis.integrates:
+        return _search_while_stopping(analysis, horizon, steps)
+    columns = model.layout.columns
+    predictor = _Predictor(analysis)
+    generator = np.random.default_rng(0)
+    admissible = analysis.admissible.references
+    parameters = np.resize(analysis.admissible.parameters, (_PROBES, len(model.parameters)))
+    points = model.points(reference=generator.choice(admissible, _PROBES), parameters=parameters)
+    points = model.moved(points, analysis.steady.solve(points))
+    targets = generator.choice(admissible, _PROBES)
+    targets[::2] = admissible[generator.choice([0, -1], len(targets[::2]))]  # half of them go for the very ends
+
+    latest = None
+    for _ in range(_ROUNDS):
+        points = _farthest_passing(predictor, points, model.referred(points, targets), horizon)
+        margins = predictor.margins(points, steps + 1)
+        passes = (margins[: horizon + 1] >= 0).all(axis=(0, 2))
+        is_deep = margins.min(axis=(0, 2)) < -_DEEP
+        is_deep &= analysis.admissible.contains(points[:, columns.reference])
+        for probe in np.flatnonzero(passes & is_deep):
+            step, side = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
+            if latest is None or step > latest.step:
+                latest = LateViolation(step, side, steps)
+        predictor.margins(points, max(horizon // 2, 1))
+        points = predictor.points
+    return latest
+
+
+def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> LateViolation | None:
+    """For a plant that integrates: it is driven toward its limits, and then gets the reference at which it rests."""
+    model = analysis.model
+    admissible = analysis.admissible
+    reached = on_the_way(model, at_parameter_corners(admissible, probe_steps(admissible)))
+    passes = np.ones(len(reached), bool)
+    latest = None
+    for step, sample in enumerate(simulate(model, model.referred(reached, model.nominal_reference), steps)):
+        shares = sample.margins / analysis.nominal_margins
+        if step <= horizon:
+            passes &= (shares >= (model.epsilon if step == horizon else 0.0)).all(axis=1)
+        elif (is_deep := passes[:, None] & (shares < -_DEEP)).any():
+            latest = LateViolation(step, int(is_deep.any(axis=0).argmax()), steps)
+            passes &= ~is_deep.any(axis=1)
+    return latest
+
+
+def _farthest_passing(predictor: _Predictor, start: Array, target: Array, horizon: int) -> Array:
+    low = np.zeros((_PROBES, 1))
+    high = np.ones((_PROBES, 1))
+    share = high
+    for _ in range(_HALVINGS):
+        margins = predictor.margins(start + share * (target - start), horizon + 1)
+        passes = margins.min(axis=(0, 2))[:, None] >= 0
+        low = np.where(passes, share, low)
+        high = np.where(passes, high, share)
+        share = (low + high) / 2
+    return start + low * (target - start)

@@ -1,0 +1,194 @@
+"""All that a decision depends on, worked out once from a plant and the settings, and what a decision gives."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.admissible import SteadySet
+from ..analysis.analysis import Analysis
+from ..analysis.reserve import WORST, Request, Reserve, lasting_needs, no_reserve, obstacle, tabulate_reserve
+from ..backends.interface import Ensemble
+from ..backends.prediction import rounding_guards
+from ..checks import Array, Plain
+from ..model.model import Box, Model
+from .settings import Settings, recovery_offsets
+
+
+class ActionGrid(NamedTuple):
+    """An action `a`, of type `dtype` and from `low` to `high`, stands for the reference `offset + scale * a`.
+
+    A governor that is given one tests only references on it, so that what it certifies is what the
+    env receives. The previous and the desired reference are tested as they are given.
+    """
+
+    offset: Array
+    scale: Array
+    low: Array  # both ends are values of `dtype`, held in float64
+    high: Array
+    dtype: np.dtype
+
+    def actions(self, references: Array) -> Array:
+        """The nearest actions."""
+        exact = (references - self.offset) / self.scale
+        return np.minimum(np.maximum(exact, self.low), self.high).astype(self.dtype)
+
+    def references(self, actions: Array) -> Array:
+        return self.offset + self.scale * actions.astype(np.float64)
+
+    def snap(self, references: Array) -> Array:
+        return self.references(self.actions(references))
+
+
+class Decision(NamedTuple):
+    """What the governor decided.
+
+    Attributes:
+        reference: The reference to apply: a float, or an array if the plant has several.
+        kappa: How far it lies from the previous reference (0) toward the desired one (1). Several
+            references may each have gone on beyond this common κ. 0 if not `feasible`.
+        feasible: Some κ passed every check.
+        recovered: No κ passed, but another reference did. If neither is true, the reference is not certified.
+    """
+
+    reference: Plain
+    kappa: float
+    feasible: bool
+    recovered: bool
+
+
+class Question(NamedTuple):
+    """What a batch of decisions is made from, with a row for each env. `keys` is uint64, and the rest float64."""
+
+    states: Array
+    previous: Array
+    desired: Array
+    measured: Array
+    keys: Array
+
+
+class Decisions(NamedTuple):
+    """The fields of `Decision` for a batch, each a fresh array with a row for each env."""
+
+    references: Array
+    kappa: Array
+    feasible: Array
+    recovered: Array
+
+
+# A hold may lack this much room in the steady-state check, so that the solver's rounding cannot fail tomorrow
+# what it passed today.
+HOLD_SLACK = 1e-7
+_CLEARANCE = 0.001  # of a nominal margin: what keeps a move clear of the kernels' rounding
+_LEAST_SCREEN = 12  # steps; most references that fail do so within a few, before the controller has reacted
+_INSIDE = 1e-6  # of the range: more than a float32 action can be off by
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rules:
+    """The settings, and what follows from them.
+
+    Attributes:
+        reserve: What a move must keep at each step. For a plant that integrates, that includes the steady margin.
+        ensemble: The scenarios.
+        screen: Steps for the grids before the last, since only the last one's winner needs the whole horizon.
+        offsets: Recovery's.
+        span: The box to which recovery clips its candidates.
+        nominal: The nominal reference, as an action can stand for it.
+        grid: The references that actions can stand for, if not all.
+    """
+
+    analysis: Analysis
+    settings: Settings
+    steady: SteadySet
+    reserve: Reserve
+    ensemble: Ensemble
+    screen: int
+    offsets: Array
+    span: Box
+    nominal: Array
+    grid: ActionGrid | None
+
+    def __deepcopy__(self, memo: object) -> Rules:
+        return self
+
+    @property
+    def model(self) -> Model:
+        return self.analysis.model
+
+    @property
+    def separates(self) -> bool:
+        return self.settings.per_reference and self.model.n_references > 1
+
+    def explicit(self, scenarios: Array | None) -> Ensemble:
+        """The ensemble with these scenarios in place of the sampled ones."""
+        if scenarios is None:
+            return self.ensemble
+        return self.ensemble._replace(n_sampled=len(scenarios), given=scenarios)
+
+
+def make_rules(analysis: Analysis, settings: Settings, grid: ActionGrid | None = None) -> Rules:
+    model = analysis.model
+    corners = analysis.corners.size
+    ensemble = Ensemble(
+        n_corners=corners if settings.vertex_steps else 0,
+        n_sampled=settings.n_scenarios if corners else 1,  # with nothing uncertain, all are the same one
+        vertex_steps=settings.vertex_steps,
+    )
+    screen = max(settings.horizon // 8, _LEAST_SCREEN) if settings.refinements else settings.horizon
+    steady = _steady_set(analysis, settings)
+    span = Box(*steady.span()) if steady.is_intervals else Box(model.low, model.high)
+    nominal = model.nominal_reference
+    if grid:
+        inward = _INSIDE * (model.high - model.low)
+        span = Box(grid.snap(span.low + inward), grid.snap(span.high - inward))
+        nominal = grid.snap(nominal)
+    return Rules(
+        analysis=analysis,
+        settings=settings,
+        steady=steady,
+        reserve=_reserve(analysis, settings),
+        ensemble=ensemble,
+        screen=min(screen, settings.horizon),
+        offsets=recovery_offsets(model),
+        span=span,
+        nominal=nominal,
+        grid=grid,
+    )
+
+
+def _clearance(analysis: Analysis, settings: Settings) -> Array:
+    clearance = _CLEARANCE * analysis.nominal_margins
+    if settings.backend == "numpy":
+        return clearance
+    # Both the move and the later hold are rounded, and the hold must then still clear the guard.
+    return np.maximum(clearance, 2 * rounding_guards(analysis, settings.precision))
+
+
+def _steady_set(analysis: Analysis, settings: Settings) -> SteadySet:
+    if settings.reserve != "worst" or obstacle(analysis):
+        return analysis.steady_set(settings.epsilon)
+    needed = lasting_needs(analysis).floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
+    try:
+        return analysis.steady_set(np.maximum(needed, settings.epsilon))
+    except ValueError:
+        side = analysis.model.sides[needed.argmax()]
+        raise ValueError(
+            f'With reserve="worst" no reference can be held for ever: the worst noise takes {needed.max():.0%} of '
+            f"the nominal margin of {side.name!r}, and no steady margin exceeds that. Give reserve a number of "
+            "standard deviations, widen the limits, or make the controller reject the disturbance better."
+        ) from None
+
+
+def _reserve(analysis: Analysis, settings: Settings) -> Reserve:
+    if settings.reserve:
+        deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
+        grid, table = tabulate_reserve(analysis, Request(deviations, settings.horizon, settings.vertex_steps))
+        table = table + _clearance(analysis, settings)
+    else:
+        grid, table = no_reserve(analysis.model, settings.horizon)
+    if analysis.integrates:  # its steady state is wherever the prediction comes to rest
+        table[:, -1] = np.maximum(table[:, -1], settings.epsilon * analysis.nominal_margins)
+    return Reserve(grid, table)

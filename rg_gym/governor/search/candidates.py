@@ -1,0 +1,243 @@
+"""The records of the compiled search, and the three tests of a candidate: steady state, reserve and scenarios."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ...backends.cpu_kernel import AT_LAST_FAILURE, NEVER, SweepBlock
+from ...backends.interface import FAILED, Trial
+from ...codegen.runtime import Board, Watch, spend
+from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, later
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Snapping(Struct):
+    """An `ActionGrid`."""
+
+    offset: Reals
+    scale: Reals
+    low: Reals
+    high: Reals
+    relative_spacing: float  # of the action's type; 0 for float64, which needs no rounding
+    least_spacing: float
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Plan(Struct):
+    """The `Rules`, which all threads share."""
+
+    n_states: int
+    n_references: int
+    n_measured: int
+    n_parameters: int
+    integrates: int
+
+    horizon: int
+    screen: int
+    grid_size: int
+    refinements: int
+    fine_intervals: int
+    iterations: int
+    bisect: int  # the address of the bisection, or 0 for the grid
+    has_reserve: int
+    separates: int
+    shares: Reals  # of a move, to confirm in turn
+    n_shares: int
+
+    recovers: int
+    offsets: Reals
+    n_offsets: int
+    widths: Reals  # of the reference range
+    span_low: Reals
+    span_high: Reals
+    nominal: Reals
+
+    snaps: int
+    snapping: Snapping  # only if it snaps
+
+    parameters: Reals  # a row for each variant of the model
+    drift: Reals
+    n_variants: int
+
+    reserve_low: Reals  # the `Grid` of the reserve
+    reserve_density: Reals
+    reserve_count: int
+    reserve_size: int  # entries for each node
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class SteadyCheck(Struct):
+    """`function(check, reference)` tells whether a reference is admissible."""
+
+    function: int
+    measured: Reals = later()
+    is_hold: int = later()
+    is_fresh: int = later()  # whether a new decision has begun, which nothing of the last may sway
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Search(Struct):
+    """What one thread works with. Candidates are the rows of `trial.references`, and `trial.rows` lists some."""
+
+    plan: Plan
+    trial: Trial
+    judge: int  # the back end's `Seat`
+    context: Struct
+    steady: SteadyCheck
+    sweep: SweepBlock  # only if the settings can ask for one
+    watch: Watch
+
+    shares: Reals  # for each candidate of a grid
+    shortfall: Reals  # for each candidate of recovery
+    outside: Reals
+    target: Reals
+    low_end: Reals  # the reference of `kappa`, which has passed
+    kappa: float = later()
+    gap: float = later()  # how far above `kappa` the next one has failed: 0 when it is 1
+
+    previous: Reals = later()
+    desired: Reals = later()
+    choice: Reals = later()
+    common_kappa: float = later()
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class Batch(Struct):
+    """The inputs and outputs, with a row for each env. The items of the board are places in `envs`."""
+
+    board: Board
+    envs: Ints
+    states: Reals
+    previous: Reals
+    desired: Reals
+    measured: Reals
+    keys: Ints
+    references: Reals
+    kappa: Reals
+    feasible: Bytes
+    recovered: Bytes
+
+
+_EXPONENT_BITS = 0x7FF0000000000000
+_ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
+
+
+@compiled
+def snapped(plan: Plan, axis: int, start: float, change: float) -> float:
+    """`start + change`, or the nearest value to it that an action can stand for."""
+    value = start + change
+    if not plan.snaps or value == start:
+        return value
+    grid = plan.snapping
+    action = min(max((value - grid.offset[axis]) / grid.scale[axis], grid.low[axis]), grid.high[axis])
+    if grid.relative_spacing:
+        power_of_two = np.int64(np.float64(action).view(np.int64) & _EXPONENT_BITS).view(np.float64)
+        rounder = _ROUNDER * max(power_of_two * grid.relative_spacing, grid.least_spacing)
+        action = (action + rounder) - rounder
+    return grid.offset[axis] + grid.scale[axis] * action
+
+
+@compiled
+def place_between(search: Search, row: int, start: Reals, target: Reals, kappa: float) -> None:
+    """Set a candidate. It is exactly the target at κ = 1, since that may be the very end of the range."""
+    plan = search.plan
+    for axis in range(plan.n_references):
+        value = snapped(plan, axis, start[axis], kappa * (target[axis] - start[axis]))
+        search.trial.references[row * plan.n_references + axis] = target[axis] if kappa == 1 else value
+
+
+@compiled
+def is_previous(search: Search, reference: Reals) -> bool:
+    differences = 0
+    for axis in range(search.plan.n_references):
+        differences += reference[axis] != search.previous[axis]
+    return differences == 0
+
+
+@compiled
+def list_admissible(search: Search, count: int) -> None:
+    """List those of the first candidates that pass the steady-state check."""
+    trial = search.trial
+    trial.count = 0
+    for row in range(count):
+        reference = trial.references[row * search.plan.n_references :]
+        search.steady.is_hold = is_previous(search, reference)
+        if call(search.steady.function, search.steady, reference):
+            trial.rows[trial.count] = row
+            trial.count += 1
+
+
+@compiled
+def sweep(search: Search, first: int, steps: int, is_relaxed: bool) -> int:
+    """Predict listed candidates with no noise, from the place `first` on, and give how many had a lane.
+
+    The first lane is the hold. Relaxed, the sweep ends when all the others have fallen short.
+    """
+    plan = search.plan
+    trial = search.trial
+    block = search.sweep
+    count = min(block.width - 1, trial.count - first)
+    for lane in range(block.width):
+        is_candidate = 0 < lane <= count
+        reference = search.previous
+        if is_candidate:
+            reference = trial.references[trial.rows[first + lane - 1] * plan.n_references :]
+        node = 0
+        for axis in range(plan.n_references):
+            block.references[axis * block.width + lane] = reference[axis]
+            position = (reference[axis] - plan.reserve_low[axis]) * plan.reserve_density[axis]
+            node = node * plan.reserve_count + int(min(max(0.0, position), plan.reserve_count - 1.0) + 0.5)
+        block.lane[lane] = node * plan.reserve_size
+        block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the sweep going
+        block.outside[lane] = 0.0
+
+    block.state = trial.state
+    block.measured = trial.measured
+    block.steps = steps
+    block.relaxed = is_relaxed
+    block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
+    for variant in range(plan.n_variants):
+        block.parameters = plan.parameters[variant * plan.n_parameters :]
+        block.drift = plan.drift[variant * plan.n_measured :]
+        survival = call(block.kernel, block)
+        if spend(search.watch, survival + 1) or survival <= steps:
+            break
+    return count
+
+
+@compiled
+def ask_scenarios(search: Search, steps: int, level: int) -> int:
+    """The first listed candidate that passes them all, or the back end's reason why none does."""
+    trial = search.trial
+    if trial.count == 0:
+        return FAILED
+    trial.steps = steps
+    trial.level = level
+    place = call(search.judge, trial, search.context)
+    trial.number += 1
+    return trial.rows[place] if place >= 0 else place
+
+
+@compiled
+def first_passing(search: Search, count: int, steps: int, by_reserve: int, level: int) -> int:
+    """The first of so many candidates that is admissible and keeps the reserve, or else passes the scenarios."""
+    plan = search.plan
+    trial = search.trial
+    list_admissible(search, count)
+    # Where a plant that integrates comes to rest, only a sweep tells.
+    if by_reserve or (plan.integrates and not plan.has_reserve):
+        kept = 0
+        first = 0
+        while first < trial.count:
+            swept = sweep(search, first, steps, True)
+            for place in range(swept):
+                if search.sweep.shortfall[place + 1] == 0:
+                    if by_reserve:
+                        return trial.rows[first + place]
+                    trial.rows[kept] = trial.rows[first + place]
+                    kept += 1
+            first += swept
+        trial.count = kept
+    return ask_scenarios(search, steps, level)

@@ -1,0 +1,207 @@
+"""One pass over the rows, which keeps the wanted columns and notices decimal commas that spill into the next."""
+
+import csv
+import io
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .cells import Column, detect_decimal, holds_timestamps, is_gap, value_positions
+from .layout import Layout
+from .names import NAME_OF_NOTES, is_other_quantity
+from .text import Line, is_comment, split_line
+
+DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
+
+_DECIMAL_POINT = re.compile(r"(?:^|,) *[-+]?\d*\.\d+ *,")
+
+
+class _RowEnd(NamedTuple):
+    cells: int
+    last_filled: int
+    has_leading_zero: bool  # As the decimals of 150,05 have, and a measurement has not.
+
+
+class Spills:
+    """Watches how the rows end, for digits in a column that should be empty."""
+
+    def __init__(self, names: list[str], last_read: int) -> None:
+        self._names = names
+        self._last_read = last_read
+        self._ends: set[_RowEnd] = set()
+        self._suspects: dict[_RowEnd, Line] = {}
+
+    def watch(self, line: Line, cells: list[str]) -> None:
+        """Take note of one row."""
+        last = len(cells) - 1
+        while not cells[last]:
+            last -= 1
+        cell = cells[last]
+        end = _RowEnd(len(cells), last, has_leading_zero=cell[0] == "0" and cell[1:].isdigit())
+        self._ends.add(end)
+        is_new_suspect = last > self._last_read and cell.isdigit() and end not in self._suspects
+        # One row does not use both marks.
+        if is_new_suspect and not _DECIMAL_POINT.search(line.text):
+            self._suspects[end] = line
+
+    def check(self) -> None:
+        """Refuse the first row whose last cell may be the decimals of another."""
+        for end, line in self._suspects.items():
+            name = self._names[end.last_filled]
+            is_longer = any(other.cells < end.cells for other in self._ends)
+            is_sparse = any(other.last_filled < end.last_filled for other in self._ends)
+            is_odd = is_sparse or (end.has_leading_zero and is_other_quantity(name))
+            is_next_column = end.last_filled == self._last_read + 1
+            if is_longer or (is_next_column and is_odd) or NAME_OF_NOTES.search(name):
+                raise line.error(
+                    f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
+                    f"{DECIMAL_COMMA_FIX} If there are none, pass decimal='.'.",
+                )
+
+
+_STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
+_SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some columns of a file, by index, and all the text above, among and below its rows."""
+
+    layout: Layout
+    columns: dict[int, Column]
+    notes: list[Line]
+    stated_decimal: str | None
+
+    def decimal(self, indices: list[int]) -> str:
+        """Return the decimal mark that was stated, or else the one that these columns show."""
+        columns = [self.columns[index] for index in indices]
+        numeric = [column for column in columns if not holds_timestamps(column)]
+        return self.stated_decimal or detect_decimal(numeric, self.layout.shape.delimiter)
+
+
+def read_table(
+    lines: Iterable[Line],
+    layout: Layout,
+    indices: set[int],
+    decimal: str | None,
+) -> Table:
+    """Read some columns, refusing rows whose cells may have slipped."""
+    width = len(layout.names)
+    delimiter = layout.shape.delimiter
+    # Spaces cannot mark an empty cell, so in a short row there is no telling which one is missing.
+    needed = width if delimiter == " " else layout.shape.required
+    spills = Spills(layout.names, last_read=max(indices))
+    may_spill = delimiter == "," and decimal != "." and max(indices) < width - 1
+    notes = list(layout.notes)
+    line_numbers = array("I")
+    texts = {index: io.StringIO() for index in indices}
+    footer = None
+    for line, cells in _split_rows(lines, delimiter, notes):
+        if layout.indent and any(cells[: layout.indent]):
+            continue
+        if width > 1 and not cells[0][:1].isdigit() and _is_text(cells, indices):
+            # Some programs repeat the header on each page.
+            if all(line.text != header.text for header in layout.header_lines):
+                footer = footer or line
+                notes.append(line)
+            continue
+        if footer:
+            raise footer.error(
+                "interrupts the rows. If it is only a remark, start it with #. If another table "
+                "follows, delete one of them, or pass header_line= with the line of the later "
+                "one's names.",
+            )
+        if len(cells) < needed or (len(cells) > width and "".join(cells[width:]).strip()):
+            raise _wrong_width(line, cells, layout)
+        if may_spill:
+            spills.watch(line, cells)
+        line_numbers.append(line.number)
+        for index, text in texts.items():
+            cell = cells[index] if index < len(cells) else ""
+            text.write(cell.strip().replace("\n", " ") + "\n")
+    if not line_numbers:
+        raise layout.error("no rows follow. Add rows of time and current.")
+    spills.check()
+    if width == 1:
+        _check_no_empty_lines(line_numbers, notes)
+    columns = {}
+    for index in indices:
+        label = repr(layout.names[index] or index)
+        columns[index] = Column(label, texts.pop(index).getvalue(), line_numbers)
+    return Table(layout, columns, notes, decimal)
+
+
+def _split_rows(
+    lines: Iterable[Line],
+    delimiter: str,
+    notes: list[Line],
+) -> Iterator[tuple[Line, list[str]]]:
+    """Yield the first line and the cells of each row that is not empty. Comments go to `notes`."""
+    row_lines: list[Line] = []  # A quoted cell can span several.
+
+    def texts() -> Iterator[str]:
+        for line in lines:
+            if not row_lines and is_comment(line.text):
+                notes.append(line)
+            else:
+                row_lines.append(line)
+                yield line.text + "\n"
+
+    rows: Iterable[list[str]]
+    if delimiter == " ":
+        rows = (split_line(text, " ") for text in texts())
+    else:
+        rows = csv.reader(texts(), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in rows:
+            joined = "".join(cells)
+            # Reading strictly finds a stray quotation mark, which would swallow rows.
+            if "\n" in joined:
+                stripped = (line.text.strip() for line in row_lines)
+                list(csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=True))
+            if joined.strip():
+                yield row_lines[0], cells
+            row_lines.clear()
+    except csv.Error:
+        raise ValueError(
+            f"line {row_lines[0].number}: a quoted cell is not closed. Add or remove a quotation mark.",
+        ) from None
+
+
+def _is_text(cells: list[str], indices: set[int]) -> bool:
+    """Tell a line such as "End of test" or "Total,1217" from a row with a fault."""
+    # A column that is not read may well hold "max" in a row of data.
+    first = next(index for index, cell in enumerate(cells) if cell)
+    if cells[0].endswith(":") or (first in indices and _SUMMARY_LABEL.fullmatch(cells[first])):
+        return True
+    read = [cells[index].strip() for index in indices if index < len(cells)]
+    if any(map(_STARTS_AS_NUMBER.match, read)):
+        return False
+    return not all(map(is_gap, cells)) and len(value_positions(cells)) < 2
+
+
+def _wrong_width(line: Line, cells: list[str], layout: Layout) -> ValueError:
+    message = (
+        f"line {line.number}: found {len(cells)} cells where line {layout.header_lines[0].number} has "
+        f"{len(layout.names)}. Give every row the same columns, start a note with #, or pass "
+        "delimiter= or header_line=."
+    )
+    if layout.shape.delimiter == ",":
+        message += f" {DECIMAL_COMMA_FIX}"
+    return ValueError(message)
+
+
+def _check_no_empty_lines(line_numbers: Sequence[int], notes: list[Line]) -> None:
+    """In a single column an empty line is a gap. Skipping it would move later rows in time."""
+    if len(line_numbers) > 2 and (np.diff(line_numbers) == 2).all():
+        return  # Double spacing.
+    filled = np.append(line_numbers, [note.number for note in notes])
+    empty = np.setdiff1d(np.arange(line_numbers[0], line_numbers[-1]), filled)
+    if empty.size:
+        raise ValueError(
+            f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.",
+        )

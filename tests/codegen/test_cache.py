@@ -1,0 +1,108 @@
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+from support import ROOT, lag, python
+
+import rg_gym
+from rg_gym.codegen import cache
+
+DECIDE = """
+    import rg_gym, support
+    print(rg_gym.ReferenceGovernor(support.pendulum(), seed=0).decide([0.0, 0.0], 0.0, 0.9).reference)
+"""
+
+
+def files(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_life_of_a_cache(tmp_path):
+    with ThreadPoolExecutor() as pool:
+        (answer,) = set(pool.map(lambda _: python(DECIDE, RG_GYM_CACHE_DIR=tmp_path), range(3)))
+    before = files(tmp_path)
+    assert {path.suffix for path in before} == {".bin"}
+
+    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert files(tmp_path) == before
+
+    sizes = {path: path.stat().st_size for path in before}
+    for path, size in sizes.items():
+        path.write_bytes(path.read_bytes()[: size // 2])
+    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert all(path.stat().st_size == size for path, size in sizes.items() if path.suffix == ".bin")
+
+
+def test_it_compiles_where_the_user_has_turned_numbas_jit_off(tmp_path):
+    code = DECIDE + "    import numba; assert numba.config.DISABLE_JIT"
+    assert python(code, RG_GYM_CACHE_DIR=tmp_path, NUMBA_DISABLE_JIT=1) == python(DECIDE)
+
+
+def test_it_runs_with_nowhere_to_write(tmp_path):
+    shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "file").touch()  # nobody can write below a file, not even root
+    home, before = tmp_path / "file" / "home", files(tmp_path)
+    nowhere = {"HOME": home, "XDG_CACHE_HOME": home, "RG_GYM_CACHE_DIR": None, "PYTHONDONTWRITEBYTECODE": 1}
+    assert python(DECIDE, cwd=tmp_path, **nowhere) == python(DECIDE)
+    assert files(tmp_path) == before
+
+
+def test_editing_our_own_helpers_changes_the_prediction(tmp_path):
+    shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
+    folder, helper = tmp_path / "cache", tmp_path / "rg_gym" / "codegen" / "vector_math.py"
+    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder)
+    helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.99 * _wave(x, 0.0),"), "utf-8")
+    assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder) != before
+
+
+def test_editing_a_plant_or_a_parameter_changes_the_prediction():
+    def passes(plant):
+        return rg_gym.ReferenceGovernor(plant, backend="cpu").decide([0.6], 0.0, 0.0).feasible
+
+    def by_parameter(gain):
+        functions = {"step": lambda x, v, p: 0.5 * x, "outputs": lambda x, v, p: {"level": p["gain"] * x[0]}}
+        return lag(**functions, parameters={"gain": gain})
+
+    assert [passes(lag(outputs=lambda x, v, gain=gain: {"level": gain * x[0]})) for gain in (1.5, 2)] == [True, False]
+    assert [passes(by_parameter(gain)) for gain in (1.5, 2)] == [True, False]
+
+
+def test_the_cache_keeps_within_its_size_and_drops_the_least_recently_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MAX_BYTES", 35_000)
+    earlier_version = tmp_path / f"rg_gym_{0:016}" / f"{cache.name_for('old')}.bin"
+    not_ours = tmp_path / "notes" / "keep.txt"
+    for path in (earlier_version, not_ours):
+        path.parent.mkdir()
+        path.write_bytes(bytes(10_000))
+        os.utime(path, (1, 1))
+    built = []
+
+    def use(key):
+        return cache.fetch(key, lambda: built.append(key) or key.encode() * 10_000)
+
+    for key in "abcad":  # the second use of "a" leaves "b" the oldest
+        assert use(key) == key.encode() * 10_000
+    assert sum(path.stat().st_size for path in cache.folder().iterdir()) <= 35_000
+    assert not earlier_version.parent.exists()
+    assert not_ours.exists()
+    for key in "acdb":
+        use(key)
+    assert built == list("abcdb")
+
+
+def test_pruning_deletes_only_what_the_cache_wrote(tmp_path, monkeypatch):
+    monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MAX_BYTES", 0)
+    theirs = [
+        tmp_path / "3f9a1c07be52d684" / f"{'5d' * 16}.bin",
+        tmp_path / "backup" / f"{cache.name_for('copied')}.bin",
+        cache.folder() / "notes.txt",
+        cache.folder() / "runs" / f"{'5d' * 16}.bin",
+    ]
+    for path in theirs:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(bytes(10_000))
+        os.utime(path, (1, 1))
+    assert cache.fetch("key", lambda: b"code") == b"code"
+    assert set(files(tmp_path)) == set(theirs)
