@@ -63,14 +63,14 @@ UNKNOWN = 1e30  # the slack of the table next to a node with no stable steady st
 
 
 class Solved(NamedTuple):
-    """The *room* of a reference is its least steady margin beyond the floor, as a share of the nominal margin."""
+    """A reference's *steady margin* is its least margin at rest beyond the floor, as a share of the nominal one."""
 
-    room: Array  # NaN without a stable steady state
+    steady_margin: Array  # NaN without a stable steady state
     states: Array  # for each reference and each row of `SteadySet.parameters`
 
 
-class RoomTable(NamedTuple):
-    """Over the references and then the measured signals: bounds on the room, and states to solve from."""
+class MarginTable(NamedTuple):
+    """Over the references and then the measured signals: bounds on the steady margin, and states to solve from."""
 
     grid: Grid
     least: Array
@@ -103,7 +103,7 @@ class SteadySet:
 
         nodes = self._nodes()
         self._at_nodes = self.solve(nodes, model.nominal.measured)
-        passes = self._at_nodes.room >= 0
+        passes = self._at_nodes.steady_margin >= 0
         if not passes.any():
             raise ValueError(
                 f"No reference keeps its steady state inside the limits with epsilon={floor.max():g} for all "
@@ -126,13 +126,13 @@ class SteadySet:
         states = self.steady.solve(held, None if guess is None else guess.reshape(len(held), -1))
         if self.steady.nominal.integrates:  # where it comes to rest depends on its state, so predictions tell
             return Solved(np.ones(len(references)), states.reshape(*shape, -1))
-        shares = model.margins(model.moved(held, states)) / self.steady.nominal.margins
+        shares = model.margins(model.with_states(held, states)) / self.steady.nominal.margins
         shares[~np.isfinite(shares) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
-        room = (shares - self.floor).reshape(len(references), -1).min(axis=1)
-        return Solved(room, states.reshape(*shape, -1))
+        steady_margin = (shares - self.floor).reshape(len(references), -1).min(axis=1)
+        return Solved(steady_margin, states.reshape(*shape, -1))
 
     def contains(self, references: Array, measured: Array | None = None, slack: Array | float = 0.0) -> Array:
-        """A truth value for each row. Where the room is solved for, it may lack `slack`."""
+        """A truth value for each row. Where the steady margin is solved for, it may lack `slack`."""
         model = self.model
         measured = model.nominal.measured if measured is None else measured
         if self.edges is not None and self.is_intervals:
@@ -148,8 +148,8 @@ class SteadySet:
         doubtful = inside & (least < 0)
         if doubtful.any():
             guess = table.states[table.grid.nearest(values[doubtful])]
-            room = self.solve(references[doubtful], measured, guess).room
-            inside[doubtful] = room >= -np.broadcast_to(slack, inside.shape)[doubtful]
+            steady_margin = self.solve(references[doubtful], measured, guess).steady_margin
+            inside[doubtful] = steady_margin >= -np.broadcast_to(slack, inside.shape)[doubtful]
         return inside
 
     def span(self) -> tuple[Array, Array]:
@@ -186,7 +186,7 @@ class SteadySet:
         return inside
 
     @functools.cached_property
-    def table(self) -> RoomTable:
+    def table(self) -> MarginTable:
         model = self.model
         low = np.concatenate([model.low, model.measured_range.low])
         high = np.concatenate([model.high, model.measured_range.high])
@@ -194,19 +194,19 @@ class SteadySet:
         nominal_states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
         if self.steady.nominal.integrates:
             grid = Grid(low, high, 1)
-            return RoomTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
+            return MarginTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
         if grid.count == 1:
-            return RoomTable(grid, np.full(grid.shape, -UNKNOWN), np.full(grid.shape, UNKNOWN), nominal_states)
+            return MarginTable(grid, np.full(grid.shape, -UNKNOWN), np.full(grid.shape, UNKNOWN), nominal_states)
 
         nodes = grid.nodes()
         solved = self._at_nodes
         if model.measured:
             solved = self.solve(nodes[:, : model.n_references], nodes[:, model.n_references :])
-        room = solved.room[: len(nodes)]
-        states = solved.states[grid.stand_ins(np.isfinite(room))]
-        slack = _interpolation_slack(room.reshape(grid.shape))
-        known = np.nan_to_num(room, nan=0.0).reshape(grid.shape)
-        return RoomTable(grid, known - slack, known + slack, states)
+        steady_margin = solved.steady_margin[: len(nodes)]
+        states = solved.states[grid.stand_ins(np.isfinite(steady_margin))]
+        slack = _interpolation_slack(steady_margin.reshape(grid.shape))
+        known = np.nan_to_num(steady_margin, nan=0.0).reshape(grid.shape)
+        return MarginTable(grid, known - slack, known + slack, states)
 
     def _nodes(self) -> Array:
         """Those of a table over the references, and then the nominal one; sorted, for a single reference."""
@@ -234,8 +234,8 @@ class SteadySet:
         for _ in range(6):  # to a billionth of a cell
             ladder = np.linspace(inside, outside, _LADDER)
             guesses = np.tile(guess, (_LADDER - 2, 1, 1))
-            room, states = self.solve(ladder[1:-1, None], self.model.nominal.measured, guesses)
-            passed = _leading(room >= 0)
+            steady_margin, states = self.solve(ladder[1:-1, None], self.model.nominal.measured, guesses)
+            passed = _leading(steady_margin >= 0)
             inside = ladder[passed]
             outside = ladder[passed + 1]
             if passed:
@@ -248,12 +248,12 @@ def _leading(passes: Array) -> int:
     return int(np.cumprod(passes).sum())
 
 
-def _interpolation_slack(room: Array) -> Array:
+def _interpolation_slack(steady_margin: Array) -> Array:
     """The largest second difference around each node, which is 8 times the error of interpolating there."""
-    bend = np.zeros_like(room)
-    for axis in range(room.ndim):
-        padding = [(1, 1) if other == axis else (0, 0) for other in range(room.ndim)]
-        bend += np.pad(np.abs(np.diff(room, 2, axis)), padding, mode="edge")
+    bend = np.zeros_like(steady_margin)
+    for axis in range(steady_margin.ndim):
+        padding = [(1, 1) if other == axis else (0, 0) for other in range(steady_margin.ndim)]
+        bend += np.pad(np.abs(np.diff(steady_margin, 2, axis)), padding, mode="edge")
     padded = np.pad(np.nan_to_num(bend, nan=UNKNOWN), 1, mode="edge")
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (3,) * room.ndim)
-    return windows.max(axis=tuple(range(room.ndim, 2 * room.ndim))) + 1e-9
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (3,) * steady_margin.ndim)
+    return windows.max(axis=tuple(range(steady_margin.ndim, 2 * steady_margin.ndim))) + 1e-9

@@ -59,7 +59,7 @@ class Analysis:
 
     def steady_set(self, floor: Array | float) -> SteadySet:
         """`floor` is the share of the nominal margins to keep: one for all sides of the limits, or one for each."""
-        shares = np.full(len(self.model.sides), floor, float)
+        shares = np.full(len(self.model.constraints), floor, float)
         key = shares.tobytes()
         if key not in self._steady_sets:
             self._steady_sets[key] = SteadySet(self.steady, shares)
@@ -80,7 +80,7 @@ class Analysis:
         return self.model.given_horizon or self.transient_steps
 
     @functools.cached_property
-    def pace(self) -> int:
+    def response_steps(self) -> int:
         """Steps in which a command has its full effect. For a plant that integrates, that may be many horizons."""
         if self.integrates:
             return max(self.horizon, crossing_steps(self.admissible))
@@ -116,7 +116,7 @@ class Analysis:
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return survey(self.admissible, 4 * self.pace if self.integrates else self.horizon)
+        return survey(self.admissible, 4 * self.response_steps if self.integrates else self.horizon)
 
     @property
     def state_scale(self) -> Array:
@@ -166,7 +166,7 @@ def check_substeps(analysis: Analysis) -> None:
     elif errors.max() > TOO_COARSE:
         warnings.warn(
             f"RK4 with substeps={model.substeps} is too coarse for this plant: it misses "
-            f"{model.sides[errors.argmax()].name!r} by {errors.max():.0%} of its nominal margin, so the governor "
+            f"{model.constraints[errors.argmax()].name!r} by {errors.max():.0%} of its nominal margin, so the governor "
             f"can certify references that are not safe. {advice}",
             stacklevel=3,
         )

@@ -37,7 +37,7 @@ def newton(model: Model, guess: Array, held: Array, iterations: int = 20) -> Arr
         for _ in range(iterations):
             if not rows.size:
                 break
-            change = _newton_step(model, model.moved(held[rows], states[rows]))
+            change = _newton_step(model, model.with_states(held[rows], states[rows]))
             moved = states[rows] - change
             noise = _ROUNDING * np.maximum(np.abs(moved), np.abs(guess[rows])).max(axis=1, keepdims=True)
             done = (np.abs(change) <= _RELATIVE * np.abs(moved) + noise).all(axis=1)
@@ -49,7 +49,7 @@ def newton(model: Model, guess: Array, held: Array, iterations: int = 20) -> Arr
             change = change[going]
         if rows.size:
             # Near the origin no relative tolerance can be met, since the equations round at a larger scale.
-            tolerance = _absolute_tolerance(model, model.moved(held[rows], states[rows]))
+            tolerance = _absolute_tolerance(model, model.with_states(held[rows], states[rows]))
             rows = rows[(np.abs(change) <= tolerance).all(axis=1)]
             solved[rows] = states[rows]
     return np.where(np.isfinite(solved), solved, np.nan)
@@ -65,15 +65,15 @@ def nearest_rest(model: Model, points: Array, iterations: int = 60) -> Array:
     states = points[:, model.layout.columns.state].copy()
     with np.errstate(all="ignore"):
         for _ in range(iterations):
-            values, jacobians = residual(model, model.moved(points, states))
+            values, jacobians = residual(model, model.with_states(points, states))
             usable = np.nan_to_num(jacobians, nan=0.0, posinf=0.0, neginf=0.0)
             change = (np.linalg.pinv(usable, _RANK) @ values[..., None])[..., 0]
             states -= change
             if not (np.abs(change) > _ROUNDING * np.abs(states)).any():
                 break
-        points = model.moved(points, states)
+        points = model.with_states(points, states)
         # What the reference can do to each state gives the scale on which a drift counts as none.
-        ends = [residual(model, model.referred(points, end)).values for end in (model.low, model.high)]
+        ends = [residual(model, model.with_references(points, end)).values for end in (model.low, model.high)]
         values, jacobians = residual(model, points)
         sizes = np.abs(states) + 1e-3 * np.abs(states).max(axis=1, keepdims=True)  # rounding spills into zeros
         feedback = np.nan_to_num(np.abs(jacobians), posinf=0.0) @ sizes[..., None]
@@ -125,7 +125,7 @@ class Nominal(NamedTuple):
 def relax(model: Model, states: Array, held: Array) -> Array:
     """Simulate for a while, which brings a stable plant near enough for Newton's method."""
     for _ in range(_RELAXATION_STEPS):
-        states = model.step(model.moved(held, states))
+        states = model.step(model.with_states(held, states))
     return states
 
 
@@ -158,12 +158,12 @@ def _steady_state(model: Model) -> Array:
     if np.isfinite(state).all():
         return state
     state = nearest_rest(model, held)
-    if _has_continuum(model, model.moved(held, state)):
+    if _has_continuum(model, model.with_states(held, state)):
         return state
     relaxed = relax(model, guess, held)
     state = newton(model, relaxed, held, 50)
     if not np.isfinite(state).all():
-        state = nearest_rest(model, model.moved(held, relaxed))
+        state = nearest_rest(model, model.with_states(held, relaxed))
     if not np.isfinite(state).all():
         raise ValueError(
             "No steady state was found at nominal_reference, so the closed loop looks unstable or drifts. The "
@@ -176,12 +176,13 @@ def _steady_state(model: Model) -> Array:
 
 def _checked_margins(model: Model, point: Array) -> Array:
     margins = model.margins(point)[0]
-    for side, margin in zip(model.sides, margins, strict=True):
+    for constraint, margin in zip(model.constraints, margins, strict=True):
         if not 0 < margin < np.inf:
+            relation = "above" if constraint.sign > 0 else "below"
             raise ValueError(
-                f"The nominal point is outside the limits: in steady state {side.name!r} is "
-                f"{side.bound + side.sign * margin:.6g}, and must be {'above' if side.sign > 0 else 'below'} "
-                f"{side.bound:g}. Choose a nominal_reference (for a plant that integrates, a nominal_state) "
+                f"The nominal point is outside the limits: in steady state {constraint.name!r} is "
+                f"{constraint.bound + constraint.sign * margin:.6g}, and must be {relation} "
+                f"{constraint.bound:g}. Choose a nominal_reference (for a plant that integrates, a nominal_state) "
                 "that is well inside them, or widen the limit. A plant with a leak, however slow, does not integrate."
             )
     return margins
@@ -201,8 +202,8 @@ def _integrates(model: Model, point: Array) -> bool:
         return rests_anywhere and not release.moved[0, free].all()
     if _stops_where_left(model, point, release.ends[0]):
         return True  # such as two tanks joined by an orifice, whose slope is infinite wherever they rest
-    ends = nearest_rest(model, model.moved(point, release.ends[0]))
-    if not rests_anywhere and not any(_has_continuum(model, model.moved(point, end)) for end in ends):
+    ends = nearest_rest(model, model.with_states(point, release.ends[0]))
+    if not rests_anywhere and not any(_has_continuum(model, model.with_states(point, end)) for end in ends):
         _refuse_marginal(model, point)
     return True
 
@@ -248,7 +249,7 @@ def _has_continuum(model: Model, point: Array) -> bool:
     for direction in directions:
         distance = 1e-2 * max(np.abs(state * direction).max(), 1.0)
         neighbours = state + distance * np.array([direction, -direction])
-        kept = (nearest_rest(model, model.moved(point, neighbours)) - state) @ direction
+        kept = (nearest_rest(model, model.with_states(point, neighbours)) - state) @ direction
         if not (np.abs(kept) > 0.5 * distance).any():  # one side will do: a tank may be empty
             return False
     return True
@@ -297,11 +298,11 @@ class SteadyStates:
         if self.nominal.integrates:
             return np.tile(self.nominal.state, (len(held), 1))
         states = self._search(held, guess) if model.steady_formula is None else model.steady_formula(held)
-        growth = exact_factors(model, poles(model, model.moved(held, states))).max(axis=1)
+        growth = exact_factors(model, poles(model, model.with_states(held, states))).max(axis=1)
         stable = growth < 1 - MARGINAL
         undecided = ~stable & ~(growth > 1 + MARGINAL) & np.isfinite(states).all(axis=1)
         if undecided.any():
-            stable[undecided] = push_and_release(model, model.moved(held, states)[undecided]).returns
+            stable[undecided] = push_and_release(model, model.with_states(held, states)[undecided]).returns
         states[~stable] = np.nan
         return states
 
@@ -309,11 +310,11 @@ class SteadyStates:
         states = self._follow(held, _STAGES) if guess is None else newton(self.model, guess, held)
         lost = np.isnan(states).any(axis=1)
         if lost.any() and is_affine(self.model.law):
-            states[lost] = solve_affine(self.model, self.model.moved(held[lost], self.nominal.state))
+            states[lost] = solve_affine(self.model, self.model.with_states(held[lost], self.nominal.state))
         elif lost.any():
             states[lost] = self._follow(held[lost], _CAUTIOUS_STAGES)
         # In a flat spot Newton's method stops anywhere, such as below the floor of an empty tank.
-        slopes = residual(self.model, self.model.moved(held, states)).jacobians
+        slopes = residual(self.model, self.model.with_states(held, states)).jacobians
         lost = np.isnan(states).any(axis=1) | (slopes == 0).all(axis=1).any(axis=1)
         if lost.any():
             states[lost] = self._simulate(held[lost], states[lost])
@@ -339,12 +340,12 @@ class SteadyStates:
         states = newton(model, relaxed, held)
         lost = np.isnan(states).any(axis=1) & np.isfinite(relaxed).all(axis=1)
         if lost.any():
-            states[lost] = nearest_rest(model, model.moved(held[lost], relaxed[lost]), 20)
+            states[lost] = nearest_rest(model, model.with_states(held[lost], relaxed[lost]), 20)
             lost &= np.isnan(states).any(axis=1)
         if lost.any():  # friction and dead zones stop a plant where no slope leads
             later = relax(model, relaxed[lost], held[lost])
             with np.errstate(all="ignore"):
-                following = model.step(model.moved(held[lost], later))
+                following = model.step(model.with_states(held[lost], later))
                 motion = np.maximum(np.abs(later - relaxed[lost]), np.abs(following - later))
                 rests = motion.max(axis=1) <= _AT_REST * np.abs(later - start).max(axis=1)
             states[lost] = np.where(rests[:, None], later, np.nan)

@@ -34,7 +34,7 @@ _SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
 _REACHED = 0.01  # of the nominal margin
 
 
-def nearest_on_limit(analysis: Analysis, points: Array, side: int) -> Array:
+def nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Array:
     """The points with their states moved the shortest way onto one side of a limit. NaN where that fails."""
     model = analysis.model
     columns = model.layout.columns.state
@@ -42,10 +42,10 @@ def nearest_on_limit(analysis: Analysis, points: Array, side: int) -> Array:
     moved = points.copy()
     for share in _SHARES:
         margins, slopes = linearise(model.margins, moved, columns)
-        slope = slopes[:, side]
+        slope = slopes[:, constraint]
         way = weights * slope / (weights * slope**2).sum(axis=1, keepdims=True)
-        moved[:, columns] -= share * margins[:, side, None] * way
-    is_reached = np.abs(model.margins(moved)[:, side]) < _REACHED * analysis.nominal_margins[side]
+        moved[:, columns] -= share * margins[:, constraint, None] * way
+    is_reached = np.abs(model.margins(moved)[:, constraint]) < _REACHED * analysis.nominal_margins[constraint]
     return np.where(is_reached[:, None], moved, np.nan)
 
 
@@ -69,7 +69,7 @@ class Reserve(NamedTuple):
     """A reference takes the `table` of the nearest node of `grid`, with a row for each step from 0 to the horizon."""
 
     grid: Grid
-    table: Array  # (nodes, steps, sides)
+    table: Array  # (nodes, steps, constraints)
 
     def of(self, references: Array) -> Array:
         return self.table[self.grid.nearest(references)]
@@ -77,7 +77,7 @@ class Reserve(NamedTuple):
 
 def no_reserve(model: Model, horizon: int) -> Reserve:
     return Reserve(
-        Grid(model.nominal_reference, model.nominal_reference, 1), np.zeros((1, horizon + 1, len(model.sides)))
+        Grid(model.nominal_reference, model.nominal_reference, 1), np.zeros((1, horizon + 1, len(model.constraints)))
     )
 
 
@@ -98,7 +98,7 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
 
 
 def reserve_at(model: Model, slopes: Slopes, request: Request) -> Array:
-    """For each step and side, by the linearisation at one point."""
+    """For each step and constraint, by the linearisation at one point."""
     responses = state_responses(model, slopes, request.horizon)
     total = _for_disturbance(model, responses, request) + _for_state_error(model, responses, request)
     if model.parameters:
@@ -163,7 +163,7 @@ def _for_drift(model: Model, responses: Array) -> Array:
 
 def _grid(analysis: Analysis, horizon: int) -> Grid:
     model = analysis.model
-    most_nodes = _MOST_ENTRIES / ((horizon + 1) * len(model.sides))
+    most_nodes = _MOST_ENTRIES / ((horizon + 1) * len(model.constraints))
     count = min(_NODES.get(model.n_references, 1), int(most_nodes ** (1 / model.n_references)))
     if count < 2:
         return no_reserve(model, horizon).grid
@@ -179,10 +179,10 @@ def _at_nodes(analysis: Analysis, grid: Grid, request: Request) -> Array:
         corners = box_corners(len(model.measured), _MEASURED_CORNERS)
         measured = np.vstack([measured, np.where(corners, model.measured_range.high, model.measured_range.low)])
     nodes = grid.nodes()
-    table = np.full((len(nodes), request.horizon + 1, len(model.sides)), np.nan)
+    table = np.full((len(nodes), request.horizon + 1, len(model.constraints)), np.nan)
     for values in measured:
         held = model.points(reference=nodes, measured=values)
-        points = model.moved(held, analysis.steady.solve(held))
+        points = model.with_states(held, analysis.steady.solve(held))
         table = np.fmax(table, _from_rest(analysis, points, request))
     valid = np.isfinite(table).all(axis=(1, 2))
     if not valid.any():
@@ -195,18 +195,18 @@ def _from_rest(analysis: Analysis, points: Array, request: Request) -> Array:
     model = analysis.model
     table = _at_points(model, points, request)
     if not is_affine(model.margins):
-        for side in range(len(model.sides)):
-            at_rest = table[..., side]
-            at_limit = _at_points(model, nearest_on_limit(analysis, points, side), request)[..., side]
+        for constraint in range(len(model.constraints)):
+            at_rest = table[..., constraint]
+            at_limit = _at_points(model, nearest_on_limit(analysis, points, constraint), request)[..., constraint]
             at_limit = np.minimum(at_limit, _STEEPEST * at_rest)
             # The noise that matters builds up on the way between the two.
-            table[..., side] = np.where(at_limit > at_rest, (at_rest + at_limit) / 2, at_rest)
+            table[..., constraint] = np.where(at_limit > at_rest, (at_rest + at_limit) / 2, at_rest)
     return table
 
 
 def _at_points(model: Model, points: Array, request: Request) -> Array:
     """NaN for a point whose linearisation says nothing."""
-    table = np.full((len(points), request.horizon + 1, len(model.sides)), np.nan)
+    table = np.full((len(points), request.horizon + 1, len(model.constraints)), np.nan)
     for row, slopes in enumerate(slopes_at(model, points)):
         if np.isfinite(points[row]).all() and _is_usable(model, slopes):
             table[row] = reserve_at(model, slopes, request)
@@ -225,13 +225,13 @@ def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -
     at_rest, *at_limits = slopes_at(
         model, np.vstack([model.points(state=analysis.nominal_state), analysis.survey.closest])
     )
-    for side, at_limit in enumerate(at_limits):
+    for constraint, at_limit in enumerate(at_limits):
         step = at_rest.step if np.isfinite(at_rest.step).all() else at_limit.step
         slopes = Slopes(step, np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0))
         if _is_usable(model, slopes):
-            reserve = reserve_at(model, slopes, request)[:, side]
-            flat = table[:, :, side].max(axis=1) < _FLAT * reserve.max()
-            table[flat, :, side] = reserve
+            reserve = reserve_at(model, slopes, request)[:, constraint]
+            flat = table[:, :, constraint].max(axis=1) < _FLAT * reserve.max()
+            table[flat, :, constraint] = reserve
     return table
 
 
@@ -240,7 +240,7 @@ _LONGEST = 4 * MAX_HORIZON
 _SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
 
 
-class Lasting(NamedTuple):
+class InvarianceBounds(NamedTuple):
     """Both are shares of the nominal margins."""
 
     noise: Array  # the most that all past noise and state errors can take from each margin
@@ -256,7 +256,7 @@ class Lasting(NamedTuple):
         return self.noise + self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
 
 
-def obstacle(analysis: Analysis) -> str | None:
+def why_unproven(analysis: Analysis) -> str | None:
     """Why the theorem does not cover this plant, if it does not."""
     model = analysis.model
     if model.parameters or model.measured:
@@ -273,8 +273,8 @@ def obstacle(analysis: Analysis) -> str | None:
 
 
 @functools.lru_cache(maxsize=8)
-def lasting_needs(analysis: Analysis) -> Lasting:
-    """For a plant with no `obstacle`."""
+def invariance_bounds(analysis: Analysis) -> InvarianceBounds:
+    """For a plant with no `why_unproven`."""
     model = analysis.model
     steps = _SETTLINGS * analysis.steady.nominal.settling_steps
     (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
@@ -283,4 +283,4 @@ def lasting_needs(analysis: Analysis) -> Lasting:
     # Any past reference differs from the present one by at most the width of the range.
     harms = np.abs(by_reference) @ (model.high - model.low)
     tails = np.cumsum(harms[::-1], axis=0)[::-1]
-    return Lasting(noise / analysis.nominal_margins, tails / analysis.nominal_margins)
+    return InvarianceBounds(noise / analysis.nominal_margins, tails / analysis.nominal_margins)

@@ -67,15 +67,15 @@ def push_and_release(model: Model, points: Array) -> Release:
     columns = model.layout.columns
     rest = points[:, None, None, columns.state]
     held = points[:, None, None, :]
-    pushing = model.referred(held, _pushes(model, points[:, columns.reference]))
+    pushing = model.with_references(held, _pushes(model, points[:, columns.reference]))
     states = np.broadcast_to(rest, (*pushing.shape[:-1], model.n_states))
 
     with np.errstate(all="ignore"):
         is_broken_at_rest = model.margins(held) < 0
         for _ in range(_PUSH_STEPS):
-            now = model.moved(pushing, states)
+            now = model.with_states(pushing, states)
             # A push ends at the limits, beyond which the equations may mean nothing.
-            margins = np.where(is_broken_at_rest, 0.0, model.margins(model.moved(held, states)))
+            margins = np.where(is_broken_at_rest, 0.0, model.margins(model.with_states(held, states)))
             within = within_limits(states, margins)
             following = model.step(now)
             states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
@@ -106,12 +106,12 @@ def push_and_release(model: Model, points: Array) -> Release:
 
 def _step_toward_rest(model: Model, rest: Array, states: Array, near: Array) -> Array:
     """A tank empties in a finite time, and RK4's last step then takes the root of a negative level."""
-    following = model.step(model.moved(rest, states))
+    following = model.step(model.with_states(rest, states))
     resting = rest[..., model.layout.columns.state]
     has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - resting) < near)
     if not has_arrived.any():
         return following
-    return model.step(model.moved(rest, np.where(has_arrived, resting, states)))
+    return model.step(model.with_states(rest, np.where(has_arrived, resting, states)))
 
 
 def _pushes(model: Model, references: Array) -> Array:

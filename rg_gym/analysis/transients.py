@@ -62,7 +62,7 @@ def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
     """Steps 0 to `steps`, undisturbed and with the references held."""
     for _ in range(steps + 1):
         yield Sample(points[:, model.layout.columns.state], model.margins(points))
-        points = model.moved(points, model.step(points))
+        points = model.with_states(points, model.step(points))
 
 
 def on_the_way(model: Model, probes: Array) -> Array:
@@ -77,7 +77,7 @@ def on_the_way(model: Model, probes: Array) -> Array:
     for step, sample in enumerate(simulate(model, probes, steps)):
         within &= within_limits(*sample)
         if step >= due:
-            taken.append(model.moved(probes[within], sample.states[within]))
+            taken.append(model.with_states(probes[within], sample.states[within]))
             due = _SPACING * step
         if not within.any():
             break
@@ -88,7 +88,7 @@ class Survey(NamedTuple):
     """Where the probes go while the limits hold."""
 
     reach: Array  # how far each state strays from the nominal one
-    closest: Array  # for each side of a limit, the point that comes nearest to it
+    closest: Array  # for each constraint, the point that comes nearest to it
     last: Array  # the last point of each probe
 
 
@@ -98,14 +98,14 @@ def survey(admissible: SteadySet, steps: int) -> Survey:
     points = probe_steps(admissible)
     reach = np.zeros(model.n_states)
     least = nominal.margins.copy()
-    closest = np.tile(model.points(state=nominal.state), (len(model.sides), 1))
-    last = model.moved(points, nominal.state)
+    closest = np.tile(model.points(state=nominal.state), (len(model.constraints), 1))
+    last = model.with_states(points, nominal.state)
     within = np.ones(len(points), bool)
     for states, margins in simulate(model, points, min(steps, _LONGEST_SURVEY)):
         within &= within_limits(states, margins)
         if not within.any():
             break
-        last[within] = model.moved(points[within], states[within])
+        last[within] = model.with_states(points[within], states[within])
         reach = np.maximum(reach, np.abs(states[within] - nominal.state).max(axis=0))
         nearest = np.where(within[:, None], margins, np.inf).argmin(axis=0)
         lowest = margins[nearest, np.arange(len(least))]
@@ -148,7 +148,7 @@ def steps_at_corners(admissible: SteadySet) -> int:
     """How long the slowest corner of the uncertain parameters takes to settle, by its poles."""
     model = admissible.model
     held = model.points(parameters=admissible.parameters)
-    modes = poles(model, model.moved(held, admissible.steady.solve(held)))
+    modes = poles(model, model.with_states(held, admissible.steady.solve(held)))
     return settling_steps(model, modes.ravel(), is_decided=True)
 
 
@@ -185,7 +185,7 @@ def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
     if steps is None and not _is_decaying_at_nominal(admissible):
         # In a dead zone, where it comes to rest depends on the side from which it comes.
         (last,) = collections.deque(simulate(model, points, most), maxlen=1)
-        following = model.step(model.moved(points, last.states))
+        following = model.step(model.with_states(points, last.states))
         rests = np.isclose(following, last.states, rtol=1e-9, atol=1e-12).all(axis=1, keepdims=True)
         steps = _steps_to_reach(model, points, np.where(rests, last.states, ends), most)
     return steps
@@ -231,7 +231,7 @@ def _steps_to_rest(admissible: SteadySet, most: int) -> int | None:
     # From a rest beside one limit, it has the longest run toward another.
     shares = (model.margins(first.rests) / admissible.steady.nominal.margins).min(axis=1)
     outermost = first.rests[np.resize(shares.argsort(), len(probes))]
-    probes = model.referred(outermost, probes[:, model.layout.columns.reference])
+    probes = model.with_references(outermost, probes[:, model.layout.columns.reference])
     second = _release(model, on_the_way(model, probes), most)
     return None if second.steps is None else max(first.steps, second.steps)
 
@@ -243,18 +243,18 @@ class _Released(NamedTuple):
 
 def _release(model: Model, reached: Array, most: int) -> _Released:
     states = reached[:, model.layout.columns.state]
-    points = model.referred(reached, model.nominal_reference)
+    points = model.with_references(reached, model.nominal_reference)
     fastest = np.abs(model.step(reached) - states)
     going = np.ones(len(points), bool)
     within = going.copy()
-    for step, sample in enumerate(simulate(model, model.moved(points, model.step(points)), most)):
+    for step, sample in enumerate(simulate(model, model.with_states(points, model.step(points)), most)):
         speed = np.abs(sample.states - states)
         states = sample.states
         fastest = np.fmax(fastest, speed)
         within &= within_limits(*sample)
         going &= within & (speed > _STOPPED * fastest + 1e-12 * np.abs(states)).any(axis=1)
         if not going.any():
-            return _Released(step, model.moved(points, states)[within])
+            return _Released(step, model.with_states(points, states)[within])
     return _Released(None, points[:0])
 
 
@@ -275,19 +275,19 @@ def is_stiff(model: Model, points: Array) -> Array:
 
 
 def step_errors(admissible: SteadySet) -> Array:
-    """For each side of a limit: how far the margin differs under steps half as long, as a share of the nominal one.
+    """For each constraint: how far the margin differs under steps half as long, as a share of the nominal one.
 
     Infinite if RK4 is unstable at references that the plant could hold.
     """
     model = admissible.model
     nominal = admissible.steady.nominal
     if model.substeps is None:
-        return np.zeros(len(model.sides))
+        return np.zeros(len(model.constraints))
     steps = min(nominal.settling_steps, model.given_horizon or _STEPS[1], _BUDGET // model.substeps)
     steps = int(np.clip(steps, *_STEPS))
     with np.errstate(all="ignore"):
         if _loses_references(admissible, steps):
-            return np.full(len(model.sides), np.inf)
+            return np.full(len(model.constraints), np.inf)
         probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
         errors = _errors_along(model, probes, steps, nominal.margins)
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
@@ -317,7 +317,7 @@ def _loses_references(admissible: SteadySet, steps: int) -> bool:
     """Whether predictions run away from steady states that are in truth stable."""
     model = admissible.model
     held = model.points(reference=admissible.references)
-    held = np.vstack([model.moved(held, admissible.states), probe_steps(admissible)])
+    held = np.vstack([model.with_states(held, admissible.states), probe_steps(admissible)])
     stiff = is_stiff(model, held)
     if stiff.mean() > _STIFF_SHARE:
         return True
@@ -326,7 +326,7 @@ def _loses_references(admissible: SteadySet, steps: int) -> bool:
     if not len(resting):
         return False
     nudged = resting + _NUDGE * (model.points(state=nominal.state) - resting)
-    nudged = model.referred(nudged, resting[:, model.layout.columns.reference])
+    nudged = model.with_references(nudged, resting[:, model.layout.columns.reference])
     steady = model.margins(resting)
     return not all(
         (np.abs(sample.margins - steady) <= TOO_COARSE * nominal.margins).all()

@@ -13,7 +13,7 @@ from .interface import Backend
 from .prediction import warn_if_coarse
 
 # Scenario steps in a decision from which a GPU is taken: over 10 ms of CPU time for the fuel cell, against a launch
-# and three copies for each trial. An estimate, not measured on a GPU.
+# and three copies for each query. An estimate, not measured on a GPU.
 GPU_WORTHY = 4_000_000
 
 

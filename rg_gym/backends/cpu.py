@@ -16,13 +16,13 @@ from ..codegen import cache
 from ..codegen.runtime import (
     NO_ITEM,
     SPINS,
-    Board,
-    Crew,
-    Watch,
+    InterruptCheck,
+    WorkerGroup,
+    WorkQueue,
     address_of,
     callable_of,
     default_threads,
-    new_watch,
+    new_interrupt_check,
     post,
     regain_gil,
     release_gil,
@@ -32,9 +32,18 @@ from ..codegen.runtime import (
 )
 from ..codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, exchange, fetch_add, later, load
 from ..model.model import Model
-from .cpu_kernel import AT_FIRST_FAILURE, AT_LAST_FAILURE, ScenarioBlock, SweepBlock, kernel_source
-from .interface import FAILED, FAILED_BEHIND, NO_LEVEL, Demand, Ensemble, Seat, Situation, Trial
-from .prediction import lookup_table, record_scenario, record_sweep
+from .cpu_kernel import AT_FIRST_FAILURE, AT_LAST_FAILURE, NoiseFreeBlock, ScenarioBlock, kernel_source
+from .interface import (
+    FAILED,
+    FAILED_BEHIND,
+    NO_LEVEL,
+    Capacity,
+    Ensemble,
+    EvaluatorHandle,
+    InitialCondition,
+    ScenarioQuery,
+)
+from .prediction import lookup_table, record_noise_free, record_scenario
 
 _NO_LANE = -1
 _WORTH_A_BLOCK = 3  # references; fewer are as quick to try one by one
@@ -44,15 +53,15 @@ _WORTH_A_BLOCK = 3  # references; fewer are as quick to try one by one
 class Job(Struct):
     """One reference against all scenarios. The threads share it."""
 
-    trial: Trial
-    board: Board
+    query: ScenarioQuery
+    work: WorkQueue
     is_open: Ints  # whether the caller may still post
     n_references: int
     n_lanes: int
     levels: Bytes  # for each scenario, at how many levels in a row it has failed
-    dropped: Bytes  # for each place in the trial's list, whether that reference is known to fail
+    dropped: Bytes  # for each place in the query's list, whether that reference is known to fail
     reference: Reals = later()
-    culprit: int = later()  # any scenario that has failed
+    failing_scenario: int = later()  # any scenario that has failed
     survival: int = later()  # about how many steps that one passed
     leader_failed: int = later()
 
@@ -63,40 +72,40 @@ class Scanner(Struct):
 
     job: Job
     block: ScenarioBlock
-    watch: Watch
+    interrupts: InterruptCheck
 
 
 @compiled
-def first_survivor(trial: Trial, scanner: Scanner) -> int:
-    """Each reference is dropped at its first violation, so a trial costs little more than its winner."""
+def first_survivor(query: ScenarioQuery, scanner: Scanner) -> int:
+    """Each reference is dropped at its first violation, so a query costs little more than its winner."""
     job = scanner.job
-    for place in range(trial.count):
+    for place in range(query.count):
         job.dropped[place] = 0
-    for place in range(trial.count):
+    for place in range(query.count):
         if job.dropped[place]:
             continue
-        job.reference = trial.references[trial.rows[place] * job.n_references :]
-        job.culprit = _NO_LANE
+        job.reference = query.references[query.rows[place] * job.n_references :]
+        job.failing_scenario = _NO_LANE
         job.leader_failed = 0
-        post(job.board, (job.n_lanes - 1) // scanner.block.width + 1)
+        post(job.work, (job.n_lanes - 1) // scanner.block.width + 1)
         _work(scanner)
-        wait(job.board, scanner.watch)
-        if load(scanner.watch.interrupted):
+        wait(job.work, scanner.interrupts)
+        if load(scanner.interrupts.interrupted):
             return FAILED
-        if job.culprit == _NO_LANE:
+        if job.failing_scenario == _NO_LANE:
             return place
-        if trial.level != NO_LEVEL and not job.leader_failed:
+        if query.level != NO_LEVEL and not job.leader_failed:
             return FAILED_BEHIND
-        _try_culprit(scanner, place + 1)
+        _try_failing_scenario(scanner, place + 1)
     return FAILED
 
 
 @compiled
-def first_survivor_alone(trial: Trial, scanner: Scanner, function: int) -> int:
+def first_survivor_alone(query: ScenarioQuery, scanner: Scanner, function: int) -> int:
     """`first_survivor` for a call from Python. It comes as an address, so that it is compiled once."""
-    release_gil(scanner.watch)
-    answer = call(function, trial, scanner)
-    regain_gil(scanner.watch)
+    release_gil(scanner.interrupts)
+    answer = call(function, query, scanner)
+    regain_gil(scanner.interrupts)
     return answer
 
 
@@ -106,11 +115,11 @@ def assist(scanner: Scanner) -> int:
     spins = 0
     while load(scanner.job.is_open):
         spins += 1
-        if load(scanner.job.board.tickets) > 0:
+        if load(scanner.job.work.tickets) > 0:
             _work(scanner)
             spins = 0
         elif spins > SPINS:
-            call(scanner.watch.give_way)
+            call(scanner.interrupts.give_way)
     return 0
 
 
@@ -119,47 +128,47 @@ def _work(scanner: Scanner) -> None:
     """Take blocks of scenarios while there are any."""
     job = scanner.job
     block = scanner.block
-    trial = job.trial
+    query = job.query
     while True:
-        number = take(job.board)
+        number = take(job.work)
         if number == NO_ITEM:
             return
         for lane in range(block.width):
             block.lane[lane] = min(number * block.width + lane, job.n_lanes - 1)  # spare lanes repeat the last
             for index in range(job.n_references):
                 block.references[index * block.width + lane] = job.reference[index]
-        has_level = trial.level != NO_LEVEL
-        survival = _predict(block, trial, trial.steps, AT_LAST_FAILURE if has_level else AT_FIRST_FAILURE)
+        has_level = query.level != NO_LEVEL
+        survival = _predict(block, query, query.steps, AT_LAST_FAILURE if has_level else AT_FIRST_FAILURE)
 
         for lane in range(block.width):
             scenario = block.lane[lane]
-            if has_level and trial.level == 0:
+            if has_level and query.level == 0:
                 job.levels[scenario] = 0
             if not block.alive[lane]:
-                job.culprit = scenario
+                job.failing_scenario = scenario
                 job.survival = survival
-                if has_level and job.levels[scenario] == trial.level:
+                if has_level and job.levels[scenario] == query.level:
                     job.levels[scenario] += 1
                     job.leader_failed = 1
 
         finished = 1
-        if spend(scanner.watch, survival + 1) or (survival <= trial.steps and not has_level):
-            finished += max(exchange(job.board.tickets, 0), 0)  # the other blocks no longer matter
-        fetch_add(job.board.unfinished, -finished)
+        if spend(scanner.interrupts, survival + 1) or (survival <= query.steps and not has_level):
+            finished += max(exchange(job.work.tickets, 0), 0)  # the other blocks no longer matter
+        fetch_add(job.work.unfinished, -finished)
 
 
 @compiled
-def _try_culprit(scanner: Scanner, start: int) -> None:
+def _try_failing_scenario(scanner: Scanner, start: int) -> None:
     """The scenario that ended one reference will end its neighbours too, so try it on a block of them."""
     job = scanner.job
     block = scanner.block
-    trial = job.trial
+    query = job.query
     count = 0
-    for place in range(start, trial.count):
+    for place in range(start, query.count):
         if count < block.width and not job.dropped[place]:
-            reference = trial.references[trial.rows[place] * job.n_references :]
+            reference = query.references[query.rows[place] * job.n_references :]
             for lane in range(count, block.width if count == 0 else count + 1):  # spare lanes repeat the first
-                block.lane[lane] = job.culprit
+                block.lane[lane] = job.failing_scenario
                 for index in range(job.n_references):
                     block.references[index * block.width + lane] = reference[index]
             count += 1
@@ -167,20 +176,20 @@ def _try_culprit(scanner: Scanner, start: int) -> None:
         return
     # A neighbour fails a little later, unless the reference breaks the limit at once.
     steps = job.survival + job.survival // 2 + 3 if job.survival else 0
-    spend(scanner.watch, _predict(block, trial, min(steps, trial.steps), AT_LAST_FAILURE))
+    spend(scanner.interrupts, _predict(block, query, min(steps, query.steps), AT_LAST_FAILURE))
     lane = 0
-    for place in range(start, trial.count):
+    for place in range(start, query.count):
         if lane < count and not job.dropped[place]:
             job.dropped[place] = block.alive[lane] == 0
             lane += 1
 
 
 @compiled
-def _predict(block: ScenarioBlock, trial: Trial, steps: int, stop: int) -> int:
-    block.state = trial.state
-    block.measured = trial.measured
-    block.key_low = trial.key
-    block.key_high = trial.key >> 32
+def _predict(block: ScenarioBlock, query: ScenarioQuery, steps: int, stop: int) -> int:
+    block.state = query.state
+    block.measured = query.measured
+    block.key_low = query.key
+    block.key_high = query.key >> 32
     block.steps = steps
     block.stop = stop
     return call(block.kernel, block)
@@ -188,7 +197,9 @@ def _predict(block: ScenarioBlock, trial: Trial, steps: int, stop: int) -> int:
 
 # Operations for each thread, about 100 µs of them. Below that, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 10_000_000
-_SWEEP_LANES = 16  # few enough that a sweep waits on each step's results, and so costs no more than one lane
+_NOISE_FREE_LANES = (
+    16  # few enough that a noise-free prediction waits on each step's results, and so costs no more than one lane
+)
 
 
 def useful_threads(model: Model, scenario_steps: int, most: int | None) -> int:
@@ -223,23 +234,23 @@ def scenario_source(analysis: Analysis, precision: str, explicit: bool, widths: 
     return kernel_source(record_scenario(analysis, precision, explicit), ScenarioBlock, precision, widths)
 
 
-def sweep_block(analysis: Analysis, precision: str, reserve: Array) -> SweepBlock:
+def noise_free_block(analysis: Analysis, precision: str, reserve: Array) -> NoiseFreeBlock:
     """A block for moves with no noise, which run on the CPU under every back end. `reserve` is in `precision`."""
     model = analysis.model
-    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, _SWEEP_LANES)
-    widths = (width,) * (_SWEEP_LANES // width)
+    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, _NOISE_FREE_LANES)
+    widths = (width,) * (_NOISE_FREE_LANES // width)
 
     def source() -> str:
-        return kernel_source(record_sweep(analysis, precision), SweepBlock, precision, widths)
+        return kernel_source(record_noise_free(analysis, precision), NoiseFreeBlock, precision, widths)
 
-    return SweepBlock(
-        kernel=cache.load(repr((model.fingerprint, "sweep", precision)), source),
-        width=_SWEEP_LANES,
+    return NoiseFreeBlock(
+        kernel=cache.load(repr((model.fingerprint, "noise-free", precision)), source),
+        width=_NOISE_FREE_LANES,
         table=reserve.reshape(-1).view(np.uint8),
-        references=np.zeros((model.n_references, _SWEEP_LANES)),
-        lane=np.zeros(_SWEEP_LANES, np.int64),
-        shortfall=np.zeros(_SWEEP_LANES),
-        outside=np.zeros(_SWEEP_LANES),
+        references=np.zeros((model.n_references, _NOISE_FREE_LANES)),
+        lane=np.zeros(_NOISE_FREE_LANES, np.int64),
+        shortfall=np.zeros(_NOISE_FREE_LANES),
+        outside=np.zeros(_NOISE_FREE_LANES),
     )
 
 
@@ -249,34 +260,34 @@ class CpuBackend:
         self.precision = precision
         self.threads = threads
 
-    def court(self, ensemble: Ensemble, demand: Demand) -> CpuCourt:
-        return CpuCourt(self, ensemble, demand)
+    def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> CpuEvaluator:
+        return CpuEvaluator(self, ensemble, capacity)
 
-    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
-        court = self.court(ensemble, Demand(n_envs=1, n_references=1, n_trials=1, has_levels=True))
-        trial = Trial(
+    def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
+        evaluator = self.evaluator(ensemble, Capacity(n_envs=1, n_references=1, n_queries=1, has_levels=True))
+        query = ScenarioQuery(
             references=np.ascontiguousarray(references),
             rows=np.zeros(1, np.int64),
             count=1,
             steps=steps,
             level=0,  # at which every scenario notes whether it failed
-            state=situation.state,
-            measured=situation.measured,
-            key=np.array(situation.key, np.uint64).view(np.int64).item(),
+            state=initial.state,
+            measured=initial.measured,
+            key=np.array(initial.key, np.uint64).view(np.int64).item(),
         )
         threads = useful_threads(self.analysis.model, len(references) * ensemble.lanes * steps, self.threads)
-        scanner = court.scanner(trial, new_watch(np.zeros(1, np.int64)), threads)
+        scanner = evaluator.scanner(query, new_interrupt_check(np.zeros(1, np.int64)), threads)
         run = callable_of(first_survivor_alone, keeps_gil=True)
         function = address_of(first_survivor)
         table = np.empty((len(references), ensemble.lanes), bool)
         try:
-            court.open()
+            evaluator.open()
             for row, passed in enumerate(table):
-                trial.rows[0] = row
-                run(trial.address, scanner.address, function)
+                query.rows[0] = row
+                run(query.address, scanner.address, function)
                 passed[:] = scanner.job.levels == 0
         finally:
-            court.close()
+            evaluator.close()
         return table
 
     def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
@@ -288,51 +299,51 @@ class CpuBackend:
         return address, sum(widths)
 
 
-class CpuCourt:
-    """Answers each trial as it is asked."""
+class CpuEvaluator:
+    """Answers each query as it is asked."""
 
-    def __init__(self, backend: CpuBackend, ensemble: Ensemble, demand: Demand) -> None:
+    def __init__(self, backend: CpuBackend, ensemble: Ensemble, capacity: Capacity) -> None:
         self._model = backend.analysis.model
         self._threads = backend.threads
         self._ensemble = ensemble
-        self._demand = demand
+        self._capacity = capacity
         self._kernel, self._width = backend.kernel(ensemble)
         self._table = lookup_table(self._model, ensemble.given, backend.precision).view(np.uint8)
         self._is_open = np.zeros(1, np.int64)
-        self._crew: Crew[Scanner] | None = None
+        self._workers: WorkerGroup[Scanner] | None = None
 
-    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
-        return Seat(address_of(first_survivor), self.scanner(trial, watch, threads))
+    def handle(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> EvaluatorHandle:
+        return EvaluatorHandle(address_of(first_survivor), self.scanner(query, interrupts, threads))
 
-    def scanner(self, trial: Trial, watch: Watch, threads: int) -> Scanner:
+    def scanner(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> Scanner:
         job = Job(
-            trial=trial,
-            board=Board(),
+            query=query,
+            work=WorkQueue(),
             is_open=self._is_open,
             n_references=self._model.n_references,
             n_lanes=self._ensemble.lanes,
-            levels=np.zeros(self._ensemble.lanes if self._demand.has_levels else 0, np.uint8),
-            dropped=np.zeros(self._demand.n_references, np.uint8),
+            levels=np.zeros(self._ensemble.lanes if self._capacity.has_levels else 0, np.uint8),
+            dropped=np.zeros(self._capacity.n_references, np.uint8),
         )
         if threads > 1:
-            helpers = [self._scanner(job, new_watch(watch.interrupted)) for _ in range(threads - 1)]
+            helpers = [self._scanner(job, new_interrupt_check(interrupts.interrupted)) for _ in range(threads - 1)]
             run = callable_of(assist, keeps_gil=False)
-            self._crew = Crew(lambda scanner: run(scanner.address), helpers, self._threads)
-        return self._scanner(job, watch)
+            self._workers = WorkerGroup(lambda scanner: run(scanner.address), helpers, self._threads)
+        return self._scanner(job, interrupts)
 
     def open(self) -> None:
-        if self._crew:
+        if self._workers:
             self._is_open[0] = 1
-            self._crew.summon()
+            self._workers.wake()
 
     def settle(self, states: Array, measured: Array, keys: Array) -> None:
         """Nothing is ever put off."""
 
     def close(self) -> None:
-        if self._crew:
+        if self._workers:
             self._is_open[0] = 0
 
-    def _scanner(self, job: Job, watch: Watch) -> Scanner:
+    def _scanner(self, job: Job, interrupts: InterruptCheck) -> Scanner:
         block = ScenarioBlock(
             kernel=self._kernel,
             width=self._width,
@@ -344,4 +355,4 @@ class CpuCourt:
             given_steps=self._ensemble.given_steps,
             alive=np.zeros(self._width),
         )
-        return Scanner(job=job, block=block, watch=watch)
+        return Scanner(job=job, block=block, interrupts=interrupts)

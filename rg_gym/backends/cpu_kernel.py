@@ -50,7 +50,7 @@ class ScenarioBlock(Block):
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class SweepBlock(Block):
+class NoiseFreeBlock(Block):
     """The kernel adds to `shortfall` and `outside`."""
 
     shortfall: Reals

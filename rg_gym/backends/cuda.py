@@ -18,10 +18,19 @@ from numba import cuda
 from ..analysis.analysis import Analysis
 from ..checks import Array
 from ..codegen import cache
-from ..codegen.runtime import Watch, address_of
+from ..codegen.runtime import InterruptCheck, address_of
 from ..codegen.structs import Ints, Reals, Struct, compiled, copy
 from .cuda_kernel import NO_WINNER, ROW_WORDS, kernel_function, kernel_source, signature, simulating
-from .interface import FAILED, FAILED_BEHIND, NO_LEVEL, Demand, Ensemble, Seat, Situation, Trial
+from .interface import (
+    FAILED,
+    FAILED_BEHIND,
+    NO_LEVEL,
+    Capacity,
+    Ensemble,
+    EvaluatorHandle,
+    InitialCondition,
+    ScenarioQuery,
+)
 from .prediction import lookup_table
 
 if TYPE_CHECKING:
@@ -32,48 +41,48 @@ _GUESS = 0  # that the first reference passes, which ends a search soonest. What
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Docket(Struct):
+class QueryBatch(Struct):
     """Each array has a row for each env."""
 
-    most_trials: int
+    most_queries: int
     most_references: int
     n_references: int  # of the plant
     answers: Ints
     n_answers: Ints
-    # The trial that waits for an answer. There is none where `count` is 0.
+    # The query that waits for an answer. There is none where `count` is 0.
     count: Ints
     steps: Ints
     level: Ints
     references: Reals
 
 
-def new_docket(demand: Demand, n_references: int) -> Docket:
-    return Docket(
-        most_trials=demand.n_trials,
-        most_references=demand.n_references,
+def new_query_batch(capacity: Capacity, n_references: int) -> QueryBatch:
+    return QueryBatch(
+        most_queries=capacity.n_queries,
+        most_references=capacity.n_references,
         n_references=n_references,
-        answers=np.zeros((demand.n_envs, demand.n_trials), np.int64),
-        n_answers=np.zeros(demand.n_envs, np.int64),
-        count=np.zeros(demand.n_envs, np.int64),
-        steps=np.zeros(demand.n_envs, np.int64),
-        level=np.zeros(demand.n_envs, np.int64),
-        references=np.zeros((demand.n_envs, demand.n_references, n_references)),
+        answers=np.zeros((capacity.n_envs, capacity.n_queries), np.int64),
+        n_answers=np.zeros(capacity.n_envs, np.int64),
+        count=np.zeros(capacity.n_envs, np.int64),
+        steps=np.zeros(capacity.n_envs, np.int64),
+        level=np.zeros(capacity.n_envs, np.int64),
+        references=np.zeros((capacity.n_envs, capacity.n_references, n_references)),
     )
 
 
 @compiled
-def answer_or_put_off(trial: Trial, docket: Docket) -> int:
-    env = trial.env
-    if trial.number < docket.n_answers[env]:
-        return docket.answers[env * docket.most_trials + trial.number]
-    if trial.number == docket.n_answers[env]:
-        docket.count[env] = trial.count
-        docket.steps[env] = trial.steps
-        docket.level[env] = trial.level
-        size = docket.n_references
-        for place in range(trial.count):
-            noted = docket.references[(env * docket.most_references + place) * size :]
-            copy(trial.references[trial.rows[place] * size :], noted, size)
+def answer_or_put_off(query: ScenarioQuery, pending: QueryBatch) -> int:
+    env = query.env
+    if query.number < pending.n_answers[env]:
+        return pending.answers[env * pending.most_queries + query.number]
+    if query.number == pending.n_answers[env]:
+        pending.count[env] = query.count
+        pending.steps[env] = query.steps
+        pending.level[env] = query.level
+        size = pending.n_references
+        for place in range(query.count):
+            noted = pending.references[(env * pending.most_references + place) * size :]
+            copy(query.references[query.rows[place] * size :], noted, size)
     return _GUESS
 
 
@@ -136,7 +145,7 @@ def blocks_for(threads: int) -> int:
 class Rows(NamedTuple):
     """The references of one launch. Trials are numbered from 0, and `place` is the order of preference in each."""
 
-    trial: Array
+    query: Array
     place: Array
     steps: Array
     keys: Array
@@ -156,14 +165,14 @@ class Launcher:
         self._table = self._upload("table", lookup_table(analysis.model, ensemble.given, precision))
 
     def first_survivors(self, rows: Rows) -> Array:
-        """For each trial, the first place that passes every scenario, or FAILED."""
+        """For each query, the first place that passes every scenario, or FAILED."""
         passed = self._buffer("passed", np.dtype(bool), 1)
         winners = self._launch(rows, passed, tabulating=False).copy_to_host()
         return np.where(winners == NO_WINNER, FAILED, winners)
 
     def table(self, rows: Rows) -> Array:
         """Whether each row passes each scenario."""
-        shape = (len(rows.trial), self._ensemble.lanes)
+        shape = (len(rows.query), self._ensemble.lanes)
         passed = self._buffer("passed", np.dtype(bool), shape[0] * shape[1])
         self._launch(rows, passed, tabulating=True)
         return passed.copy_to_host().reshape(shape)
@@ -171,24 +180,24 @@ class Launcher:
     def _launch(self, rows: Rows, passed: DeviceNDArray, tabulating: bool) -> DeviceNDArray:
         """Give the memory in which the kernel leaves the winners."""
         ensemble = self._ensemble
-        n_rows = len(rows.trial)
-        n_trials = int(rows.trial[-1]) + 1
+        n_rows = len(rows.query)
+        n_queries = int(rows.query[-1]) + 1
         records = np.zeros(n_rows, ROW_WORDS)  # the upload also zeroes the counters, so no launch is spent on that
-        records["trial"] = rows.trial
+        records["query"] = rows.query
         records["place"] = rows.place
         records["steps"] = rows.steps
         records["key_low"] = rows.keys.astype(np.uint32).view(np.int32)
         records["key_high"] = (rows.keys >> np.uint64(32)).astype(np.uint32).view(np.int32)
-        winners = np.full(n_trials, NO_WINNER, np.int32)
+        winners = np.full(n_queries, NO_WINNER, np.int32)
         words = self._upload("words", np.concatenate([winners, records.view(np.int32)]))
         with np.errstate(over="ignore"):
             inputs = np.hstack([rows.states, rows.measured, rows.references]).astype(self._precision)
         reals = self._upload("reals", inputs.ravel())
 
-        sizes = (n_trials, n_rows, ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
+        sizes = (n_queries, n_rows, ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
         launch = self._kernel[blocks_for(n_rows * ensemble.lanes), BLOCK]
         launch(words, reals, self._table, passed, *map(np.int32, sizes), np.int32(tabulating))
-        return words[:n_trials]
+        return words[:n_queries]
 
     def _buffer(self, name: str, dtype: np.dtype, size: int) -> DeviceNDArray:
         if name not in self._buffers or self._buffers[name].size < size:
@@ -209,75 +218,75 @@ class CudaBackend:
         self._precision = precision
         compile_kernel(analysis, precision, explicit=False)
 
-    def court(self, ensemble: Ensemble, demand: Demand) -> CudaCourt:
+    def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> CudaEvaluator:
         launcher = Launcher(self._analysis, self._precision, ensemble)
-        return CudaCourt(launcher, ensemble, demand, self._analysis.model.n_references)
+        return CudaEvaluator(launcher, ensemble, capacity, self._analysis.model.n_references)
 
-    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+    def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         count = len(references)
         rows = Rows(
-            trial=np.arange(count),
+            query=np.arange(count),
             place=np.zeros(count, int),
             steps=np.full(count, steps),
-            keys=np.full(count, situation.key, np.uint64),
-            states=np.tile(situation.state, (count, 1)),
-            measured=np.tile(situation.measured, (count, 1)),
+            keys=np.full(count, initial.key, np.uint64),
+            states=np.tile(initial.state, (count, 1)),
+            measured=np.tile(initial.measured, (count, 1)),
             references=references,
         )
         return Launcher(self._analysis, self._precision, ensemble).table(rows)
 
 
-class CudaCourt:
-    """Answers the trials that the search has put off, as `docket.py` explains."""
+class CudaEvaluator:
+    """Answers the queries that the search has put off, as the top of this file explains."""
 
-    def __init__(self, launcher: Launcher, ensemble: Ensemble, demand: Demand, n_references: int) -> None:
+    def __init__(self, launcher: Launcher, ensemble: Ensemble, capacity: Capacity, n_references: int) -> None:
         self._launcher = launcher
-        self._docket = new_docket(demand, n_references)
-        self._leading = np.ones((demand.n_envs, ensemble.lanes if demand.has_levels else 0), bool)
+        self._pending = new_query_batch(capacity, n_references)
+        self._leading = np.ones((capacity.n_envs, ensemble.lanes if capacity.has_levels else 0), bool)
 
-    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
-        return Seat(address_of(answer_or_put_off), self._docket)
+    def handle(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> EvaluatorHandle:
+        return EvaluatorHandle(address_of(answer_or_put_off), self._pending)
 
     def open(self) -> None:
-        self._docket.n_answers[:] = 0
-        self._docket.count[:] = 0
+        self._pending.n_answers[:] = 0
+        self._pending.count[:] = 0
 
     def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
-        docket = self._docket
-        waiting = np.flatnonzero(docket.count)
+        pending = self._pending
+        waiting = np.flatnonzero(pending.count)
         if not waiting.size:
             return None
-        has_level = docket.level[waiting] != NO_LEVEL
+        has_level = pending.level[waiting] != NO_LEVEL
         if (envs := waiting[~has_level]).size:
             rows = self._rows(envs, states, measured, keys)
-            docket.answers[envs, docket.n_answers[envs]] = self._launcher.first_survivors(rows)
+            pending.answers[envs, pending.n_answers[envs]] = self._launcher.first_survivors(rows)
         if (envs := waiting[has_level]).size:
             passed = self._launcher.table(self._rows(envs, states, measured, keys))
-            docket.answers[envs, docket.n_answers[envs]] = self._judge_by_level(envs, passed)
-        docket.n_answers[waiting] += 1
-        docket.count[waiting] = 0
+            pending.answers[envs, pending.n_answers[envs]] = self._answer_by_level(envs, passed)
+        pending.n_answers[waiting] += 1
+        pending.count[waiting] = 0
         return waiting
 
     def close(self) -> None:
         """Nothing is left running."""
 
     def _rows(self, envs: Array, states: Array, measured: Array, keys: Array) -> Rows:
-        docket = self._docket
-        trial, place = np.nonzero(np.arange(docket.most_references) < docket.count[envs, None])
-        env = envs[trial]
+        pending = self._pending
+        query, place = np.nonzero(np.arange(pending.most_references) < pending.count[envs, None])
+        env = envs[query]
         return Rows(
-            trial=trial,
+            query=query,
             place=place,
-            steps=docket.steps[env],
+            steps=pending.steps[env],
             keys=keys[env],
             states=states[env],
             measured=measured[env],
-            references=docket.references[env, place],
+            references=pending.references[env, place],
         )
 
-    def _judge_by_level(self, envs: Array, passed: Array) -> Array:
-        """The answers to trials of one reference each, from the scenarios that it has passed."""
-        self._leading[envs[self._docket.level[envs] == 0]] = True
+    def _answer_by_level(self, envs: Array, passed: Array) -> Array:
+        """The answers to queries of one reference each, from the scenarios that it has passed."""
+        self._leading[envs[self._pending.level[envs] == 0]] = True
         failed_leaders = self._leading[envs] & ~passed
         leader_failed = failed_leaders.any(axis=1)
         self._leading[envs[leader_failed]] = failed_leaders[leader_failed]

@@ -59,10 +59,10 @@ def _missing_device() -> str | None:
     return None
 
 
-# `words` holds each trial's winner so far, and then one of these records for each reference.
+# `words` holds each query's winner so far, and then one of these records for each reference.
 # The threads of a reference set `failed`, and count themselves in `done`.
 ROW_WORDS = np.dtype(
-    [(name, np.int32) for name in ("trial", "place", "steps", "key_low", "key_high", "failed", "done")]
+    [(name, np.int32) for name in ("query", "place", "steps", "key_low", "key_high", "failed", "done")]
 )
 NO_WINNER = 2**31 - 1
 _POLL = 16  # steps between looks at what other threads have found
@@ -103,13 +103,13 @@ _TEMPLATES = {
 _FUNCTIONS = ("absolute", "sqrt", "floor", "copysign", "power", "arctan2", *TRANSCENDENTAL)
 
 _KERNEL = """\
-def kernel(words, reals, table, passed, n_trials, n_rows, n_lanes, corners, vertices, given, tabulating):
+def kernel(words, reals, table, passed, n_queries, n_rows, n_lanes, corners, vertices, given, tabulating):
     thread = i64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
     row = thread // n_lanes
     if row >= n_rows:
         return
-    record = n_trials + row * {record_size}
-    trial = words[record + {trial}]
+    record = n_queries + row * {record_size}
+    query = words[record + {query}]
     place = words[record + {place}]
     steps = words[record + {steps}]
     key_low = u32(words[record + {key_low}])
@@ -124,7 +124,7 @@ def kernel(words, reals, table, passed, n_trials, n_rows, n_lanes, corners, vert
         if survival & {poll} == 0 and not tabulating:
             # Stop once another scenario has ended this reference, or an earlier reference has won.
             zero = survival >> 30  # which the compiler cannot know, so it leaves these loads in the loop
-            if gpu.ldcv(words, record + {failed} + zero) != 0 or gpu.ldcv(words, trial + zero) < place:
+            if gpu.ldcv(words, record + {failed} + zero) != 0 or gpu.ldcv(words, query + zero) < place:
                 break
         {check}
         if not {running}:
@@ -142,7 +142,7 @@ def kernel(words, reals, table, passed, n_trials, n_rows, n_lanes, corners, vert
     if cuda.atomic.add(words, record + {done}, i32(1)) == n_lanes - 1:  # the last thread of a reference enters it
         cuda.threadfence()
         if cuda.atomic.max(words, record + {failed}, i32(0)) == 0:
-            cuda.atomic.min(words, trial, place)
+            cuda.atomic.min(words, query, place)
 """
 
 
@@ -192,7 +192,7 @@ def _move_on(carried: Sequence[Carried]) -> str:
 
 def _assign(targets: Sequence[int], sources: Sequence[int]) -> str:
     """All at once, since one variable's next value may be another's present one."""
-    return " = ".join(", ".join(f"v{node}" for node in side) for side in (targets, sources))
+    return " = ".join(", ".join(f"v{node}" for node in constraint) for constraint in (targets, sources))
 
 
 def _expression(node: Node, precision: str) -> str:

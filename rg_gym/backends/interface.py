@@ -6,12 +6,12 @@ import dataclasses
 from typing import NamedTuple, Protocol
 
 from ..checks import Array
-from ..codegen.runtime import Watch
+from ..codegen.runtime import InterruptCheck
 from ..codegen.structs import Ints, Reals, Struct, later
 
-# The answers to a trial, beside the place in its list of the first reference that passes.
+# The answers to a query, beside the place in its list of the first reference that passes.
 FAILED = -1
-FAILED_BEHIND = -2  # to a trial with a level: only scenarios that no longer lead have failed
+FAILED_BEHIND = -2  # to a query with a level: only scenarios that no longer lead have failed
 NO_LEVEL = -1
 
 
@@ -32,7 +32,7 @@ class Ensemble(NamedTuple):
         return 0 if self.given is None else self.given.shape[1]
 
 
-class Situation(NamedTuple):
+class InitialCondition(NamedTuple):
     """All that one env's predictions start from."""
 
     state: Array
@@ -41,7 +41,7 @@ class Situation(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Trial(Struct):
+class ScenarioQuery(Struct):
     """Which of the listed references is the first to keep every limit in every scenario, at steps 0 to `steps`?
 
     Bisection asks with a `level`, and of one reference. The scenarios that *lead* are those that have failed
@@ -54,46 +54,46 @@ class Trial(Struct):
     steps: int = later()
     level: int = later()
     env: int = later()
-    number: int = later()  # of trials that this env's decision has had before
+    number: int = later()  # of queries that this env's decision has had before
     state: Reals = later()
     measured: Reals = later()
     key: int = later()
 
 
-class Seat(NamedTuple):
-    """How one thread has its trials answered: the search calls `function(trial, context)`."""
+class EvaluatorHandle(NamedTuple):
+    """How one thread has its queries answered: the search calls `function(query, context)`."""
 
     function: int
     context: Struct
 
 
-class Demand(NamedTuple):
+class Capacity(NamedTuple):
     """The most that a search will ask."""
 
     n_envs: int
-    n_references: int  # in one trial
-    n_trials: int  # in one decision
+    n_references: int  # in one query
+    n_queries: int  # in one decision
     has_levels: bool
 
 
-class Court(Protocol):
-    """Answers the trials of one caller. It holds all that changes, so callers on other threads need their own."""
+class ScenarioEvaluator(Protocol):
+    """Answers the queries of one caller. It holds all that changes, so callers on other threads need their own."""
 
-    def seat(self, trial: Trial, watch: Watch, threads: int) -> Seat:
-        """For one thread of the search, which may use `threads` for its trials."""
+    def handle(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> EvaluatorHandle:
+        """For one thread of the search, which may use `threads` for its queries."""
 
     def open(self) -> None:
         """Before a batch of decisions."""
 
     def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
-        """After a pass of the search: answer any trials that were put off, and give the envs to search again."""
+        """After a pass of the search: answer any queries that were put off, and give the envs to search again."""
 
     def close(self) -> None:
         """After the batch, however it ended."""
 
 
 class Backend(Protocol):
-    def court(self, ensemble: Ensemble, demand: Demand) -> Court: ...
+    def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> ScenarioEvaluator: ...
 
-    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+    def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         """Whether each reference survives each lane to the end."""

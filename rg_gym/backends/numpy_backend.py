@@ -11,7 +11,7 @@ from ..checks import Array
 from ..model.model import within_limits
 from ..model.scenarios import Scenario
 from ..tracing.symbols import Value
-from .interface import Ensemble, Situation
+from .interface import Ensemble, InitialCondition
 
 
 class NumpyBackend:
@@ -19,10 +19,10 @@ class NumpyBackend:
         self._analysis = analysis
         self._model = analysis.model
 
-    def table(self, ensemble: Ensemble, situation: Situation, steps: int, references: Array) -> Array:
+    def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         """Whether each reference survives each lane to the end."""
         lanes = np.arange(ensemble.lanes, dtype=np.uint32)
-        key = [np.full_like(lanes, word) for word in (situation.key & 0xFFFFFFFF, situation.key >> 32)]
+        key = [np.full_like(lanes, word) for word in (initial.key & 0xFFFFFFFF, initial.key >> 32)]
         scenario = Scenario(self._model, self._analysis.corners, key, lanes, ensemble.n_corners)
 
         def by_lane(values: list[Value]) -> Array:
@@ -33,10 +33,10 @@ class NumpyBackend:
             return by_lane(scenario.disturbance(step < ensemble.vertex_steps, given))
 
         points = self._model.points(
-            state=situation.state + by_lane(scenario.state_error),
+            state=initial.state + by_lane(scenario.state_error),
             reference=references[:, None],
             parameters=by_lane(scenario.parameters),
-            measured=situation.measured,
+            measured=initial.measured,
         )
         alive = np.ones(points.shape[:2], bool)
         for margins in self._predict(points, by_lane(scenario.drift), disturbance, steps):
@@ -45,14 +45,14 @@ class NumpyBackend:
                 break
         return alive
 
-    def quiet_margins(self, situation: Situation, steps: int, references: Array) -> Array:
-        """The margins with no noise, for each reference, variant of the model, step and side."""
+    def noise_free_margins(self, initial: InitialCondition, steps: int, references: Array) -> Array:
+        """The margins with no noise, for each reference, variant of the model, step and constraint."""
         variants = self._analysis.variants
         points = self._model.points(
-            state=situation.state,
+            state=initial.state,
             reference=references[:, None],
             parameters=variants.parameters,
-            measured=situation.measured,
+            measured=initial.measured,
         )
         return np.stack(list(self._predict(points, variants.drift, lambda step: np.zeros(1), steps)), axis=2)
 
@@ -63,10 +63,10 @@ class NumpyBackend:
         for step in range(steps + 1):
             margins = model.margins(points)
             if self._analysis.integrates and step == 1:  # from here on it gets the reference at which it rests
-                points = model.referred(points, model.nominal_reference)
+                points = model.with_references(points, model.nominal_reference)
                 margins = np.minimum(margins, model.margins(points))
             is_finite = within_limits(points[..., columns.state], np.abs(margins))
             yield np.where(is_finite[..., None], margins, np.nan)
             if step < steps:
-                points = model.moved(points, model.step(points) + disturbance(step))
+                points = model.with_states(points, model.step(points) + disturbance(step))
                 points[..., columns.measured] = np.clip(points[..., columns.measured] + drift, *model.measured_range)

@@ -32,7 +32,7 @@ _LONGEST_SETTLING = 4096  # steps
 
 
 def rounding_guards(analysis: Analysis, precision: str) -> Array:
-    """For each side of a limit, the margin that a kernel demands so that its rounding errs on the safe side.
+    """For each constraint, the margin that a kernel demands so that its rounding errs on the safe side.
 
     It is a multiple of the gap near the limits between the kernels' arithmetic and plain float64, along step
     responses over the plant's horizon.
@@ -48,7 +48,7 @@ def warn_if_coarse(analysis: Analysis) -> bool:
     if is_coarse:
         warnings.warn(
             f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the "
-            f"nominal margin of {analysis.model.sides[shares.argmax()].name!r}. Give the governor "
+            f"nominal margin of {analysis.model.constraints[shares.argmax()].name!r}. Give the governor "
             'precision="float64", or write the states as deviations from the operating point.',
             stacklevel=3,
         )
@@ -74,11 +74,13 @@ def _measure(analysis: Analysis, precision: str) -> Array:
             gaps = np.maximum(gaps, np.where(near, np.abs(rounded.step() - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
     gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
-    bounds = np.abs([side.bound for side in model.sides])
+    bounds = np.abs([constraint.bound for constraint in model.constraints])
     return _SAFETY * np.maximum(gap, np.finfo(precision).eps * np.maximum(bounds, nominal))
 
 
-HOPELESS = 1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
+MAX_SHORTFALL = (
+    1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
+)
 
 
 def _recorded(model: Model) -> list[Array]:
@@ -176,7 +178,7 @@ def record_scenario(analysis: Analysis, precision: str, explicit: bool, own_math
     return loop.finish(alive, {"alive": apply("where", alive, 1.0, 0.0)}, own_math and precision == "float32")
 
 
-def record_sweep(analysis: Analysis, precision: str) -> Loop:
+def record_noise_free(analysis: Analysis, precision: str) -> Loop:
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
     The reserve is the look-up table, in which the word `lane` says where a lane's own rows start.
@@ -190,18 +192,18 @@ def record_sweep(analysis: Analysis, precision: str) -> Loop:
     loop.update(step.state, step.following)
 
     is_relaxed = ~(loop.word("relaxed") < 1)
-    row = loop.word("lane") + step.number * len(model.sides)
+    row = loop.word("lane") + step.number * len(model.constraints)
     lack: Value = 0.0
     is_inside = step.is_finite
-    for side, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
-        needed = apply("lookup", row + side)
+    for constraint, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
+        needed = apply("lookup", row + constraint)
         held = apply("first_lane", margin)
         needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
         lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)
         is_inside = is_inside & (margin >= 0)
 
     totals = loop.carry(*loop.reals("shortfall", 1), *loop.reals("outside", 1))
-    shortfall = totals[0] + apply("where", step.is_finite & (lack < HOPELESS), lack, HOPELESS)
+    shortfall = totals[0] + apply("where", step.is_finite & (lack < MAX_SHORTFALL), lack, MAX_SHORTFALL)
     outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
     loop.update(totals, [shortfall, outside])
     return loop.finish(shortfall <= 0, {"shortfall": shortfall, "outside": outside}, precision == "float32")

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from ..backends.cpu import CpuBackend
 from ..backends.cpu_kernel import ScenarioBlock, kernel_source
 from ..backends.cuda_kernel import missing_for_cuda, simulating
-from ..backends.interface import Ensemble, Situation
+from ..backends.interface import Ensemble, InitialCondition
 from ..backends.prediction import record_scenario
 from ..checks import Array
 from ..codegen import cache
@@ -88,9 +88,9 @@ class DirectSearch:
 
     def kappa(self, state: ArrayLike, previous: float, desired: float) -> float:
         """One decision, on fresh scenarios. 0 if no κ passes."""
-        situation = Situation(np.array(state, float), self._measured, self._key)
+        initial = InitialCondition(np.array(state, float), self._measured, self._key)
         references = previous + self._kappas[:, None] * (desired - previous)
-        table = self._backend.table(self._ensemble, situation, self._horizon, references)
+        table = self._backend.table(self._ensemble, initial, self._horizon, references)
         self._key = (self._key + 1) % 2**64
         passing = table.all(axis=1) & self._admissible.contains(references)
         return float(self._kappas[passing].max(initial=0.0))

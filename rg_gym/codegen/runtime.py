@@ -22,7 +22,7 @@ import numpy as np
 from . import cache
 from .structs import Ints, Struct, call, compiled, exchange, fetch_add, later, load
 
-Tools = TypeVar("Tools")
+Scratch = TypeVar("Scratch")
 
 
 def default_threads() -> int:
@@ -62,16 +62,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)
 
 
-class Crew(Generic[Tools]):
-    """Helpers for one caller. Each takes a set of tools that no other is using, and calls `work` with it."""
+class WorkerGroup(Generic[Scratch]):
+    """Helpers for one caller. Each takes scratch memory that no other is using, and calls `work` with it."""
 
-    def __init__(self, work: Callable[[Tools], object], tools: list[Tools], most: int | None) -> None:
+    def __init__(self, work: Callable[[Scratch], object], scratch: list[Scratch], most: int | None) -> None:
         self._work = work
-        self._idle = tools
-        self._size = len(tools)
+        self._idle = scratch
+        self._size = len(scratch)
         self._is_default = most is None
 
-    def summon(self) -> None:
+    def wake(self) -> None:
         """Wake them, and go on at once."""
         if self._is_default and _pool.forked:  # made in the parent, when all the cores were its own
             return
@@ -82,18 +82,18 @@ class Crew(Generic[Tools]):
 
     def _help(self) -> None:
         try:
-            tools = self._idle.pop()
+            scratch = self._idle.pop()
         except IndexError:  # a helper that came late for the last call is at work on this one
             return
-        self._work(tools)
-        self._idle.append(tools)
+        self._work(scratch)
+        self._idle.append(scratch)
 
 
 _BUDGET = 100_000  # kernel steps between looks for a signal: tens of milliseconds
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Watch(Struct):
+class InterruptCheck(Struct):
     """One for each thread."""
 
     interrupted: Ints  # shared by the threads of one call. Once it is set, they finish at once with any answer.
@@ -105,8 +105,8 @@ class Watch(Struct):
     spent: int = later()
 
 
-def new_watch(interrupted: Ints) -> Watch:
-    return Watch(interrupted=interrupted, **_addresses())
+def new_interrupt_check(interrupted: Ints) -> InterruptCheck:
+    return InterruptCheck(interrupted=interrupted, **_addresses())
 
 
 @functools.cache
@@ -125,27 +125,27 @@ def _addresses() -> dict[str, int]:
 
 
 @compiled
-def release_gil(watch: Watch) -> None:
-    watch.thread_state = call(watch.save_thread)
-    watch.spent = 0
+def release_gil(interrupts: InterruptCheck) -> None:
+    interrupts.thread_state = call(interrupts.save_thread)
+    interrupts.spent = 0
 
 
 @compiled
-def regain_gil(watch: Watch) -> None:
-    call(watch.restore_thread, watch.thread_state)
-    watch.thread_state = 0
+def regain_gil(interrupts: InterruptCheck) -> None:
+    call(interrupts.restore_thread, interrupts.thread_state)
+    interrupts.thread_state = 0
 
 
 @compiled
-def spend(watch: Watch, steps: int) -> bool:
+def spend(interrupts: InterruptCheck, steps: int) -> bool:
     """Count work done, run Python's signal handlers now and then, and tell whether one has raised."""
-    watch.spent += steps
-    if watch.spent > _BUDGET and watch.thread_state != 0 and load(watch.interrupted) == 0:
-        call(watch.restore_thread, watch.thread_state)
-        exchange(watch.interrupted, call(watch.check_signals) & 1)  # it gives 0 or -1, in 32 bits
-        call(watch.save_thread)
-        watch.spent = 0
-    return load(watch.interrupted) != 0
+    interrupts.spent += steps
+    if interrupts.spent > _BUDGET and interrupts.thread_state != 0 and load(interrupts.interrupted) == 0:
+        call(interrupts.restore_thread, interrupts.thread_state)
+        exchange(interrupts.interrupted, call(interrupts.check_signals) & 1)  # it gives 0 or -1, in 32 bits
+        call(interrupts.save_thread)
+        interrupts.spent = 0
+    return load(interrupts.interrupted) != 0
 
 
 NO_ITEM = -1
@@ -157,7 +157,7 @@ def _counter() -> Ints:
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Board(Struct):
+class WorkQueue(Struct):
     """The owner describes a job and then posts it. Whoever holds an item may read that description."""
 
     tickets: Ints = dataclasses.field(default_factory=_counter)  # items not yet taken
@@ -166,29 +166,29 @@ class Board(Struct):
 
 
 @compiled
-def post(board: Board, count: int) -> None:
-    board.count = count
-    exchange(board.unfinished, count)
-    exchange(board.tickets, count)
+def post(work: WorkQueue, count: int) -> None:
+    work.count = count
+    exchange(work.unfinished, count)
+    exchange(work.tickets, count)
 
 
 @compiled
-def take(board: Board) -> int:
+def take(work: WorkQueue) -> int:
     """The next item, or NO_ITEM. The taker must subtract it from `unfinished` when it is done."""
-    if load(board.tickets) <= 0:
+    if load(work.tickets) <= 0:
         return NO_ITEM
-    ticket = fetch_add(board.tickets, -1)
-    return board.count - ticket if ticket > 0 else NO_ITEM
+    ticket = fetch_add(work.tickets, -1)
+    return work.count - ticket if ticket > 0 else NO_ITEM
 
 
 @compiled
-def wait(board: Board, watch: Watch) -> None:
+def wait(work: WorkQueue, interrupts: InterruptCheck) -> None:
     spins = 0
-    while load(board.unfinished) > 0:
+    while load(work.unfinished) > 0:
         spins += 1
         if spins > SPINS:
-            call(watch.give_way)
-            spend(watch, 1)
+            call(interrupts.give_way)
+            spend(interrupts, 1)
 
 
 @functools.cache

@@ -12,9 +12,9 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.distributions import Distribution, Noise, no_noise, noise_of
-from ..model.model import Inputs, Layout, Measured, Model, Parameter, Side, Signal
+from ..model.model import Constraint, Inputs, Layout, Measured, Model, Parameter, Signal
 from ..tracing.program import Program
-from ..tracing.trace import ModelError, Traced, trace
+from ..tracing.trace import Traced, TraceError, trace
 
 
 def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
@@ -31,17 +31,17 @@ def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
     return checks.frozen(low), checks.frozen(high)
 
 
-def sides(limits: object, outputs: Sequence[str]) -> tuple[Side, ...]:
+def constraints(limits: object, outputs: Sequence[str]) -> tuple[Constraint, ...]:
     if not isinstance(limits, Mapping) or not limits:
         raise ValueError(f"limits must be a dict such as {{{outputs[0]!r}: (low, high)}}, got {limits!r}.")
     checks.known("output", limits, outputs)
-    found: list[Side] = []
+    found: list[Constraint] = []
     for name, limit in limits.items():
         low, high = _bounds(name, limit)
         if math.isfinite(low):
-            found.append(Side(name, 1.0, low))
+            found.append(Constraint(name, 1.0, low))
         if math.isfinite(high):
-            found.append(Side(name, -1.0, high))
+            found.append(Constraint(name, -1.0, high))
     return tuple(found)
 
 
@@ -136,7 +136,7 @@ class Tracer:
     def outputs(self, function: object) -> tuple[Program, tuple[str, ...]]:
         program, names = self._trace("outputs", function, takes_state=True)
         if not names:
-            raise ModelError('`outputs` must return a dict of named values, such as {"angle": x[0]}.')
+            raise TraceError('`outputs` must return a dict of named values, such as {"angle": x[0]}.')
         return program, names
 
     def states(self, role: str, function: object, *, takes_state: bool = True) -> Program:
@@ -145,7 +145,7 @@ class Tracer:
         size = len(self.nominal.state)
         if names is not None or len(program.outputs) != size:
             got = len(program.outputs) if names is None else "a dict"
-            raise ModelError(f"`{role}` must return a list of {size} values, as nominal_state has, but returned {got}.")
+            raise TraceError(f"`{role}` must return a list of {size} values, as nominal_state has, but returned {got}.")
         return program
 
     def _trace(self, role: str, function: object, takes_state: bool) -> Traced:
@@ -185,5 +185,5 @@ class Tracer:
         tracer = dataclasses.replace(self, nominal=draft.nominal, uncertain=[each.name for each in draft.parameters])
         try:
             return dataclasses.replace(draft, law=tracer.states("law", law), outputs=tracer.outputs(outputs)[0])
-        except ModelError:
+        except TraceError:
             return None

@@ -120,7 +120,7 @@ class Plant:
             dt=checks.real("dt", dt, 0),
             outputs=output_program,
             output_names=names,
-            sides=arguments.sides(limits, names),
+            constraints=arguments.constraints(limits, names),
             steady_formula=formula,
             state_guess=guess,
             nominal_reference=nominal,
@@ -234,7 +234,7 @@ class Plant:
 
     @property
     def limits(self) -> dict[str, Limit]:
-        bounds = {(side.name, side.sign): side.bound for side in self._model.sides}
+        bounds = {(constraint.name, constraint.sign): constraint.bound for constraint in self._model.constraints}
         return {name: (bounds.get((name, 1.0)), bounds.get((name, -1.0))) for name, _ in bounds}
 
     @property
@@ -270,7 +270,7 @@ class Plant:
     def margins(self, state: ArrayLike, reference: ArrayLike, *, measured: MeasuredValues = None) -> dict[str, Any]:
         """How far each limited output is inside its nearer bound. Negative means broken."""
         values = self._model.margins(self._points(state, reference, measured=measured))
-        names = [side.name for side in self._model.sides]
+        names = [constraint.name for constraint in self._model.constraints]
         return {name: values[..., [other == name for other in names]].min(axis=-1) for name in self.limits}
 
     def steady_state(self, reference: ArrayLike, *, measured: MeasuredValues = None) -> Array:

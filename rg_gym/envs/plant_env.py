@@ -93,19 +93,19 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         if not isinstance(plant, Plant):
             raise TypeError(f"plant must be an rg_gym.Plant, got {plant!r:.100}.")
         analysis = analysis_of(plant)
-        pace = analysis.pace * plant.dt
-        ahead = checks.finite("preview", pace * _PREVIEW if preview is None else preview)
+        response_time = analysis.response_steps * plant.dt
+        ahead = checks.finite("preview", response_time * _PREVIEW if preview is None else preview)
         sizes = checks.finite("scale", analysis.state_scale if scale is None else scale, (analysis.model.n_states,))
         if ahead.ndim != 1 or (ahead <= 0).any() or (sizes <= 0).any():
             raise ValueError(f"preview and scale must be lists of positive numbers, got {ahead} and {sizes}.")
 
         self._task = Task(
             plant if checks.flag("disturbance", disturbance) else _undisturbed(plant),
-            _as_profile(profile, plant, pace),
+            _as_profile(profile, plant, response_time),
             normalize=checks.flag("normalize", normalize),
             preview=ahead.tolist(),
             scale=sizes,
-            pace=pace,
+            response_time=response_time,
             measured=measured,
             randomize=checks.flag("randomize", randomize),
             reward=reward,
@@ -231,13 +231,15 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         self._simulation.certified = certified
 
 
-def _as_profile(profile: ProfileLike, plant: Plant, pace: float) -> profiles.Profile:
+def _as_profile(profile: ProfileLike, plant: Plant, response_time: float) -> profiles.Profile:
     if isinstance(profile, profiles.Profile):
         return profile
     if profile is not None:
         return profiles.load(profile, plant.steady_range)
     shortest, longest = _HOLD
-    return profiles.random_steps(*plant.steady_range, (shortest * pace, longest * pace), _DURATION * pace)
+    return profiles.random_steps(
+        *plant.steady_range, (shortest * response_time, longest * response_time), _DURATION * response_time
+    )
 
 
 def warn_of_no_render_mode() -> None:

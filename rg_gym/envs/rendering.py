@@ -52,7 +52,7 @@ class View:
         self._plant = plant
         self._is_window = mode == "human"
         self._period = 1 / frames_a_second
-        self._shown_steps = min(_SHOWN_HORIZONS * analysis_of(plant).pace, _MOST_SHOWN_STEPS)
+        self._shown_steps = min(_SHOWN_HORIZONS * analysis_of(plant).response_steps, _MOST_SHOWN_STEPS)
         self._history: collections.deque[Array] = collections.deque(maxlen=self._shown_steps)
         self._parameters: dict[str, float] = {}
         self._picture: _Picture | None = None

@@ -18,7 +18,7 @@ from ..definition.plant import Plant, analysis_of, open_model_of
 from .spaces import ActionScale
 from .task import StepInputs, Task, steps_of
 
-TAPE_STEPS = 256  # prepared at a time. Another number would give each seed another noise.
+PREPARED_STEPS = 256  # prepared at a time. Another number would give each seed another noise.
 
 
 class Episode:
@@ -27,7 +27,7 @@ class Episode:
         self._generator = generator
         self.profile = task.profile.draw(generator)
         self.length = steps_of(self.profile, task.plant.dt)
-        self._courses = [driver.draw(generator) for driver in task.drivers]
+        self._courses = [source.draw(generator) for source in task.sources]
         self.parameters = task.model.nominal.parameters.copy()
         if task.randomize:
             # The uncertain parameters come first in the model that is simulated.
@@ -42,17 +42,19 @@ class Episode:
     def measured(self, steps: Array) -> Array:
         """A row for each of some consecutive steps."""
         values = np.empty((len(steps), len(self._courses)))
-        for index, driver in enumerate(self._task.drivers):
-            values[:, index] = driver.values(self._courses[index], steps * self._task.plant.dt)
+        for index, source in enumerate(self._task.sources):
+            values[:, index] = source.values(self._courses[index], steps * self._task.plant.dt)
         return values
 
-    def fill(self, tape: Array, first_step: int) -> None:
-        """Write a row of `Taped` for each of the next steps."""
-        columns = self._task.taped
-        edges = first_step + np.arange(TAPE_STEPS + 1)
-        tape[:, columns.demands] = self.demands(edges[1:])
-        tape[:, columns.measured] = self.measured(edges)[1:]
-        tape[:, columns.noise] = analysis_of(self._task.plant).model.disturbance.draw(self._generator, TAPE_STEPS)
+    def fill(self, prepared: Array, first_step: int) -> None:
+        """Write a row of `ExogenousInputs` for each of the next steps."""
+        columns = self._task.exogenous
+        edges = first_step + np.arange(PREPARED_STEPS + 1)
+        prepared[:, columns.demands] = self.demands(edges[1:])
+        prepared[:, columns.measured] = self.measured(edges)[1:]
+        prepared[:, columns.noise] = analysis_of(self._task.plant).model.disturbance.draw(
+            self._generator, PREPARED_STEPS
+        )
 
 
 _OPTIONS = ("state", "reference", "parameters")
@@ -217,7 +219,7 @@ class Simulation:
         self.has_started = False
         self._n_envs = n_envs
         self._episodes: dict[int, Episode] = {}
-        self._tapes = np.zeros((n_envs, TAPE_STEPS, task.taped_width))
+        self._prepared = np.zeros((n_envs, PREPARED_STEPS, task.exogenous_width))
         self._kernel = Rowwise(task.transition, n_envs)
         self._view_kernel()
         self.states[:] = task.plant.nominal_state
@@ -308,10 +310,10 @@ class Simulation:
             shape = (self.task.model.n_references,)
             reference = self.scale.references(self.scale.checked_one(action, shape))
         steps = int(self.steps.item())
-        position = steps % TAPE_STEPS
+        position = steps % PREPARED_STEPS
         if not position:
-            self._episodes[0].fill(self._tapes[0], steps)
-        self._advance(self._tapes[0, position], reference)
+            self._episodes[0].fill(self._prepared[0], steps)
+        self._advance(self._prepared[0, position], reference)
         if not math.isfinite(self.status.item(self.columns.reward)):
             self._report_reward(0)
 
@@ -319,12 +321,12 @@ class Simulation:
         """Advance all envs but those `waiting`, which stand still with no reward and no cost."""
         references = self._references_of(actions)
         steps = self.steps.astype(np.intp)
-        positions = steps % TAPE_STEPS
+        positions = steps % PREPARED_STEPS
         if not positions.all():
             for env in np.flatnonzero((positions == 0) & ~waiting).tolist():
-                self._episodes[env].fill(self._tapes[env], steps[env])
+                self._episodes[env].fill(self._prepared[env], steps[env])
         standing = self.status[waiting]
-        self._advance(self._tapes[np.arange(self._n_envs), positions], references)
+        self._advance(self._prepared[np.arange(self._n_envs), positions], references)
         if len(standing):
             standing[:, [self.columns.reward, self.columns.cost]] = 0.0
             self.status[waiting] = standing
@@ -340,10 +342,10 @@ class Simulation:
             return certified.reference
         return self.scale.references(self.scale.checked(actions, shape))
 
-    def _advance(self, taped: Array, references: Plain) -> None:
+    def _advance(self, exogenous: Array, references: Plain) -> None:
         inputs = self._inputs
         inputs.status[...] = self.status
-        inputs.taped[...] = taped
+        inputs.exogenous[...] = exogenous
         inputs.reference[...] = references
         self._kernel.run()
 

@@ -14,7 +14,7 @@ from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of
 from ..profiles import Profile
 from ..tracing.symbols import Value
-from ..tracing.trace import ModelError, trace
+from ..tracing.trace import TraceError, trace
 
 _FAR_OUTSIDE = 10.0  # no exploring policy gets this far beyond [-1, 1]
 
@@ -174,7 +174,7 @@ class OwnReward:
         samples = _samples(plant, profile)
         traced = trace("reward", function, samples.shape[1], arguments, samples[:_COMPARED])
         if traced.names is not None or len(traced.program.outputs) != 1:
-            raise ModelError("`reward` must return one number. Add its terms up, with np.sum for an array.")
+            raise TraceError("`reward` must return one number. Add its terms up, with np.sum for an array.")
         self._program = traced.program
         rewards = self._program(samples)
         # Never above zero: steps that were not taken earn nothing.
@@ -197,9 +197,9 @@ def _samples(plant: Plant, profile: Profile) -> Array:
     nominal = model.outputs(model.points(state=plant.nominal_state))
     output_low = nominal.copy()
     output_high = nominal.copy()
-    for side in model.sides:
-        ends = output_low if side.sign > 0 else output_high
-        ends[model.output_names.index(side.name)] = side.bound
+    for constraint in model.constraints:
+        ends = output_low if constraint.sign > 0 else output_high
+        ends[model.output_names.index(constraint.name)] = constraint.bound
     lowest, highest = profile.bounds
     low = np.hstack([output_low, model.low, lowest])
     high = np.hstack([output_high, model.high, highest])

@@ -46,7 +46,7 @@ class Status(NamedTuple):
     diverged: Value
 
 
-class Taped(NamedTuple):
+class ExogenousInputs(NamedTuple):
     """What is prepared ahead for one step."""
 
     noise: Value
@@ -56,11 +56,11 @@ class Taped(NamedTuple):
 
 class StepInputs(NamedTuple):
     status: Value
-    taped: Value
+    exogenous: Value
     reference: Value
 
 
-Record = TypeVar("Record", Status, Taped, StepInputs)
+Record = TypeVar("Record", Status, ExogenousInputs, StepInputs)
 
 
 def width_of(sizes: Sequence[int | None]) -> int:
@@ -98,19 +98,19 @@ def flatten(record: Record) -> list[Value]:
 Course = Profile | str | os.PathLike[str] | float
 
 _MOST_CHECKED = 2**16  # steps of a profile that are looked at when the env is made; the rest as they come
-_REST = (0.5, 2.0)  # between two moves of a wandering signal, in units of the plant's pace
+_REST = (0.5, 2.0)  # between two moves of a wandering signal, in units of the plant's response time
 _PACE_OF_WANDERING = 0.99  # of the rate, so that no rounding takes a step beyond it
 _ROUNDING = 1e-9  # of the range: a profile at exactly the declared rate is not too fast
 
 
-class Driver:
+class SignalSource:
     """Gives one measured signal its course in each episode."""
 
-    def __init__(self, signal: Signal, course: Course | None, dt: float, duration: float, pace: float) -> None:
+    def __init__(self, signal: Signal, course: Course | None, dt: float, duration: float, response_time: float) -> None:
         self._signal = signal
         self._dt = dt
         self._duration = duration
-        self._pace = pace
+        self._response_time = response_time
         self._has_warned = False
         self._profile = None
         if course is None and not signal.rate:
@@ -159,21 +159,23 @@ class Driver:
     def _wander(self, generator: np.random.Generator) -> Profile:
         """From the nominal value to one random value after another, within the rate and with a rest at each."""
         signal = self._signal
-        n_moves = int(self._duration / (min(_REST) * self._pace)) + 1
+        n_moves = int(self._duration / (min(_REST) * self._response_time)) + 1
         levels = np.append(signal.nominal, generator.uniform(signal.low, signal.high, n_moves))
-        rests = generator.uniform(*_REST, n_moves) * self._pace
+        rests = generator.uniform(*_REST, n_moves) * self._response_time
         moves = np.abs(np.diff(levels)) / (_PACE_OF_WANDERING * signal.rate) + self._dt
         times = np.cumsum(np.append(0.0, np.column_stack([rests, moves])))
         return profiles.from_array(levels.repeat(2)[:-1], times=times, interpolation="linear")
 
 
-def make_drivers(signals: Sequence[Signal], given: object, dt: float, duration: float, pace: float) -> list[Driver]:
+def make_sources(
+    signals: Sequence[Signal], given: object, dt: float, duration: float, response_time: float
+) -> list[SignalSource]:
     if given is None:
         given = {}
     if not isinstance(given, Mapping):
         raise ValueError(f"measured must be a dict from a signal's name to its profile, got {given!r:.100}.")
     checks.known("measured signal", given, [signal.name for signal in signals])
-    return [Driver(signal, given.get(signal.name), dt, duration, pace) for signal in signals]
+    return [SignalSource(signal, given.get(signal.name), dt, duration, response_time) for signal in signals]
 
 
 _DIVERGED = 1e6  # times a state's usual size
@@ -198,7 +200,7 @@ class Task:
     Attributes:
         model: What is simulated. Its parameters are inputs, so that other values compile nothing.
         preview: How far ahead the demand is shown, starting with 0.
-        status: The columns of a `Status`, as `taped` and `inputs` are those of the other records.
+        status: The columns of a `Status`, as `exogenous` and `inputs` are those of the other records.
     """
 
     def __init__(
@@ -209,7 +211,7 @@ class Task:
         normalize: bool,
         preview: Sequence[float],
         scale: Array,
-        pace: float,
+        response_time: float,
         measured: Mapping[str, Course] | None,
         randomize: bool,
         reward: RewardFunction | None,
@@ -224,7 +226,7 @@ class Task:
         self._check_profile()
         self._check_randomize()
 
-        self.drivers = make_drivers(self.model.measured, measured, plant.dt, profile.duration, pace)
+        self.sources = make_sources(self.model.measured, measured, plant.dt, profile.duration, response_time)
         self.observer = Observer(plant, scale, len(self.preview), normalize)
         self.reward = TrackingReward(plant) if reward is None else OwnReward(reward, plant, profile)
         self._largest_state = _DIVERGED * np.maximum(np.maximum(scale, np.abs(plant.nominal_state)), 1.0)
@@ -259,26 +261,26 @@ class Task:
             cost=SCALAR,
             diverged=SCALAR,
         )
-        taped = Taped(
+        exogenous = ExogenousInputs(
             noise=model.n_states,
             demands=model.n_references * len(self.preview),
             measured=len(model.measured),
         )
-        inputs = StepInputs(status=width_of(status), taped=width_of(taped), reference=model.n_references)
+        inputs = StepInputs(status=width_of(status), exogenous=width_of(exogenous), reference=model.n_references)
         self.status = columns_of(status)
-        self.taped = columns_of(taped)
+        self.exogenous = columns_of(exogenous)
         self.inputs = columns_of(inputs)
-        self.taped_width = width_of(taped)
+        self.exogenous_width = width_of(exogenous)
         self._input_width = width_of(inputs)
 
     def _record_transition(self) -> Program:
         row = symbols(self._input_width)
         inputs = split(row, self.inputs)
         status = split(inputs.status, self.status)
-        taped = split(inputs.taped, self.taped)
-        return Program.record(row, flatten(self._step(status, taped, inputs.reference)))
+        exogenous = split(inputs.exogenous, self.exogenous)
+        return Program.record(row, flatten(self._step(status, exogenous, inputs.reference)))
 
-    def _step(self, status: Status, taped: Taped, reference: list[Value]) -> Status:
+    def _step(self, status: Status, exogenous: ExogenousInputs, reference: list[Value]) -> Status:
         model = self.model
 
         def point(state: list[Value]) -> list[Value]:
@@ -291,7 +293,7 @@ class Task:
             )
 
         before = point(status.state)
-        moved = [value + noise for value, noise in zip(model.step.run(before), taped.noise, strict=True)]
+        moved = [value + noise for value, noise in zip(model.step.run(before), exogenous.noise, strict=True)]
         after = point(moved)
         start_outputs = model.outputs.run(before)
         outputs = model.outputs.run(after)
@@ -315,13 +317,13 @@ class Task:
         return Status(
             state=state,
             parameters=status.parameters,
-            next_demand=taped.demands[: model.n_references],
-            next_measured=taped.measured,
+            next_demand=exogenous.demands[: model.n_references],
+            next_measured=exogenous.measured,
             steps=steps,
             length=status.length,
             violations=status.violations + cost,
             worst_reward=worst,
-            observation=self.observer.of_symbols(state + reference + taped.demands + taped.measured),
+            observation=self.observer.of_symbols(state + reference + exogenous.demands + exogenous.measured),
             reference=reference,
             demand=status.next_demand,
             start_outputs=start_outputs,

@@ -57,7 +57,7 @@ class Readings(NamedTuple):
     diverged: bool
 
 
-class Meter(Protocol):
+class StepReader(Protocol):
     @property
     def plant(self) -> Plant: ...
 
@@ -75,7 +75,7 @@ class Meter(Protocol):
         """The steps since the last call."""
 
 
-class OwnMeter:
+class OwnStepReader:
     """Asks the simulation, which alone knows the episode's true parameters and measured signals."""
 
     def __init__(self, env: PlantEnv) -> None:
@@ -120,7 +120,7 @@ class _ForeignStep(NamedTuple):
     measured: Array
 
 
-class ForeignMeter:
+class ForeignStepReader:
     """Takes the states that the governor is given, and works out the outputs with its model."""
 
     def __init__(self, env: GovernAction) -> None:
@@ -151,7 +151,7 @@ class ForeignMeter:
 def readings_of(model: Model, at_start: Array, ends: Array) -> Readings:
     """What a model says of steps that went from these points to these states."""
     start = at_start[:, model.layout.columns.state]
-    at_end = model.moved(at_start, ends)
+    at_end = model.with_states(at_start, ends)
     is_safe = within_limits(start, model.margins(at_start)) & within_limits(ends, model.margins(at_end))
     return Readings(
         state=start,
@@ -193,11 +193,11 @@ class Recorder:
         self.env = env
         self._governed = env if isinstance(env, GovernAction) else None
         self.base = env.unwrapped if isinstance(env.unwrapped, PlantEnv) else None
-        self._meter: Meter
+        self._reader: StepReader
         if self.base is not None:
-            self._meter = OwnMeter(self.base)
+            self._reader = OwnStepReader(self.base)
         elif self._governed is not None:
-            self._meter = ForeignMeter(self._governed)
+            self._reader = ForeignStepReader(self._governed)
         self.interrupted = False
         self._under_way = False
         self._own_action: _OwnAction | None = None
@@ -222,7 +222,7 @@ class Recorder:
             self.interrupted = True
             return result
         self._clear()
-        self._meter.restart()
+        self._reader.restart()
         if self._governed:  # compile now, so that the first decision's time is that of a decision
             space: gym.spaces.Box = self.env.action_space  # type: ignore[assignment]
             self._governed.action(np.clip(0.0, space.low, space.high))
@@ -240,9 +240,9 @@ class Recorder:
             return self.env.step(action)
         if self._own_action and np.asarray(action).tolist() == self._own_action.rounded:
             action = self._own_action.exact
-        self._meter.before_step()
+        self._reader.before_step()
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._meter.after_step()
+        self._reader.after_step()
         self._rewards.append(float(reward))
         if self._governed:
             self._decisions.append(_governing(self._governed, info))
@@ -253,7 +253,7 @@ class Recorder:
 
     def _flush(self) -> None:
         """Move the latest steps into the columns, where they take a tenth of the memory."""
-        readings = self._meter.collect()
+        readings = self._reader.collect()
         decisions = self._decisions or [_Governing(desired=reference) for reference in readings.reference]
         block = dict(zip(_Governing._fields, zip(*decisions, strict=True), strict=True))
         demand = block["desired"] if readings.demand is None else readings.demand
@@ -276,8 +276,8 @@ class Recorder:
     def finish(self, seed: int | None, episode_return: float) -> Rollout:
         if self._rewards:
             self._flush()
-        self._columns.extend({"state": [self._meter.state]})
-        plant = self._meter.plant
+        self._columns.extend({"state": [self._reader.state]})
+        plant = self._reader.plant
         settings = None
         if self._governed:
             settings = dataclasses.asdict(self._governed.governor.settings)

@@ -70,10 +70,10 @@ class _Probes:
         self._margins = Rowwise(self.model.margins, _PROBES)
 
     def step(self, held: Array, states: Array) -> Array:
-        return self._step(self.model.moved(held, states))
+        return self._step(self.model.with_states(held, states))
 
     def margins(self, held: Array, states: Array) -> Array:
-        return self._margins(self.model.moved(held, states))
+        return self._margins(self.model.with_states(held, states))
 
 
 class _Scatter(NamedTuple):
@@ -98,10 +98,10 @@ def _needed_when_steady(probes: _Probes) -> float:
     steady_margins = probes.margins(held, states)
 
     scatter = _scatter(probes, held, states, steady_margins)
-    has_room = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
+    has_steady_margin = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
     # The largest epsilon at which each reference is still admissible.
     shares = (steady_margins / analysis.nominal_margins).min(axis=1)
-    return float(np.nanmax(shares[~has_room], initial=0.0)) + 1e-9  # strictly above, to rule it out
+    return float(np.nanmax(shares[~has_steady_margin], initial=0.0)) + 1e-9  # strictly above, to rule it out
 
 
 def _needed_at_rest(probes: _Probes) -> float:

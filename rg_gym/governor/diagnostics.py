@@ -10,7 +10,7 @@ import numpy as np
 
 from ..analysis.analysis import Analysis
 from ..analysis.equilibrium import nearest_rest
-from ..analysis.reserve import lasting_needs, obstacle
+from ..analysis.reserve import invariance_bounds, why_unproven
 from ..analysis.sensitivity import limited_states
 from ..analysis.stability import exact_factors, poles
 from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps, simulate
@@ -19,11 +19,11 @@ from ..codegen import cache
 from ..codegen.llvm import Stepper
 from ..model.model import MAX_HORIZON
 from ..tracing.program import linearise
-from .problem import Rules
+from .problem import Problem
 
 
-def warn_of_doubts(rules: Rules) -> None:
-    for doubt in (
+def warn_about_settings(problem: Problem) -> None:
+    for diagnose in (
         _short_horizon,
         _slow_leak,
         _unproven_worst,
@@ -31,14 +31,14 @@ def warn_of_doubts(rules: Rules) -> None:
         _restless_integrator,
         _idle_integrator,
     ):
-        if message := doubt(rules):
+        if message := diagnose(problem):
             warnings.warn(message, stacklevel=3)
 
 
-def _short_horizon(rules: Rules) -> str | None:
-    analysis = rules.analysis
-    horizon = rules.settings.horizon
-    if rules.model.given_horizon is None and horizon >= analysis.slowest_steps:
+def _short_horizon(problem: Problem) -> str | None:
+    analysis = problem.analysis
+    horizon = problem.settings.horizon
+    if problem.model.given_horizon is None and horizon >= analysis.slowest_steps:
         return None
     late = latest_violation(analysis, horizon)
     if late is None:
@@ -48,15 +48,15 @@ def _short_horizon(rules: Rules) -> str | None:
         otherwise = ", which the slowest values of its uncertain parameters need"
     return (
         f"horizon={horizon} ends before this plant's transients do: a reference that passes it breaks the limit "
-        f"of {rules.model.sides[late.side].name!r} at step {late.step}, so the governor can certify references "
-        f"that are not safe. Give a horizon of about {late.enough}{otherwise}."
+        f"of {problem.model.constraints[late.constraint].name!r} at step {late.step}, so the governor can "
+        f"certify references that are not safe. Give a horizon of about {late.enough}{otherwise}."
     )
 
 
-def _slow_leak(rules: Rules) -> str | None:
+def _slow_leak(problem: Problem) -> str | None:
     """Whether the plant all but integrates, like a battery with its self-discharge."""
-    analysis = rules.analysis
-    model = rules.model
+    analysis = problem.analysis
+    model = problem.model
     if analysis.integrates or analysis.steady.nominal.settling_steps < MAX_HORIZON:
         return None
     slowest = exact_factors(model, poles(model, model.points(state=analysis.nominal_state[None]))).max()
@@ -70,53 +70,53 @@ def _slow_leak(rules: Rules) -> str | None:
     )
 
 
-def _unproven_worst(rules: Rules) -> str | None:
-    if rules.settings.reserve != "worst":
+def _unproven_worst(problem: Problem) -> str | None:
+    if problem.settings.reserve != "worst":
         return None
-    if reason := obstacle(rules.analysis):
+    if reason := why_unproven(problem.analysis):
         return (
             f'reserve="worst" proves nothing for this plant, because {reason}. The reserve is then an estimate, '
             "and the scenarios remain the certificate. Check the result with rg_gym.stress."
         )
-    needed = lasting_needs(rules.analysis).horizon
-    if rules.settings.horizon < needed:
+    needed = invariance_bounds(problem.analysis).horizon
+    if problem.settings.horizon < needed:
         return (
             f'reserve="worst" only keeps the limits for ever if the horizon outlasts the transients, and '
-            f"horizon={rules.settings.horizon} does not. Give a horizon of at least {needed}, or leave it out."
+            f"horizon={problem.settings.horizon} does not. Give a horizon of at least {needed}, or leave it out."
         )
     return None
 
 
-def _no_room_to_move(rules: Rules) -> str | None:
+def _no_room_to_move(problem: Problem) -> str | None:
     """Whether no steady state keeps the reserve. Then a move only passes when it is no worse than the hold."""
-    model = rules.model
-    steady = rules.steady
-    if not rules.settings.reserve:
+    model = problem.model
+    steady = problem.steady
+    if not problem.settings.reserve:
         return None
-    references = model.nominal_reference[None] if rules.analysis.integrates else steady.references
-    largest = rules.reserve.table.max(axis=1)[rules.reserve.grid.nearest(references)]
+    references = model.nominal_reference[None] if problem.analysis.integrates else steady.references
+    largest = problem.reserve.table.max(axis=1)[problem.reserve.grid.nearest(references)]
 
-    def room_in(states: Array) -> Array:
+    def spare_in(states: Array) -> Array:
         margins = model.margins(model.points(state=states, reference=references))
-        return (margins - largest) / rules.analysis.nominal_margins
+        return (margins - largest) / problem.analysis.nominal_margins
 
-    room = room_in(steady.states[: len(references)])
-    if rules.analysis.integrates and (room < 0).any():  # it may rest anywhere on its way, too
-        room = room_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
-    if (room >= 0).all(axis=1).any():
+    spare = spare_in(steady.states[: len(references)])
+    if problem.analysis.integrates and (spare < 0).any():  # it may rest anywhere on its way, too
+        spare = spare_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
+    if (spare >= 0).all(axis=1).any():
         return None
-    side = model.sides[room[room.min(axis=1).argmax()].argmin()]
+    constraint = model.constraints[spare[spare.min(axis=1).argmax()].argmin()]
     return (
-        f"With reserve={rules.settings.reserve!r} the noise takes the whole margin of {side.name!r} at every steady "
-        "state, so the reference will hardly move, and the noise alone may break that limit. Lower reserve, widen "
-        "the limit, or make the controller reject the disturbance better."
+        f"With reserve={problem.settings.reserve!r} the noise takes the whole margin of {constraint.name!r} at "
+        "every steady state, so the reference will hardly move, and the noise alone may break that limit. Lower "
+        "reserve, widen the limit, or make the controller reject the disturbance better."
     )
 
 
-def _restless_integrator(rules: Rules) -> str | None:
+def _restless_integrator(problem: Problem) -> str | None:
     """Whether an error in a parameter, or a measured signal, keeps it moving under its nominal reference."""
-    analysis = rules.analysis
-    model = rules.model
+    analysis = problem.analysis
+    model = problem.model
     if not analysis.integrates or not (model.parameters or model.measured):
         return None
     low, high = model.measured_range
@@ -134,10 +134,10 @@ def _restless_integrator(rules: Rules) -> str | None:
     )
 
 
-def _idle_integrator(rules: Rules) -> str | None:
+def _idle_integrator(problem: Problem) -> str | None:
     """Whether the states that the limits depend on are stable by themselves, as a speed is beside its odometer."""
-    analysis = rules.analysis
-    model = rules.model
+    analysis = problem.analysis
+    model = problem.model
     if not analysis.integrates:
         return None
     read = limited_states(model)
@@ -158,13 +158,13 @@ def _idle_integrator(rules: Rules) -> str | None:
 _PROBES = 32
 _ROUNDS = 4  # from rest first, and then from the middle of the last transient
 _HALVINGS = 10
-_FAR_MORE = 24  # times
+_MAX_SIMULATED_HORIZONS = 24  # beyond this, take the settling time from the poles: simulating to the end is slow
 _DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
 
 
 class LateViolation(NamedTuple):
     step: int
-    side: int
+    constraint: int
     enough: int  # a horizon that outlasts the transients
 
 
@@ -197,7 +197,7 @@ class _Predictor:
 def _steps_to_follow(analysis: Analysis, horizon: int) -> int:
     """Where the poles alone say far more than the horizon, that saves simulating the transients to their end."""
     by_poles = analysis.steady.nominal.settling_steps
-    return by_poles if by_poles > _FAR_MORE * horizon else analysis.slowest_steps
+    return by_poles if by_poles > _MAX_SIMULATED_HORIZONS * horizon else analysis.slowest_steps
 
 
 def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
@@ -213,21 +213,21 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
     admissible = analysis.admissible.references
     parameters = np.resize(analysis.admissible.parameters, (_PROBES, len(model.parameters)))
     points = model.points(reference=generator.choice(admissible, _PROBES), parameters=parameters)
-    points = model.moved(points, analysis.steady.solve(points))
+    points = model.with_states(points, analysis.steady.solve(points))
     targets = generator.choice(admissible, _PROBES)
     targets[::2] = admissible[generator.choice([0, -1], len(targets[::2]))]  # half of them go for the very ends
 
     latest = None
     for _ in range(_ROUNDS):
-        points = _farthest_passing(predictor, points, model.referred(points, targets), horizon)
+        points = _farthest_passing(predictor, points, model.with_references(points, targets), horizon)
         margins = predictor.margins(points, steps + 1)
         passes = (margins[: horizon + 1] >= 0).all(axis=(0, 2))
         is_deep = margins.min(axis=(0, 2)) < -_DEEP
         is_deep &= analysis.admissible.contains(points[:, columns.reference])
         for probe in np.flatnonzero(passes & is_deep):
-            step, side = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
+            step, constraint = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
             if latest is None or step > latest.step:
-                latest = LateViolation(step, side, steps)
+                latest = LateViolation(step, constraint, steps)
         predictor.margins(points, max(horizon // 2, 1))
         points = predictor.points
     return latest
@@ -240,7 +240,7 @@ def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> Late
     reached = on_the_way(model, at_parameter_corners(admissible, probe_steps(admissible)))
     passes = np.ones(len(reached), bool)
     latest = None
-    for step, sample in enumerate(simulate(model, model.referred(reached, model.nominal_reference), steps)):
+    for step, sample in enumerate(simulate(model, model.with_references(reached, model.nominal_reference), steps)):
         shares = sample.margins / analysis.nominal_margins
         if step <= horizon:
             passes &= (shares >= (model.epsilon if step == horizon else 0.0)).all(axis=1)

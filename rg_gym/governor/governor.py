@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..backends.choose import Choice, check_backend, choose_backend
-from ..backends.interface import Backend, Situation
+from ..backends.interface import Backend, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
 from ..checks import Array
 from ..definition.plant import Plant, analysis_of
 from ..model.model import checked_values
-from .diagnostics import warn_of_doubts
-from .numpy_search import Oracle
-from .problem import ActionGrid, Decision, Decisions, Question, Rules, make_rules
-from .search.workspace import Session
+from .diagnostics import warn_about_settings
+from .numpy_search import NumpySearch
+from .problem import ActionGrid, Decision, DecisionInputs, Decisions, Problem, make_problem
+from .search.workspace import Workspace
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 _GOVERNOR_STREAM = 0x52475F47  # "RG_G": keeps its stream apart from any other generator given the same seed
@@ -34,15 +34,15 @@ def new_key(*seeds: int | None) -> int:
 
 
 class Engine:
-    """Any number of threads may call it at once, since each gets a session of its own."""
+    """Any number of threads may call it at once, since each gets a workspace of its own."""
 
-    def __init__(self, rules: Rules, n_envs: int = 1) -> None:
-        self.rules = rules
+    def __init__(self, problem: Problem, n_envs: int = 1) -> None:
+        self.problem = problem
         self._n_envs = n_envs
-        self._idle: list[Session] = []
+        self._idle: list[Workspace] = []
 
-    def __reduce__(self) -> tuple[type[Engine], tuple[Rules, int]]:
-        return type(self), (self.rules, self._n_envs)  # compiled code does not travel
+    def __reduce__(self) -> tuple[type[Engine], tuple[Problem, int]]:
+        return type(self), (self.problem, self._n_envs)  # compiled code does not travel
 
     @property
     def backend(self) -> str:
@@ -51,12 +51,12 @@ class Engine:
     @functools.cached_property
     def chosen(self) -> Choice | None:
         """The compiled back end, if any. It is not chosen before it is needed, since that may start CUDA."""
-        rules = self.rules
-        settings = rules.settings
+        problem = self.problem
+        settings = problem.settings
         if settings.backend == "numpy":
             return None
-        work = self._n_envs * rules.ensemble.lanes * settings.horizon
-        return choose_backend(rules.analysis, settings.backend, settings.precision, settings.threads, work)
+        work = self._n_envs * problem.ensemble.lanes * settings.horizon
+        return choose_backend(problem.analysis, settings.backend, settings.precision, settings.threads, work)
 
     def decide(
         self,
@@ -67,56 +67,54 @@ class Engine:
         keys: Array,
         scenarios: Array | None = None,
     ) -> Decisions:
-        """One decision for each row of a `Question`."""
+        """One decision for each row of a `DecisionInputs`."""
         count = len(states)
         if self.chosen is None or not count:
-            return self._ask_oracle(Question(states, previous, desired, measured, keys), scenarios)
+            return self._decide_in_numpy(DecisionInputs(states, previous, desired, measured, keys), scenarios)
         if scenarios is not None:
-            session = Session(self.rules, self.chosen.backend, self.rules.explicit(scenarios), count)
-            return session.decide(states, previous, desired, measured, keys)
-        session = self._take_session(self.chosen.backend, count)
-        found = session.decide(states, previous, desired, measured, keys)
-        self._idle.append(session)
+            workspace = Workspace(self.problem, self.chosen.backend, self.problem.explicit(scenarios), count)
+            return workspace.decide(states, previous, desired, measured, keys)
+        workspace = self._take_workspace(self.chosen.backend, count)
+        found = workspace.decide(states, previous, desired, measured, keys)
+        self._idle.append(workspace)
         return found
 
-    def feasibility(self, question: Question, scenarios: Array | None) -> Array:
+    def feasibility(self, inputs: DecisionInputs, scenarios: Array | None) -> Array:
         """The paper's P for the first row."""
-        rules = self.rules
-        settings = rules.settings
-        ensemble = rules.explicit(scenarios)._replace(n_corners=0)
-        situation = _situation(question, 0)
-        oracle = Oracle(rules, ensemble, situation, question.previous[0])
-        references = oracle.grid(oracle.previous, question.desired[0])[::-1]
-        may_rest = oracle.may_rest(references, settings.horizon)
+        problem = self.problem
+        settings = problem.settings
+        ensemble = problem.explicit(scenarios)._replace(n_corners=0)
+        initial = _initial_condition(inputs, 0)
+        numpy_search = NumpySearch(problem, ensemble, initial, inputs.previous[0])
+        references = numpy_search.grid(numpy_search.previous, inputs.desired[0])[::-1]
+        may_rest = numpy_search.may_rest(references, settings.horizon)
         table = np.zeros((len(references), settings.n_scenarios if scenarios is None else len(scenarios)), bool)
         if may_rest.any():
-            backend = NumpyBackend(rules.analysis) if self.chosen is None else self.chosen.backend
-            table[may_rest] = backend.table(ensemble, situation, settings.horizon, references[may_rest])
+            backend = NumpyBackend(problem.analysis) if self.chosen is None else self.chosen.backend
+            table[may_rest] = backend.table(ensemble, initial, settings.horizon, references[may_rest])
         return table
 
-    def _take_session(self, backend: Backend, n_envs: int) -> Session:
+    def _take_workspace(self, backend: Backend, n_envs: int) -> Workspace:
         with contextlib.suppress(IndexError):  # no lock: only one thread can pop each
-            session = self._idle.pop()
-            if session.n_envs >= n_envs:
-                return session
-        return Session(self.rules, backend, self.rules.ensemble, max(n_envs, self._n_envs))
+            workspace = self._idle.pop()
+            if workspace.n_envs >= n_envs:
+                return workspace
+        return Workspace(self.problem, backend, self.problem.ensemble, max(n_envs, self._n_envs))
 
-    def _ask_oracle(self, question: Question, scenarios: Array | None) -> Decisions:
-        count = len(question.states)
-        found = Decisions(
-            np.zeros_like(question.previous), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool)
-        )
+    def _decide_in_numpy(self, inputs: DecisionInputs, scenarios: Array | None) -> Decisions:
+        count = len(inputs.states)
+        found = Decisions(np.zeros_like(inputs.previous), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool))
         for env in range(count):
-            oracle = Oracle(
-                self.rules, self.rules.explicit(scenarios), _situation(question, env), question.previous[env]
+            numpy_search = NumpySearch(
+                self.problem, self.problem.explicit(scenarios), _initial_condition(inputs, env), inputs.previous[env]
             )
-            for column, value in zip(found, oracle.decide(question.desired[env]), strict=True):
+            for column, value in zip(found, numpy_search.decide(inputs.desired[env]), strict=True):
                 column[env] = value
         return found
 
 
-def _situation(question: Question, env: int) -> Situation:
-    return Situation(question.states[env], question.measured[env], int(question.keys[env]))
+def _initial_condition(inputs: DecisionInputs, env: int) -> InitialCondition:
+    return InitialCondition(inputs.states[env], inputs.measured[env], int(inputs.keys[env]))
 
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
@@ -147,9 +145,9 @@ class ReferenceGovernor:
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._key = new_key(self._seed)
         check_backend(analysis, self._settings.backend, self._settings.precision)
-        rules = make_rules(analysis, self._settings)
-        warn_of_doubts(rules)
-        self._engine = Engine(rules)
+        problem = make_problem(analysis, self._settings)
+        warn_about_settings(problem)
+        self._engine = Engine(problem)
 
     @property
     def plant(self) -> Plant:
@@ -183,8 +181,8 @@ class ReferenceGovernor:
             measured: The present value of each signal that the plant declares as measured.
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
         """
-        question = self._checked(state, previous, desired, measured)
-        found = self._engine.decide(*question, self._checked_scenarios(scenarios))
+        inputs = self._checked(state, previous, desired, measured)
+        found = self._engine.decide(*inputs, self._checked_scenarios(scenarios))
         self._key = (self._key + 1) % 2**64
         return Decision(
             reference=checks.plain(found.references[0]),
@@ -207,15 +205,15 @@ class ReferenceGovernor:
         Its shape is `(grid_size, n_scenarios)`. The scenarios are those of the next `decide`, without the corners.
         The reserve plays no part.
         """
-        question = self._checked(state, previous, desired, measured)
-        return self._engine.feasibility(question, self._checked_scenarios(scenarios))
+        inputs = self._checked(state, previous, desired, measured)
+        return self._engine.feasibility(inputs, self._checked_scenarios(scenarios))
 
-    def _checked(self, state: object, previous: object, desired: object, measured: object) -> Question:
+    def _checked(self, state: object, previous: object, desired: object, measured: object) -> DecisionInputs:
         model = self._model
         values = model.nominal.measured
         if model.measured or measured is not None:
             values = checked_values(model.measured, measured)
-        return Question(
+        return DecisionInputs(
             states=checks.finite("state", state, (model.n_states,))[None],
             previous=checks.finite("previous", previous, (model.n_references,))[None],
             desired=checks.finite("desired", desired, (model.n_references,))[None],
@@ -248,8 +246,8 @@ def engine_of(governor: ReferenceGovernor) -> Engine:
 
 def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None) -> Engine:
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
-    rules = governor._engine.rules
+    problem = governor._engine.problem
     if grid is not None:
-        rules = make_rules(rules.analysis, rules.settings, grid)
-    governor._engine = Engine(rules, n_envs)
+        problem = make_problem(problem.analysis, problem.settings, grid)
+    governor._engine = Engine(problem, n_envs)
     return governor._engine

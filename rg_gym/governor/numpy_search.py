@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.interface import Ensemble, Situation
+from ..backends.interface import Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.prediction import HOPELESS
+from ..backends.prediction import MAX_SHORTFALL
 from ..checks import Array
-from .problem import HOLD_SLACK, Decision, Rules
-from .settings import BACK_OFFS, CREEP, refinement_size
+from .problem import HOLD_SLACK, Decision, Problem
+from .settings import BACK_OFFS, EXTRA_HALVINGS, refinement_size
 
 # From references and a number of steps to whether each passes.
 Test = Callable[[Array, int], Array]
@@ -29,17 +29,17 @@ class Bracket(NamedTuple):
     gap: float
 
 
-class Oracle:
+class NumpySearch:
     """One decision. For a plant that integrates, `previous` is replaced by the reference at which it rests."""
 
-    def __init__(self, rules: Rules, ensemble: Ensemble, situation: Situation, previous: Array) -> None:
-        self._rules = rules
-        self._settings = rules.settings
-        self._horizon = rules.settings.horizon
+    def __init__(self, problem: Problem, ensemble: Ensemble, initial: InitialCondition, previous: Array) -> None:
+        self._problem = problem
+        self._settings = problem.settings
+        self._horizon = problem.settings.horizon
         self._ensemble = ensemble
-        self._situation = situation
-        self._backend = NumpyBackend(rules.analysis)
-        self.previous = rules.nominal if rules.analysis.integrates else previous
+        self._initial_condition = initial
+        self._backend = NumpyBackend(problem.analysis)
+        self.previous = problem.nominal if problem.analysis.integrates else previous
 
     def decide(self, desired: Array) -> Decision:
         previous = self.previous
@@ -63,23 +63,25 @@ class Oracle:
 
     def may_rest(self, references: Array, steps: int) -> Array:
         """The steady-state check. Where a plant that integrates comes to rest, only its prediction tells."""
-        if self._rules.analysis.integrates and not self._settings.reserve:
+        if self._problem.analysis.integrates and not self._settings.reserve:
             return self._keeps_reserve(references, steps)
         return self._is_admissible(references)
 
     def _is_admissible(self, references: Array) -> Array:
         slack = np.where((references == self.previous).all(axis=1), HOLD_SLACK, 0.0)
-        return self._rules.steady.contains(references, self._situation.measured, slack)
+        return self._problem.steady.contains(references, self._initial_condition.measured, slack)
 
     def _keeps_reserve(self, references: Array, steps: int) -> Array:
         """Where the hold is itself short of the reserve, a move need only be no worse."""
-        margins = self._backend.quiet_margins(self._situation, steps, np.vstack([self.previous, references]))
-        reserve = self._rules.reserve.of(references)[:, None, : steps + 1]
+        margins = self._backend.noise_free_margins(
+            self._initial_condition, steps, np.vstack([self.previous, references])
+        )
+        reserve = self._problem.reserve.of(references)[:, None, : steps + 1]
         needed = np.fmin(reserve, np.maximum(margins[0], 0.0))
         return self._is_admissible(references) & (margins[1:] >= needed).all(axis=(1, 2, 3))
 
     def _by_scenario(self, references: Array, steps: int) -> Array:
-        return self._backend.table(self._ensemble, self._situation, steps, references)
+        return self._backend.table(self._ensemble, self._initial_condition, steps, references)
 
     def _passes_scenarios(self, references: Array, steps: int) -> Array:
         passes = self.may_rest(references, steps)
@@ -91,7 +93,7 @@ class Oracle:
     def _propose(self, desired: Array) -> Bracket | None:
         """The common κ, and then each reference alone."""
         common = self._search(self.previous, desired)
-        if not self._rules.separates or not (common or self._settings.reserve):
+        if not self._problem.separates or not (common or self._settings.reserve):
             return common
         common = common or Bracket(0.0, self.previous, 0.0)
         reference = common.reference
@@ -114,7 +116,7 @@ class Oracle:
             return bracket and self._refine(bracket, target - start, test, self._horizon)
         size = self._settings.grid_size
         references = self.grid(start, target)
-        for steps in sorted({self._rules.screen, self._horizon}):
+        for steps in sorted({self._problem.screen, self._horizon}):
             # Algorithm 3: the largest κ that passes. Lower ones may fail, so no bisection would do.
             passes = test(references, steps)
             if not passes.any():
@@ -134,7 +136,7 @@ class Oracle:
             kappa, low_end, gap = bracket
             shares = [point / intervals for point in range(intervals - 1, 0, -1)]
             if not remaining and not kappa:  # any grid can be too coarse to leave κ = 0
-                shares += [shares[-1] / 2**halvings for halvings in range(1, CREEP + 1)]
+                shares += [shares[-1] / 2**halvings for halvings in range(1, EXTRA_HALVINGS + 1)]
             shares.append(0.0)
             references = np.array([self._snapped(low_end + share * (gap * span), low_end) for share in shares])
             passes = test(references, steps if remaining else self._horizon)
@@ -181,7 +183,7 @@ class Oracle:
         return target if kappa == 1 else self._snapped(start + kappa * (target - start), start)
 
     def _snapped(self, reference: Array, start: Array) -> Array:
-        grid = self._rules.grid
+        grid = self._problem.grid
         return reference if grid is None else np.where(reference == start, start, grid.snap(reference))
 
     # Recovery.
@@ -191,12 +193,14 @@ class Oracle:
         references = self._recovery_candidates(desired)
         is_admissible = self._is_admissible(references)
         if not is_admissible.any():
-            references[0] = self._rules.nominal
+            references[0] = self._problem.nominal
             is_admissible = self._is_admissible(references)
 
-        margins = self._backend.quiet_margins(self._situation, self._horizon, references)
-        lack = (self._rules.reserve.of(references)[:, None] - margins).clip(0) / self._rules.analysis.nominal_margins
-        shortfall = np.fmin(lack.sum(axis=-1), HOPELESS).sum(axis=(1, 2))
+        margins = self._backend.noise_free_margins(self._initial_condition, self._horizon, references)
+        lack = (self._problem.reserve.of(references)[:, None] - margins).clip(
+            0
+        ) / self._problem.analysis.nominal_margins
+        shortfall = np.fmin(lack.sum(axis=-1), MAX_SHORTFALL).sum(axis=(1, 2))
         outside = (~(margins >= 0).all(axis=-1)).sum(axis=(1, 2))
         rows = shortfall.argsort(kind="stable")
         if is_admissible.any():
@@ -210,11 +214,11 @@ class Oracle:
 
     def _recovery_candidates(self, desired: Array) -> Array:
         """The previous reference, each offset toward the demand and then away from it, and the desired one."""
-        model = self._rules.model
+        model = self._problem.model
         previous = self.previous
         toward = (desired - previous) / (model.high - model.low) ** 2
         references = [previous]
-        for offset in self._rules.offsets:
+        for offset in self._problem.offsets:
             sign = -1.0 if (offset * toward).sum() < 0 else 1.0
             references += [self._snapped(previous + way * offset, previous) for way in (sign, -sign)]
-        return np.clip([*references, desired], *self._rules.span)
+        return np.clip([*references, desired], *self._problem.span)

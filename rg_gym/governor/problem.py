@@ -9,7 +9,7 @@ import numpy as np
 
 from ..analysis.admissible import SteadySet
 from ..analysis.analysis import Analysis
-from ..analysis.reserve import WORST, Request, Reserve, lasting_needs, no_reserve, obstacle, tabulate_reserve
+from ..analysis.reserve import WORST, Request, Reserve, invariance_bounds, no_reserve, tabulate_reserve, why_unproven
 from ..backends.interface import Ensemble
 from ..backends.prediction import rounding_guards
 from ..checks import Array, Plain
@@ -59,7 +59,7 @@ class Decision(NamedTuple):
     recovered: bool
 
 
-class Question(NamedTuple):
+class DecisionInputs(NamedTuple):
     """What a batch of decisions is made from, with a row for each env. `keys` is uint64, and the rest float64."""
 
     states: Array
@@ -87,7 +87,7 @@ _INSIDE = 1e-6  # of the range: more than a float32 action can be off by
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rules:
+class Problem:
     """The settings, and what follows from them.
 
     Attributes:
@@ -111,7 +111,7 @@ class Rules:
     nominal: Array
     grid: ActionGrid | None
 
-    def __deepcopy__(self, memo: object) -> Rules:
+    def __deepcopy__(self, memo: object) -> Problem:
         return self
 
     @property
@@ -129,7 +129,7 @@ class Rules:
         return self.ensemble._replace(n_sampled=len(scenarios), given=scenarios)
 
 
-def make_rules(analysis: Analysis, settings: Settings, grid: ActionGrid | None = None) -> Rules:
+def make_problem(analysis: Analysis, settings: Settings, grid: ActionGrid | None = None) -> Problem:
     model = analysis.model
     corners = analysis.corners.size
     ensemble = Ensemble(
@@ -145,7 +145,7 @@ def make_rules(analysis: Analysis, settings: Settings, grid: ActionGrid | None =
         inward = _INSIDE * (model.high - model.low)
         span = Box(grid.snap(span.low + inward), grid.snap(span.high - inward))
         nominal = grid.snap(nominal)
-    return Rules(
+    return Problem(
         analysis=analysis,
         settings=settings,
         steady=steady,
@@ -168,16 +168,18 @@ def _clearance(analysis: Analysis, settings: Settings) -> Array:
 
 
 def _steady_set(analysis: Analysis, settings: Settings) -> SteadySet:
-    if settings.reserve != "worst" or obstacle(analysis):
+    if settings.reserve != "worst" or why_unproven(analysis):
         return analysis.steady_set(settings.epsilon)
-    needed = lasting_needs(analysis).floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
+    needed = (
+        invariance_bounds(analysis).floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
+    )
     try:
         return analysis.steady_set(np.maximum(needed, settings.epsilon))
     except ValueError:
-        side = analysis.model.sides[needed.argmax()]
+        constraint = analysis.model.constraints[needed.argmax()]
         raise ValueError(
             f'With reserve="worst" no reference can be held for ever: the worst noise takes {needed.max():.0%} of '
-            f"the nominal margin of {side.name!r}, and no steady margin exceeds that. Give reserve a number of "
+            f"the nominal margin of {constraint.name!r}, and no steady margin exceeds that. Give reserve a number of "
             "standard deviations, widen the limits, or make the controller reject the disturbance better."
         ) from None
 

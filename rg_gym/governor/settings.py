@@ -23,7 +23,7 @@ import numpy as np
 
 from .. import checks
 from ..analysis.analysis import Analysis
-from ..analysis.reserve import lasting_needs, obstacle
+from ..analysis.reserve import invariance_bounds, why_unproven
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model
 
@@ -88,7 +88,7 @@ def recovery_offsets(model: Model) -> Array:
 
 PRESETS = (None, "paper")
 MAX_SCENARIOS = 2**20
-CREEP = 16  # halvings below the finest grid's first point
+EXTRA_HALVINGS = 16  # halvings below the finest grid's first point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -253,8 +253,8 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
         values[name] = None if value is None else declared.values.check(name, value)
 
     is_horizon_free = given.get("horizon") is None and preset is None and analysis.model.given_horizon is None
-    if values["reserve"] == "worst" and is_horizon_free and not obstacle(analysis):
-        values["horizon"] = min(max(values["horizon"], lasting_needs(analysis).horizon), MAX_HORIZON)
+    if values["reserve"] == "worst" and is_horizon_free and not why_unproven(analysis):
+        values["horizon"] = min(max(values["horizon"], invariance_bounds(analysis).horizon), MAX_HORIZON)
 
     settings = Settings(**values)
     candidates = _count_candidates(analysis, settings)
@@ -276,7 +276,7 @@ def _count_candidates(analysis: Analysis, settings: Settings) -> int:
         return 2 + (len(BACK_OFFS) + offsets + 1 if settings.recovery else 0)
     intervals = settings.grid_size - 1 if settings.method == "grid" else 2 ** (settings.iterations - 1)
     intervals *= (refinement_size(settings.grid_size) - 1) ** settings.refinements
-    on_a_line = intervals + 1 + (CREEP if settings.refinements else 0)
+    on_a_line = intervals + 1 + (EXTRA_HALVINGS if settings.refinements else 0)
     lines = 1 + model.n_references if settings.per_reference and model.n_references > 1 else 1
     return on_a_line**lines + offsets
 

@@ -140,7 +140,7 @@ MAX_HORIZON = 65_536
 MAX_SUBSTEPS = 64
 
 
-class Side(NamedTuple):
+class Constraint(NamedTuple):
     """One side of a limit: its margin, `sign * (output - bound)`, must not be negative."""
 
     name: str
@@ -173,7 +173,7 @@ class Model:
     dt: float
     outputs: Program
     output_names: tuple[str, ...]
-    sides: tuple[Side, ...]
+    constraints: tuple[Constraint, ...]
     steady_formula: Program | None  # reads no state
     state_guess: Array
     nominal_reference: Array
@@ -238,11 +238,11 @@ class Model:
         nominal = {kind: values.tolist() for kind, values in vars(self.nominal).items()}
         return self.layout.flatten(Inputs(**nominal | given))
 
-    def moved(self, points: Array, states: Array) -> Array:
+    def with_states(self, points: Array, states: Array) -> Array:
         """A copy of the points with other states. The two broadcast."""
         return _replaced(points, self.layout.columns.state, states)
 
-    def referred(self, points: Array, references: Array) -> Array:
+    def with_references(self, points: Array, references: Array) -> Array:
         """A copy of the points with other references. The two broadcast."""
         return _replaced(points, self.layout.columns.reference, references)
 
@@ -268,10 +268,10 @@ class Model:
 
     @functools.cached_property
     def margins(self) -> Program:
-        """One margin for each side."""
+        """One margin for each constraint."""
         point = symbols(self.layout.size)
         outputs = dict(zip(self.output_names, self.outputs.run(point), strict=True))
-        return Program.record(point, [side.margin(outputs[side.name]) for side in self.sides])
+        return Program.record(point, [constraint.margin(outputs[constraint.name]) for constraint in self.constraints])
 
     @functools.cached_property
     def substep_and_margins(self) -> Program:

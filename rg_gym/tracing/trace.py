@@ -28,7 +28,7 @@ _SHARE_OF_INPUT = 1e-12  # for an output that is zero but for rounding
 Arguments = Callable[[Array], Sequence[object]]
 
 
-class ModelError(TypeError, ValueError):
+class TraceError(TypeError, ValueError):
     """A plant's function cannot be compiled."""
 
 
@@ -54,12 +54,12 @@ def trace(
         samples: Rows of inputs at which the program is compared with the function.
     """
     if not callable(function):
-        raise ModelError(f"`{role}` must be a function, got {function!r:.100}.")
+        raise TraceError(f"`{role}` must be a function, got {function!r:.100}.")
 
     traced = _record(role, function, n_inputs, arguments)
     again = _record(role, function, n_inputs, arguments)
     if repr(traced) != repr(again):  # as text, since a NaN constant differs from itself
-        raise ModelError(
+        raise TraceError(
             f"`{role}` gives different results on the same input. Keep it free of memory and of "
             "np.random: put memory into the state, and noise into `disturbance=`."
         )
@@ -75,7 +75,7 @@ def _record(role: str, function: Callable[..., object], n_inputs: int, arguments
     if isinstance(result, Mapping):
         for name, value in result.items():
             if not isinstance(name, str) or len(_flatten(role, value)) != 1:
-                raise ModelError(
+                raise TraceError(
                     f"`{role}` must map each name (a string) to one number, but {name!r} does not.",
                 )
         names = tuple(result)
@@ -99,7 +99,7 @@ def _call_on_symbols(
         with recording_numpy(function):
             return call()
     except Exception as error:
-        raise ModelError(f"Cannot compile `{role}`{_place(error)}{_reason(error)}") from error
+        raise TraceError(f"Cannot compile `{role}`{_place(error)}{_reason(error)}") from error
 
 
 def _place(error: Exception) -> str:
@@ -135,7 +135,7 @@ def _flatten(role: str, value: object) -> list[Value]:
     if isinstance(value, list | tuple):
         return [item for part in value for item in _flatten(role, part)]
     if not isinstance(value, Symbol | Real | np.bool_):
-        raise ModelError(
+        raise TraceError(
             f"`{role}` must return numbers, but returned {value!r:.100}. Is a `return` missing?",
         )
     return [coerce(value, REAL)]
@@ -164,7 +164,7 @@ def _compare(
     tolerance = _SHARE_OF_OUTPUT * output_sizes + _SHARE_OF_INPUT * input_size
     wrong = np.abs(recorded - direct) > tolerance
     if wrong.any():
-        raise ModelError(
+        raise TraceError(
             f"`{role}` gives {direct[wrong][0]:g} on numbers where its compiled form gives "
             f"{recorded[wrong][0]:g}. Remove what depends on the type of a state, such as "
             "isinstance, np.isscalar or try and except."

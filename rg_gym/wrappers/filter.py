@@ -25,7 +25,7 @@ from ..governor.problem import ActionGrid, Decisions
 from ..governor.settings import DECLARATIONS
 from ..model.model import Model, checked_values
 from .base import AnyEnv
-from .state_function import EnvFunction, Reader
+from .state_function import EnvFunction, StateFunction
 
 ActionRange = Sequence[ArrayLike]
 
@@ -113,7 +113,9 @@ def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:
 class Sensors:
     """`model` is the governor's, and `simulated` the env's if the env is ours."""
 
-    def __init__(self, model: Model, simulated: Model | None, state: Reader | None, measured: Reader | None) -> None:
+    def __init__(
+        self, model: Model, simulated: Model | None, state: StateFunction | None, measured: StateFunction | None
+    ) -> None:
         self._model = model
         self._state = state
         self._measured = measured
@@ -222,8 +224,8 @@ class Arguments(NamedTuple):
     """Those of `GovernAction`, but for the penalty, which can change."""
 
     plant: Plant | None
-    state: Reader | None
-    measured: Reader | None
+    state: StateFunction | None
+    measured: StateFunction | None
     action_range: ActionRange | None
     settings: Mapping[str, Any]
 
@@ -239,8 +241,8 @@ class Arguments(NamedTuple):
     ) -> Arguments:
         return cls(
             plant=plant,
-            state=None if state is None else Reader("state", state, env),
-            measured=None if measured is None else Reader("measured", measured, env),
+            state=None if state is None else StateFunction("state", state, env),
+            measured=None if measured is None else StateFunction("measured", measured, env),
             action_range=copy.deepcopy(action_range),
             settings=copy.deepcopy(settings),
         )

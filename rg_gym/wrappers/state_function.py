@@ -38,7 +38,7 @@ class _Place(NamedTuple):
 _WHOLE_ENV = _Place("", 0)
 
 
-class Reader:
+class StateFunction:
     """Calls the function with the env."""
 
     def __init__(self, name: str, function: EnvFunction | PackedFunction, env: AnyEnv) -> None:

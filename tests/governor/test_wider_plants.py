@@ -156,7 +156,7 @@ def test_a_bad_declaration_is_named(changes, message):
 
 
 @pytest.mark.parametrize("name", ["references", "integrator", "measured"])
-def test_the_compiled_search_decides_as_the_oracle_does(name):
+def test_the_compiled_search_decides_as_the_numpy_search_does(name):
     noise = {"disturbance": Uniform([0.004]), "horizon": 12}
     plant = {"references": two_lags, "integrator": lambda: tank(**noise), "measured": lambda: capped(0.01, **noise)}[
         name

@@ -16,7 +16,7 @@ from ...governor.problem import Decisions
 from ...model.model import Model
 from ..recorder import readings_of
 from ..results import Rollout
-from .inputs import Booking, Leaner, Script, write_script
+from .inputs import EpisodeInputs, EpisodeSpec, Leaner, draw_inputs
 
 # More steps than this with no certified reference call for another setting, even if no limit broke.
 UNCERTIFIED_SHARE = 0.001
@@ -65,7 +65,7 @@ _MOST_STEPS = 2**18  # of all those together, which bounds the memory
 Progress = Callable[[int], object]
 
 
-class Tape(NamedTuple):
+class History(NamedTuple):
     """What happened. The first two axes are the step and the episode."""
 
     states: Array  # before each step
@@ -75,41 +75,41 @@ class Tape(NamedTuple):
     seconds: Array
 
 
-class Rig:
+class EpisodeSimulator:
     def __init__(self, governor: ReferenceGovernor) -> None:
         self._governor = governor
-        self._rules = engine_of(governor).rules
-        self._analysis = self._rules.analysis
-        self._model = self._rules.model
+        self._problem = engine_of(governor).problem
+        self._analysis = self._problem.analysis
+        self._model = self._problem.model
 
-    def run(self, bookings: Sequence[Booking], progress: Progress) -> Iterator[Rollout]:
+    def run(self, specs: Sequence[EpisodeSpec], progress: Progress) -> Iterator[Rollout]:
         """An episode comes out the same whichever others run beside it."""
-        longest = max(booking.steps for booking in bookings)
-        size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(bookings))
-        engine = Engine(self._rules, size)
-        for first in range(0, len(bookings), size):
-            batch = bookings[first : first + size]
-            scripts = [write_script(self._analysis, booking) for booking in batch]
+        longest = max(spec.steps for spec in specs)
+        size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(specs))
+        engine = Engine(self._problem, size)
+        for first in range(0, len(specs), size):
+            batch = specs[first : first + size]
+            batch_inputs = [draw_inputs(self._analysis, spec) for spec in batch]
             with np.errstate(all="ignore"):  # a plant outside its limits may overflow
-                tape = self._play(engine, scripts, progress)
-                rollouts = [self._rollout(tape, row, script) for row, script in enumerate(scripts)]
+                history = self._simulate(engine, batch_inputs, progress)
+                rollouts = [self._rollout(history, row, inputs) for row, inputs in enumerate(batch_inputs)]
             yield from rollouts
 
-    def _play(self, engine: Engine, scripts: list[Script], progress: Progress) -> Tape:
+    def _simulate(self, engine: Engine, batch_inputs: list[EpisodeInputs], progress: Progress) -> History:
         model = self._model
         columns = model.layout.columns
-        lengths = np.array([len(script.commands) for script in scripts])
-        commands = _side_by_side([script.commands for script in scripts])
-        measured = _side_by_side([script.measured for script in scripts])
-        disturbances = _side_by_side([script.disturbances for script in scripts])
-        state_errors = _side_by_side([script.state_errors for script in scripts])
-        keys = np.array([script.key for script in scripts], np.uint64)
+        lengths = np.array([len(inputs.commands) for inputs in batch_inputs])
+        commands = _side_by_side([inputs.commands for inputs in batch_inputs])
+        measured = _side_by_side([inputs.measured for inputs in batch_inputs])
+        disturbances = _side_by_side([inputs.disturbances for inputs in batch_inputs])
+        state_errors = _side_by_side([inputs.state_errors for inputs in batch_inputs])
+        keys = np.array([inputs.key for inputs in batch_inputs], np.uint64)
 
-        start = self._start(np.array([script.parameters for script in scripts]), measured[0])
-        step_of = Rowwise(model.step, len(scripts))
-        margins_of = Rowwise(model.margins, len(scripts))
-        leaner = Leaner(self._analysis, len(scripts))
-        tape = _blank_tape(model, *commands.shape[:2])
+        start = self._start(np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
+        step_of = Rowwise(model.step, len(batch_inputs))
+        margins_of = Rowwise(model.margins, len(batch_inputs))
+        leaner = Leaner(self._analysis, len(batch_inputs))
+        history = _blank_history(model, *commands.shape[:2])
         width = model.high - model.low
         points = start.copy()
         states = points[:, columns.state]
@@ -122,19 +122,19 @@ class Rig:
 
             started = time.perf_counter()
             decisions = engine.decide(states - state_errors[step], references, desired, measured[step], keys)
-            tape.seconds[step] = (time.perf_counter() - started) / len(scripts)
+            history.seconds[step] = (time.perf_counter() - started) / len(batch_inputs)
             keys += np.uint64(1)
-            for column, values in zip(tape.decisions, decisions, strict=True):
+            for column, values in zip(history.decisions, decisions, strict=True):
                 column[step] = values
-            tape.desired[step] = desired
-            tape.states[step] = states
+            history.desired[step] = desired
+            history.states[step] = states
 
             references[:] = decisions.references
-            states[:] = tape.ends[step] = step_of(points) + disturbances[step]
+            states[:] = history.ends[step] = step_of(points) + disturbances[step]
             has_diverged = ~np.isfinite(states).all(axis=1)
             points[has_diverged] = start[has_diverged]
             progress(int((step < lengths).sum()))
-        return tape
+        return history
 
     def _start(self, parameters: Array, measured: Array) -> Array:
         """Each true plant at rest, under the admissible reference nearest to the nominal one."""
@@ -142,24 +142,24 @@ class Rig:
         model = self._model
         references = np.tile(model.nominal_reference, (len(measured), 1))
         if not analysis.integrates:
-            references = np.array(list(map(self._rules.steady.nearest, references, measured)))
+            references = np.array(list(map(self._problem.steady.nearest, references, measured)))
         points = model.points(reference=references, parameters=parameters, measured=measured)
         states = analysis.steady.solve(points)
-        return model.moved(points, np.where(np.isnan(states), analysis.nominal_state, states))
+        return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))
 
-    def _rollout(self, tape: Tape, row: int, script: Script) -> Rollout:
+    def _rollout(self, history: History, row: int, inputs: EpisodeInputs) -> Rollout:
         model = self._model
         plant = self._governor.plant
-        steps = len(script.commands)
-        states = tape.states[:steps, row]
-        ends = tape.ends[:steps, row]
-        desired = tape.desired[:steps, row]
-        decisions = Decisions(*(column[:steps, row].copy() for column in tape.decisions))
+        steps = len(inputs.commands)
+        states = history.states[:steps, row]
+        ends = history.ends[:steps, row]
+        desired = history.desired[:steps, row]
+        decisions = Decisions(*(column[:steps, row].copy() for column in history.decisions))
         before = model.points(
             state=states,
             reference=decisions.references,
-            parameters=script.parameters,
-            measured=script.measured,
+            parameters=inputs.parameters,
+            measured=inputs.measured,
         )
         readings = readings_of(model, before, ends)
         errors = (decisions.references - desired) / ((model.high - model.low) / 2)
@@ -176,7 +176,7 @@ class Rig:
             intervened=errors.any(axis=1),
             feasible=decisions.feasible,
             recovered=decisions.recovered,
-            decision_time=tape.seconds[:steps].copy(),
+            decision_time=history.seconds[:steps].copy(),
             outputs=readings.outputs,
             start_outputs=readings.start_outputs,
             limits=plant.limits,
@@ -188,7 +188,7 @@ class Rig:
             state_units=plant.states,
             reference_units=plant.references,
             output_units=plant.units,
-            settings=dataclasses.asdict(self._rules.settings),
+            settings=dataclasses.asdict(self._problem.settings),
         )
 
 
@@ -198,9 +198,9 @@ def _side_by_side(tracks: list[Array]) -> Array:
     return np.stack([track[steps.clip(max=len(track) - 1)] for track in tracks], axis=1)
 
 
-def _blank_tape(model: Model, steps: int, n_episodes: int) -> Tape:
+def _blank_history(model: Model, steps: int, n_episodes: int) -> History:
     rows = (steps, n_episodes)
-    return Tape(
+    return History(
         states=np.empty((*rows, model.n_states)),
         ends=np.empty((*rows, model.n_states)),
         desired=np.empty((*rows, model.n_references)),

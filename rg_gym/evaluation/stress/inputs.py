@@ -130,23 +130,23 @@ class Leaner:
 
 
 def _harmful_corners(analysis: Analysis) -> Array:
-    """For each side of a limit, the corner of the range that takes most from its margin, where that is least."""
+    """For each constraint, the corner of the range that takes most from its margin, where that is least."""
     model = analysis.model
     corners = []
     with np.errstate(all="ignore"):
-        for side, slopes in enumerate(slopes_at(model, analysis.survey.closest)):
+        for constraint, slopes in enumerate(slopes_at(model, analysis.survey.closest)):
             responses = state_responses(model, slopes, analysis.horizon)
-            effects = np.nan_to_num(step_responses(slopes, responses, model.layout.columns.reference)[:, side])
+            effects = np.nan_to_num(step_responses(slopes, responses, model.layout.columns.reference)[:, constraint])
             corners.append(-effects.min(axis=0) >= effects.max(axis=0))
     return np.array(corners, float)
 
 
-_PACES = 8  # in an episode
+_RESPONSE_TIMES = 8  # in an episode
 _STEPS = (256, 16_384)  # the fewest and the most in one
-_HOLD_PACES = 2
+_HOLD_RESPONSE_TIMES = 2
 
 
-class Booking(NamedTuple):
+class EpisodeSpec(NamedTuple):
     """Which episode of a test."""
 
     seed: int
@@ -160,18 +160,18 @@ class Booking(NamedTuple):
 
 def full_length(analysis: Analysis) -> int:
     """The steps in which a policy has had its way with a plant."""
-    return int(np.clip(_PACES * analysis.pace, *_STEPS))
+    return int(np.clip(_RESPONSE_TIMES * analysis.response_steps, *_STEPS))
 
 
-def book(analysis: Analysis, steps: int, seed: int) -> list[Booking]:
+def plan_episodes(analysis: Analysis, steps: int, seed: int) -> list[EpisodeSpec]:
     """Episodes of `steps` in all, as many for each policy, and as equal as can be."""
     rounds = max(steps // (len(POLICIES) * full_length(analysis)), 1)
     count = min(rounds * len(POLICIES), steps)
     length, longer = divmod(steps, count)
-    return [Booking(seed, number, length + (number < longer)) for number in range(count)]
+    return [EpisodeSpec(seed, number, length + (number < longer)) for number in range(count)]
 
 
-class Script(NamedTuple):
+class EpisodeInputs(NamedTuple):
     """The last four have a row for each step."""
 
     key: int  # of the governor's scenarios
@@ -182,18 +182,18 @@ class Script(NamedTuple):
     state_errors: Array
 
 
-def write_script(analysis: Analysis, booking: Booking) -> Script:
+def draw_inputs(analysis: Analysis, spec: EpisodeSpec) -> EpisodeInputs:
     model = analysis.model
-    steps = booking.steps
-    generator = np.random.default_rng([booking.seed, booking.number])
-    setup = Setup(generator, model.n_references, _HOLD_PACES * analysis.pace)
+    steps = spec.steps
+    generator = np.random.default_rng([spec.seed, spec.number])
+    setup = Setup(generator, model.n_references, _HOLD_RESPONSE_TIMES * analysis.response_steps)
     measured = np.empty((steps, len(model.measured)))
     for index, signal in enumerate(model.measured):
         measured[:, index] = _course(signal, model.dt, setup, steps)
-    return Script(
-        key=new_key(booking.seed, booking.number),
+    return EpisodeInputs(
+        key=new_key(spec.seed, spec.number),
         parameters=np.array([each.nominal + each.error.draw(generator, 1).item() for each in model.parameters]),
-        commands=commands_of(booking.policy, setup, steps),
+        commands=commands_of(spec.policy, setup, steps),
         measured=measured,
         disturbances=model.disturbance.draw(generator, steps),
         state_errors=model.state_error.draw(generator, steps),

@@ -20,8 +20,8 @@ from ...governor.settings import DECLARATIONS, Settings
 from ...model.model import MAX_HORIZON
 from ..results import Rollout, rate_bound, table
 from ..storage import Path
-from .batch import Rig, Score, score_of, total
-from .inputs import POLICIES, Booking, book, full_length
+from .batch import EpisodeSimulator, Score, score_of, total
+from .inputs import POLICIES, EpisodeSpec, full_length, plan_episodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,19 +130,19 @@ def stress(
 
     analysis = analysis_of(plant)
     steps = checks.integer("steps", steps, 1, _MOST_STEPS)
-    bookings = book(analysis, steps, checks.integer("seed", seed, 0))
+    specs = plan_episodes(analysis, steps, checks.integer("seed", seed, 0))
     is_hidden = not checks.flag("progress", progress)
     governor = ReferenceGovernor(plant, **settings)
 
     findings = _Findings(analysis)
     with tqdm(total=steps, desc="stress", unit=" steps", unit_scale=True, disable=is_hidden) as bar:
-        for episode, booking in zip(Rig(governor).run(bookings, bar.update), bookings, strict=True):
-            findings.add(booking, episode)
+        for episode, spec in zip(EpisodeSimulator(governor).run(specs, bar.update), specs, strict=True):
+            findings.add(spec, episode)
         score = total(findings.scores.values())
         verdict = [result_in_words(score, findings.shares)]
         if not score.is_sound:
             bar.set_postfix_str("trying other settings")
-            failed = {booking: each for booking, each in findings.scores.items() if not each.is_sound}
+            failed = {spec: each for spec, each in findings.scores.items() if not each.is_sound}
             verdict.append(advise(governor, settings, failed))
             bar.set_postfix_str("")
 
@@ -168,20 +168,20 @@ class _Findings:
     worst: Rollout
 
     def __init__(self, analysis: Analysis) -> None:
-        self.scores: dict[Booking, Score] = {}
+        self.scores: dict[EpisodeSpec, Score] = {}
         self._nominal: dict[str, float] = {}  # for each limit, the margin of its nearer side
-        for side, margin in zip(analysis.model.sides, analysis.nominal_margins.tolist(), strict=True):
-            self._nominal[side.name] = min(margin, self._nominal.get(side.name, margin))
+        for constraint, margin in zip(analysis.model.constraints, analysis.nominal_margins.tolist(), strict=True):
+            self._nominal[constraint.name] = min(margin, self._nominal.get(constraint.name, margin))
         self.margins = dict.fromkeys(self._nominal, np.inf)
 
     @property
     def shares(self) -> dict[str, float]:
         return {name: margin / self._nominal[name] for name, margin in self.margins.items()}
 
-    def add(self, booking: Booking, episode: Rollout) -> None:
+    def add(self, spec: EpisodeSpec, episode: Rollout) -> None:
         is_first = not self.scores
         least_so_far = min(self.shares.values())
-        self.scores[booking] = score_of(episode)
+        self.scores[spec] = score_of(episode)
         for name, margins in episode.margins.items():
             least = np.where(np.isnan(margins), -np.inf, margins).min()
             self.margins[name] = min(self.margins[name], float(least))
@@ -190,10 +190,10 @@ class _Findings:
             self.worst = episode
 
 
-def _by_policy(scores: Mapping[Booking, Score]) -> dict[str, Score]:
+def _by_policy(scores: Mapping[EpisodeSpec, Score]) -> dict[str, Score]:
     groups = collections.defaultdict(list)
-    for booking, score in scores.items():
-        groups[booking.policy].append(score)
+    for spec, score in scores.items():
+        groups[spec.policy].append(score)
     return {policy: total(groups[policy]) for policy in sorted(groups)}
 
 
@@ -205,10 +205,10 @@ _LARGE_RESERVE = 24.0  # beyond that, more deviations rarely add anything to the
 _FEW_SCENARIOS = 1024
 
 
-def advise(governor: ReferenceGovernor, given: Mapping[str, Any], failed: Mapping[Booking, Score]) -> str:
+def advise(governor: ReferenceGovernor, given: Mapping[str, Any], failed: Mapping[EpisodeSpec, Score]) -> str:
     """`given` are the settings that the governor was made with."""
-    worst = sorted(failed, key=lambda booking: _badness(failed[booking]), reverse=True)[:_MOST_RETRIED]
-    before = total(failed[booking] for booking in worst)
+    worst = sorted(failed, key=lambda spec: _badness(failed[spec]), reverse=True)[:_MOST_RETRIED]
+    before = total(failed[spec] for spec in worst)
     episodes = "the worst episode" if len(worst) == 1 else f"the {len(worst)} worst episodes"
     given = {**given, "risk": None, "n_scenarios": governor.settings.n_scenarios}  # the two exclude each other
     best: Change = {}
@@ -222,7 +222,7 @@ def advise(governor: ReferenceGovernor, given: Mapping[str, Any], failed: Mappin
             except ValueError:  # no reference is admissible under it
                 continue
             tried.append(change)
-            after = total(map(score_of, Rig(changed).run(worst, progress=lambda steps: None)))
+            after = total(map(score_of, EpisodeSimulator(changed).run(worst, progress=lambda steps: None)))
             if _badness(after) < _badness(least):
                 best = change
                 least = after

@@ -1,1 +1,1 @@
-"""The decision in compiled code, for every compiled back end. `oracle.py` states the same in NumPy."""
+"""The decision in compiled code, for every compiled back end. `numpy_search.py` states the same in NumPy."""

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from ...backends.cpu_kernel import AT_LAST_FAILURE, NEVER, SweepBlock
-from ...backends.interface import FAILED, Trial
-from ...codegen.runtime import Board, Watch, spend
+from ...backends.cpu_kernel import AT_LAST_FAILURE, NEVER, NoiseFreeBlock
+from ...backends.interface import FAILED, ScenarioQuery
+from ...codegen.runtime import InterruptCheck, WorkQueue, spend
 from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, later
 
 
@@ -25,8 +25,8 @@ class Snapping(Struct):
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Plan(Struct):
-    """The `Rules`, which all threads share."""
+class SearchConstants(Struct):
+    """The `Problem`, which all threads share."""
 
     n_states: int
     n_references: int
@@ -79,15 +79,15 @@ class SteadyCheck(Struct):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Search(Struct):
-    """What one thread works with. Candidates are the rows of `trial.references`, and `trial.rows` lists some."""
+    """What one thread works with. Candidates are the rows of `query.references`, and `query.rows` lists some."""
 
-    plan: Plan
-    trial: Trial
-    judge: int  # the back end's `Seat`
+    constants: SearchConstants
+    query: ScenarioQuery
+    evaluate: int  # the back end's `EvaluatorHandle`
     context: Struct
     steady: SteadyCheck
-    sweep: SweepBlock  # only if the settings can ask for one
-    watch: Watch
+    noise_free: NoiseFreeBlock  # only if the settings can ask for one
+    interrupts: InterruptCheck
 
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
@@ -105,9 +105,9 @@ class Search(Struct):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Batch(Struct):
-    """The inputs and outputs, with a row for each env. The items of the board are places in `envs`."""
+    """The inputs and outputs, with a row for each env. The items of the queue are places in `envs`."""
 
-    board: Board
+    work: WorkQueue
     envs: Ints
     states: Reals
     previous: Reals
@@ -125,12 +125,12 @@ _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whol
 
 
 @compiled
-def snapped(plan: Plan, axis: int, start: float, change: float) -> float:
+def snapped(constants: SearchConstants, axis: int, start: float, change: float) -> float:
     """`start + change`, or the nearest value to it that an action can stand for."""
     value = start + change
-    if not plan.snaps or value == start:
+    if not constants.snaps or value == start:
         return value
-    grid = plan.snapping
+    grid = constants.snapping
     action = min(max((value - grid.offset[axis]) / grid.scale[axis], grid.low[axis]), grid.high[axis])
     if grid.relative_spacing:
         power_of_two = np.int64(np.float64(action).view(np.int64) & _EXPONENT_BITS).view(np.float64)
@@ -142,16 +142,16 @@ def snapped(plan: Plan, axis: int, start: float, change: float) -> float:
 @compiled
 def place_between(search: Search, row: int, start: Reals, target: Reals, kappa: float) -> None:
     """Set a candidate. It is exactly the target at κ = 1, since that may be the very end of the range."""
-    plan = search.plan
-    for axis in range(plan.n_references):
-        value = snapped(plan, axis, start[axis], kappa * (target[axis] - start[axis]))
-        search.trial.references[row * plan.n_references + axis] = target[axis] if kappa == 1 else value
+    constants = search.constants
+    for axis in range(constants.n_references):
+        value = snapped(constants, axis, start[axis], kappa * (target[axis] - start[axis]))
+        search.query.references[row * constants.n_references + axis] = target[axis] if kappa == 1 else value
 
 
 @compiled
 def is_previous(search: Search, reference: Reals) -> bool:
     differences = 0
-    for axis in range(search.plan.n_references):
+    for axis in range(search.constants.n_references):
         differences += reference[axis] != search.previous[axis]
     return differences == 0
 
@@ -159,50 +159,50 @@ def is_previous(search: Search, reference: Reals) -> bool:
 @compiled
 def list_admissible(search: Search, count: int) -> None:
     """List those of the first candidates that pass the steady-state check."""
-    trial = search.trial
-    trial.count = 0
+    query = search.query
+    query.count = 0
     for row in range(count):
-        reference = trial.references[row * search.plan.n_references :]
+        reference = query.references[row * search.constants.n_references :]
         search.steady.is_hold = is_previous(search, reference)
         if call(search.steady.function, search.steady, reference):
-            trial.rows[trial.count] = row
-            trial.count += 1
+            query.rows[query.count] = row
+            query.count += 1
 
 
 @compiled
-def sweep(search: Search, first: int, steps: int, is_relaxed: bool) -> int:
+def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool) -> int:
     """Predict listed candidates with no noise, from the place `first` on, and give how many had a lane.
 
-    The first lane is the hold. Relaxed, the sweep ends when all the others have fallen short.
+    The first lane is the hold. Relaxed, the prediction ends when all the others have fallen short.
     """
-    plan = search.plan
-    trial = search.trial
-    block = search.sweep
-    count = min(block.width - 1, trial.count - first)
+    constants = search.constants
+    query = search.query
+    block = search.noise_free
+    count = min(block.width - 1, query.count - first)
     for lane in range(block.width):
         is_candidate = 0 < lane <= count
         reference = search.previous
         if is_candidate:
-            reference = trial.references[trial.rows[first + lane - 1] * plan.n_references :]
+            reference = query.references[query.rows[first + lane - 1] * constants.n_references :]
         node = 0
-        for axis in range(plan.n_references):
+        for axis in range(constants.n_references):
             block.references[axis * block.width + lane] = reference[axis]
-            position = (reference[axis] - plan.reserve_low[axis]) * plan.reserve_density[axis]
-            node = node * plan.reserve_count + int(min(max(0.0, position), plan.reserve_count - 1.0) + 0.5)
-        block.lane[lane] = node * plan.reserve_size
-        block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the sweep going
+            position = (reference[axis] - constants.reserve_low[axis]) * constants.reserve_density[axis]
+            node = node * constants.reserve_count + int(min(max(0.0, position), constants.reserve_count - 1.0) + 0.5)
+        block.lane[lane] = node * constants.reserve_size
+        block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the prediction going
         block.outside[lane] = 0.0
 
-    block.state = trial.state
-    block.measured = trial.measured
+    block.state = query.state
+    block.measured = query.measured
     block.steps = steps
     block.relaxed = is_relaxed
     block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
-    for variant in range(plan.n_variants):
-        block.parameters = plan.parameters[variant * plan.n_parameters :]
-        block.drift = plan.drift[variant * plan.n_measured :]
+    for variant in range(constants.n_variants):
+        block.parameters = constants.parameters[variant * constants.n_parameters :]
+        block.drift = constants.drift[variant * constants.n_measured :]
         survival = call(block.kernel, block)
-        if spend(search.watch, survival + 1) or survival <= steps:
+        if spend(search.interrupts, survival + 1) or survival <= steps:
             break
     return count
 
@@ -210,34 +210,34 @@ def sweep(search: Search, first: int, steps: int, is_relaxed: bool) -> int:
 @compiled
 def ask_scenarios(search: Search, steps: int, level: int) -> int:
     """The first listed candidate that passes them all, or the back end's reason why none does."""
-    trial = search.trial
-    if trial.count == 0:
+    query = search.query
+    if query.count == 0:
         return FAILED
-    trial.steps = steps
-    trial.level = level
-    place = call(search.judge, trial, search.context)
-    trial.number += 1
-    return trial.rows[place] if place >= 0 else place
+    query.steps = steps
+    query.level = level
+    place = call(search.evaluate, query, search.context)
+    query.number += 1
+    return query.rows[place] if place >= 0 else place
 
 
 @compiled
 def first_passing(search: Search, count: int, steps: int, by_reserve: int, level: int) -> int:
     """The first of so many candidates that is admissible and keeps the reserve, or else passes the scenarios."""
-    plan = search.plan
-    trial = search.trial
+    constants = search.constants
+    query = search.query
     list_admissible(search, count)
-    # Where a plant that integrates comes to rest, only a sweep tells.
-    if by_reserve or (plan.integrates and not plan.has_reserve):
+    # Where a plant that integrates comes to rest, only a noise-free prediction tells.
+    if by_reserve or (constants.integrates and not constants.has_reserve):
         kept = 0
         first = 0
-        while first < trial.count:
-            swept = sweep(search, first, steps, True)
-            for place in range(swept):
-                if search.sweep.shortfall[place + 1] == 0:
+        while first < query.count:
+            predicted = predict_noise_free(search, first, steps, True)
+            for place in range(predicted):
+                if search.noise_free.shortfall[place + 1] == 0:
                     if by_reserve:
-                        return trial.rows[first + place]
-                    trial.rows[kept] = trial.rows[first + place]
+                        return query.rows[first + place]
+                    query.rows[kept] = query.rows[first + place]
                     kept += 1
-            first += swept
-        trial.count = kept
+            first += predicted
+        query.count = kept
     return ask_scenarios(search, steps, level)

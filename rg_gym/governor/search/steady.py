@@ -64,8 +64,8 @@ def new_solver(analysis: Analysis, parameters: Array) -> Solver:
         points=model.points(parameters=parameters),
         inverses=np.zeros((len(parameters), n, n)),
         has_inverse=np.zeros(len(parameters), np.uint8),
-        outputs=np.zeros(n + len(model.sides)),
-        probed=np.zeros(n + len(model.sides)),
+        outputs=np.zeros(n + len(model.constraints)),
+        probed=np.zeros(n + len(model.constraints)),
         change=np.zeros(n),
         matrix=np.zeros((n, n)),
         product=np.zeros((n, n)),
@@ -185,7 +185,7 @@ class Intervals(SteadyCheck):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Tabulated(SteadyCheck):
-    """A `RoomTable`, whose axes are the references and then the measured signals."""
+    """A `MarginTable`, whose axes are the references and then the measured signals."""
 
     n_references: int
     n_axes: int
@@ -203,7 +203,7 @@ class Tabulated(SteadyCheck):
     measured_column: int
     floor: Reals
     nominal_margins: Reals
-    n_sides: int
+    n_constraints: int
 
     fractions: Reals  # of the way through the cell, along each axis
     node: int = later()  # from whose states the solver has come
@@ -216,7 +216,7 @@ def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
     model = analysis.model
     table = steady.table
     return Tabulated(
-        function=address_of(has_room),
+        function=address_of(has_steady_margin),
         n_references=model.n_references,
         n_axes=table.grid.low.size,
         low=table.grid.low,
@@ -232,7 +232,7 @@ def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
         measured_column=model.layout.columns.measured.start,
         floor=steady.floor,
         nominal_margins=analysis.nominal_margins,
-        n_sides=len(model.sides),
+        n_constraints=len(model.constraints),
         fractions=np.zeros(table.grid.low.size),
     )
 
@@ -246,7 +246,7 @@ def is_within(check: Intervals, reference: Reals) -> int:
 
 
 @compiled
-def has_room(check: Tabulated, reference: Reals) -> int:
+def has_steady_margin(check: Tabulated, reference: Reals) -> int:
     cell = 0
     nearest = 0
     for axis in range(check.n_axes):
@@ -274,11 +274,11 @@ def has_room(check: Tabulated, reference: Reals) -> int:
     slack = HOLD_SLACK if check.is_hold else 0.0
     if least >= 0 or most < -slack:
         return int(least >= 0)
-    return int(_solves_with_room(check, reference, nearest, slack, most > _TOUCHED))
+    return int(_solves_with_margin(check, reference, nearest, slack, most > _TOUCHED))
 
 
 @compiled
-def _solves_with_room(check: Tabulated, reference: Reals, nearest: int, slack: float, may_be_unstable: bool) -> bool:
+def _solves_with_margin(check: Tabulated, reference: Reals, nearest: int, slack: float, may_be_unstable: bool) -> bool:
     """The candidates of a search lie close together, so each starts from the last one's solution."""
     solver = check.solver
     if check.is_fresh or check.node != nearest:
@@ -296,9 +296,12 @@ def _solves_with_room(check: Tabulated, reference: Reals, nearest: int, slack: f
         if not settle(solver, variant):
             check.node = _NO_NODE
             return False
-        for side in range(check.n_sides):
-            room = solver.outputs[solver.n_states + side] / check.nominal_margins[side] - check.floor[side]
-            if not -slack <= room < np.inf:
+        for constraint in range(check.n_constraints):
+            steady_margin = (
+                solver.outputs[solver.n_states + constraint] / check.nominal_margins[constraint]
+                - check.floor[constraint]
+            )
+            if not -slack <= steady_margin < np.inf:
                 return False
         if may_be_unstable and not is_stable(solver, variant):
             return False

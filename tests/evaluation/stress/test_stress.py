@@ -7,7 +7,7 @@ from support import capped, lag, pendulum, tank
 import rg_gym
 from rg_gym import Uniform
 from rg_gym.evaluation.stress import inputs
-from rg_gym.evaluation.stress.batch import Rig
+from rg_gym.evaluation.stress.batch import EpisodeSimulator
 from rg_gym.evaluation.stress.inputs import POLICIES, Leaner
 
 pytestmark = pytest.mark.filterwarnings("ignore:horizon=")
@@ -18,8 +18,8 @@ def stress(plant, steps=4000, **options):
 
 
 def episodes(plant, steps, **settings):
-    bookings = inputs.book(plant._analysis, steps, 0)
-    return list(Rig(rg_gym.ReferenceGovernor(plant, **settings)).run(bookings, lambda steps: None))
+    specs = inputs.plan_episodes(plant._analysis, steps, 0)
+    return list(EpisodeSimulator(rg_gym.ReferenceGovernor(plant, **settings)).run(specs, lambda steps: None))
 
 
 @pytest.mark.parametrize("steps", [1, 7, 1001, 20_003])
