@@ -94,6 +94,7 @@ class SteadySet:
     def __init__(self, steady: SteadyStates, floor: Array) -> None:
         self.steady = steady
         self.model = model = steady.model
+        self.plan = steady.nominal.plan
         self.floor = floor
         self.parameters = model.nominal.parameters[None]
         if model.parameters:
@@ -116,7 +117,7 @@ class SteadySet:
     @property
     def is_intervals(self) -> bool:
         """Whether `edges` tell all."""
-        return self.edges is not None and (self.steady.nominal.integrates or not self.model.measured)
+        return self.edges is not None and (not self.plan.holds or not self.model.measured)
 
     def solve(self, references: Array, measured: Array, guess: Array | None = None) -> Solved:
         model = self.model
@@ -124,7 +125,7 @@ class SteadySet:
         shape = held.shape[:2]
         held = held.reshape(-1, model.layout.size)
         states = self.steady.solve(held, None if guess is None else guess.reshape(len(held), -1))
-        if self.steady.nominal.integrates:  # where it comes to rest depends on its state, so predictions tell
+        if not self.plan.holds:  # where it comes to rest depends on its state, so predictions tell
             return Solved(np.ones(len(references)), states.reshape(*shape, -1))
         shares = model.margins(model.with_states(held, states)) / self.steady.nominal.margins
         shares[~np.isfinite(shares) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
@@ -192,7 +193,7 @@ class SteadySet:
         high = np.concatenate([model.high, model.measured_range.high])
         grid = Grid(low, high, _NODES.get(low.size, 1))
         nominal_states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
-        if self.steady.nominal.integrates:
+        if not self.plan.holds:
             grid = Grid(low, high, 1)
             return MarginTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
         if grid.count == 1:

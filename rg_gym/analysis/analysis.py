@@ -11,6 +11,7 @@ import numpy as np
 
 from ..checks import Array
 from ..model.model import MAX_SUBSTEPS, Model
+from ..model.plans import Plan
 from ..model.scenarios import Corners
 from .admissible import SteadySet
 from .equilibrium import SteadyStates
@@ -48,9 +49,8 @@ class Analysis:
         return self.steady.nominal.margins
 
     @property
-    def integrates(self) -> bool:
-        """Whether it rests in any of a continuum of states. Predictions then return to the nominal reference."""
-        return self.steady.nominal.integrates
+    def plan(self) -> Plan:
+        return self.steady.nominal.plan
 
     @property
     def admissible(self) -> SteadySet:
@@ -67,9 +67,7 @@ class Analysis:
 
     def start_reference(self, demand: Array, measured: Array) -> Array:
         """Where an episode starts: the admissible reference nearest the demand, or that at which the plant rests."""
-        if self.integrates:
-            return self.model.nominal_reference.copy()
-        return self.admissible.nearest(demand, measured)
+        return self.plan.fallback(self.admissible.nearest(demand, measured))
 
     def start_state(self, reference: Array, measured: Array) -> Array:
         """The state in which an episode starts under a reference, or NaN if it has none."""
@@ -82,9 +80,7 @@ class Analysis:
     @functools.cached_property
     def response_steps(self) -> int:
         """Steps in which a command has its full effect. For a plant that integrates, that may be many horizons."""
-        if self.integrates:
-            return max(self.horizon, crossing_steps(self.admissible))
-        return self.horizon
+        return self.horizon if self.plan.holds else max(self.horizon, crossing_steps(self.admissible))
 
     @functools.cached_property
     def transient_steps(self) -> int:
@@ -116,7 +112,7 @@ class Analysis:
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return survey(self.admissible, 4 * self.response_steps if self.integrates else self.horizon)
+        return survey(self.admissible, self.horizon if self.plan.holds else 4 * self.response_steps)
 
     @property
     def state_scale(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..checks import Array, frozen
 from ..model.model import MAX_HORIZON, Model
+from ..model.plans import Hold, Plan, Stop
 from ..tracing.program import Linearisation, linearise
 from .sensitivity import is_affine
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release
@@ -118,7 +119,7 @@ _LEAST_SETTLING = 16  # where no pole says how long settling takes; step respons
 class Nominal(NamedTuple):
     state: Array
     margins: Array
-    integrates: bool  # it rests in any of a continuum of states, and so moves on under any other reference
+    plan: Plan
     settling_steps: int
 
 
@@ -142,9 +143,9 @@ def find_nominal(model: Model) -> Nominal:
         )
     margins = _checked_margins(model, point)
     is_decided = bool(growth < 1 - MARGINAL)
-    integrates = not is_decided and _integrates(model, point)
+    plan = Stop(model) if not is_decided and _integrates(model, point) else Hold(model)
     steps = settling_steps(model, modes, is_decided)
-    return Nominal(frozen(_state_of(model, point)), frozen(margins), integrates, steps)
+    return Nominal(frozen(_state_of(model, point)), frozen(margins), plan, steps)
 
 
 def _state_of(model: Model, point: Array) -> Array:
@@ -286,7 +287,7 @@ class SteadyStates:
         self.model = model
         self.nominal = find_nominal(model)
         self._nominal_held = model.points()[None]
-        if model.steady_formula is not None and not self.nominal.integrates:
+        if model.steady_formula is not None and self.nominal.plan.holds:
             self._check_formula()
 
     def solve(self, held: Array, guess: Array | None = None) -> Array:
@@ -295,7 +296,7 @@ class SteadyStates:
         A plant that integrates has no steady state of its own for a reference. It gets its nominal state.
         """
         model = self.model
-        if self.nominal.integrates:
+        if not self.nominal.plan.holds:
             return np.tile(self.nominal.state, (len(held), 1))
         states = self._search(held, guess) if model.steady_formula is None else model.steady_formula(held)
         growth = exact_factors(model, poles(model, model.with_states(held, states))).max(axis=1)

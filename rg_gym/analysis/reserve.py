@@ -84,7 +84,7 @@ def no_reserve(model: Model, horizon: int) -> Reserve:
 @functools.lru_cache(maxsize=8)  # the governors of one plant share it
 def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
     model = analysis.model
-    if is_linear(model) or analysis.integrates or not analysis.corners.size:
+    if is_linear(model) or not analysis.plan.holds or not analysis.corners.size:
         grid = no_reserve(model, request.horizon).grid
     else:
         grid = _grid(analysis, request.horizon)
@@ -265,7 +265,7 @@ def why_unproven(analysis: Analysis) -> str | None:
         return "it is not linear"
     if not (model.disturbance.bounded and model.state_error.bounded):
         return "Gaussian noise has no bound"
-    if analysis.integrates:
+    if not analysis.plan.holds:
         return "it integrates"
     if _SETTLINGS * analysis.steady.nominal.settling_steps > _LONGEST:
         return "its transients outlast the longest horizon"

@@ -133,7 +133,7 @@ def transient_steps(admissible: SteadySet) -> int:
         return least
     most = min(max(8 * least, 8192), MAX_HORIZON)
     with np.errstate(all="ignore"):
-        steps = _steps_to_rest(admissible, most) if nominal.integrates else _steps_to_settle(admissible, most)
+        steps = _steps_to_settle(admissible, most) if nominal.plan.holds else _steps_to_rest(admissible, most)
     if steps is None:
         warnings.warn(
             f"Some step responses have not settled after {most:,} steps, so no horizon is known to be long enough. "

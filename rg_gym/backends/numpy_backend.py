@@ -62,8 +62,8 @@ class NumpyBackend:
         columns = model.layout.columns
         for step in range(steps + 1):
             margins = model.margins(points)
-            if self._analysis.integrates and step == 1:  # from here on it gets the reference at which it rests
-                points = model.with_references(points, model.nominal_reference)
+            if step == 1:  # the plan takes over, and the limits must hold under both references
+                points = self._analysis.plan.applied(points)
                 margins = np.minimum(margins, model.margins(points))
             is_finite = within_limits(points[..., columns.state], np.abs(margins))
             yield np.where(is_finite[..., None], margins, np.nan)

@@ -123,15 +123,15 @@ def _record_step(
     candidate = loop.reals("references", model.n_references)
 
     def point_with_candidate_until(last: int) -> list[Value]:
-        reference = candidate
-        if analysis.integrates:
-            pairs = zip(candidate, model.nominal_reference.tolist(), strict=True)
-            reference = [apply("where", number < last + 1, *pair) for pair in pairs]
+        pairs = zip(candidate, analysis.plan.following(candidate), strict=True)
+        reference = [
+            first if first is later else apply("where", number < last + 1, first, later) for first, later in pairs
+        ]
         return model.point(state=state, reference=reference, parameters=parameters, measured=measured)
 
     point = point_with_candidate_until(0)
     margins = model.margins.run(point)
-    if analysis.integrates:  # the reference changes at step 1, where the limits must hold under both
+    if not analysis.plan.holds:  # the reference changes at step 1, where the limits must hold under both
         margins = list(map(np.minimum, margins, model.margins.run(point_with_candidate_until(1))))
     is_finite = abs(sum([*state, *margins])) < math.inf  # one test finds any NaN or infinity
     following = loop.repeat(model.substep, point, model.layout.columns.state, model.substeps or 1)

@@ -277,7 +277,7 @@ class Plant:
         """The stable steady state under a constant reference."""
         model = self._model
         held = checks.finite("reference", reference, (model.n_references,))
-        if self._analysis.integrates and (held != model.nominal_reference).any():
+        if (self._analysis.plan.fallback(held) != held).any():
             raise ValueError(
                 f"The plant integrates, so it has no stable steady state at {reference!s}. "
                 f"It rests at its nominal_reference, {self.nominal_reference}."

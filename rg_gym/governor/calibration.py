@@ -47,7 +47,7 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     generator = np.random.default_rng(checks.integer("seed", seed, 0))
     steps = min(max(2 * analysis.transient_steps, _LEAST_STEPS), MAX_HORIZON)
     with np.errstate(all="ignore"):  # a probe that breaks a limit may go on to overflow
-        if analysis.integrates:  # its predictions must last until it rests, and the noise acts for that long
+        if not analysis.plan.holds:  # its predictions must last until it rests, and the noise acts for that long
             horizon = analysis.transient_steps
             epsilon = _rounded(_needed_at_rest(_Probes(analysis, horizon, generator)))
         else:

@@ -57,7 +57,7 @@ def _slow_leak(problem: Problem) -> str | None:
     """Whether the plant all but integrates, like a battery with its self-discharge."""
     analysis = problem.analysis
     model = problem.model
-    if analysis.integrates or analysis.steady.nominal.settling_steps < MAX_HORIZON:
+    if not analysis.plan.holds or analysis.steady.nominal.settling_steps < MAX_HORIZON:
         return None
     slowest = exact_factors(model, poles(model, model.points(state=analysis.nominal_state[None]))).max()
     if not 1 - 1 / MAX_HORIZON < slowest < 1:
@@ -93,7 +93,7 @@ def _no_room_to_move(problem: Problem) -> str | None:
     steady = problem.steady
     if not problem.settings.reserve:
         return None
-    references = model.nominal_reference[None] if problem.analysis.integrates else steady.references
+    references = steady.references if problem.analysis.plan.holds else model.nominal_reference[None]
     largest = problem.reserve.table.max(axis=1)[problem.reserve.grid.nearest(references)]
 
     def spare_in(states: Array) -> Array:
@@ -101,7 +101,7 @@ def _no_room_to_move(problem: Problem) -> str | None:
         return (margins - largest) / problem.analysis.nominal_margins
 
     spare = spare_in(steady.states[: len(references)])
-    if problem.analysis.integrates and (spare < 0).any():  # it may rest anywhere on its way, too
+    if not problem.analysis.plan.holds and (spare < 0).any():  # it may rest anywhere on its way, too
         spare = spare_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
     if (spare >= 0).all(axis=1).any():
         return None
@@ -117,7 +117,7 @@ def _restless_integrator(problem: Problem) -> str | None:
     """Whether an error in a parameter, or a measured signal, keeps it moving under its nominal reference."""
     analysis = problem.analysis
     model = problem.model
-    if not analysis.integrates or not (model.parameters or model.measured):
+    if analysis.plan.holds or not (model.parameters or model.measured):
         return None
     low, high = model.measured_range
     points = model.points(
@@ -138,7 +138,7 @@ def _idle_integrator(problem: Problem) -> str | None:
     """Whether the states that the limits depend on are stable by themselves, as a speed is beside its odometer."""
     analysis = problem.analysis
     model = problem.model
-    if not analysis.integrates:
+    if analysis.plan.holds:
         return None
     read = limited_states(model)
     if len(read) in (0, model.n_states):
@@ -205,7 +205,7 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
     steps = _steps_to_follow(analysis, horizon)
     if horizon >= steps:
         return None
-    if analysis.integrates:
+    if not analysis.plan.holds:
         return _search_while_stopping(analysis, horizon, steps)
     columns = model.layout.columns
     predictor = _Predictor(analysis)
@@ -240,7 +240,7 @@ def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> Late
     reached = on_the_way(model, at_parameter_corners(admissible, probe_steps(admissible)))
     passes = np.ones(len(reached), bool)
     latest = None
-    for step, sample in enumerate(simulate(model, model.with_references(reached, model.nominal_reference), steps)):
+    for step, sample in enumerate(simulate(model, analysis.plan.applied(reached), steps)):
         shares = sample.margins / analysis.nominal_margins
         if step <= horizon:
             passes &= (shares >= (model.epsilon if step == horizon else 0.0)).all(axis=1)

@@ -39,7 +39,7 @@ class NumpySearch:
         self._ensemble = ensemble
         self._initial_condition = initial
         self._backend = NumpyBackend(problem.analysis)
-        self.previous = problem.nominal if problem.analysis.integrates else previous
+        self.previous = previous if problem.analysis.plan.holds else problem.nominal
 
     def decide(self, desired: Array) -> Decision:
         previous = self.previous
@@ -63,7 +63,7 @@ class NumpySearch:
 
     def may_rest(self, references: Array, steps: int) -> Array:
         """The steady-state check. Where a plant that integrates comes to rest, only its prediction tells."""
-        if self._problem.analysis.integrates and not self._settings.reserve:
+        if not self._problem.analysis.plan.holds and not self._settings.reserve:
             return self._keeps_reserve(references, steps)
         return self._is_admissible(references)
 

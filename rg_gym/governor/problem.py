@@ -191,6 +191,5 @@ def _reserve(analysis: Analysis, settings: Settings) -> Reserve:
         table = table + _clearance(analysis, settings)
     else:
         grid, table = no_reserve(analysis.model, settings.horizon)
-    if analysis.integrates:  # its steady state is wherever the prediction comes to rest
-        table[:, -1] = np.maximum(table[:, -1], settings.epsilon * analysis.nominal_margins)
+    table[:, -1] = np.maximum(table[:, -1], analysis.plan.end_share(settings.epsilon) * analysis.nominal_margins)
     return Reserve(grid, table)

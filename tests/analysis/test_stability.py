@@ -52,12 +52,12 @@ def test_two_tanks_joined_by_an_orifice_integrate():
         return [v[0] - flow, flow]
 
     plant = tank(step=None, dynamics=dynamics, dt=0.1, nominal_state=[0.5, 0.5], reference_range=(-0.1, 0.1))
-    assert analysis_of(plant).integrates
+    assert not analysis_of(plant).plan.holds
 
 
 def test_a_nonlinear_integrator_behind_a_long_delay():
     plant = tank(step=lambda x, v: [x[0] + 0.02 * np.tanh(x[25]), v[0], *x[1:25]], nominal_state=[0.5] + [0] * 25)
-    assert analysis_of(plant).integrates
+    assert not analysis_of(plant).plan.holds
     assert plant.horizon > 25
 
 
@@ -68,7 +68,7 @@ def test_the_scale_of_a_transfer_function_does_not_matter(speed):
         lags = np.poly(-speed * 10 ** np.random.default_rng(seed).uniform(-1, 1, 6))
         stable = rg_gym.Plant.linear(signal.lti([lags[-1]], lags), **options)
         assert stable.steady_range == pytest.approx((-0.95, 0.95))
-        assert analysis_of(rg_gym.Plant.linear(signal.lti([speed * lags[-1]], [*lags, 0]), **options)).integrates
+        assert not analysis_of(rg_gym.Plant.linear(signal.lti([speed * lags[-1]], [*lags, 0]), **options)).plan.holds
 
 
 def test_a_slow_leak_is_told_apart_from_an_integrator():

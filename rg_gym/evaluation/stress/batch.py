@@ -141,8 +141,7 @@ class EpisodeSimulator:
         analysis = self._analysis
         model = self._model
         references = np.tile(model.nominal_reference, (len(measured), 1))
-        if not analysis.integrates:
-            references = np.array(list(map(self._problem.steady.nearest, references, measured)))
+        references = np.array(list(map(self._problem.steady.nearest, references, measured)))
         points = model.points(reference=references, parameters=parameters, measured=measured)
         states = analysis.steady.solve(points)
         return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))

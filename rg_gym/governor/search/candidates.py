@@ -32,7 +32,7 @@ class SearchConstants(Struct):
     n_references: int
     n_measured: int
     n_parameters: int
-    integrates: int
+    holds: int
 
     horizon: int
     screen: int
@@ -227,7 +227,7 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
     query = search.query
     list_admissible(search, count)
     # Where a plant that integrates comes to rest, only a noise-free prediction tells.
-    if by_reserve or (constants.integrates and not constants.has_reserve):
+    if by_reserve or not (constants.holds or constants.has_reserve):
         kept = 0
         first = 0
         while first < query.count:

@@ -55,7 +55,7 @@ def _begin(batch: Batch, search: Search, env: int) -> None:
     search.steady.measured = query.measured
     search.steady.is_fresh = True
     # A plant that integrates falls back on the reference at which it rests.
-    search.previous = constants.nominal if constants.integrates else batch.previous[env * constants.n_references :]
+    search.previous = batch.previous[env * constants.n_references :] if constants.holds else constants.nominal
     search.desired = batch.desired[env * constants.n_references :]
     search.choice = batch.references[env * constants.n_references :]
 

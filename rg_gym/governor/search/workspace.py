@@ -109,7 +109,7 @@ class Workspace:
         query = ScenarioQuery(references=np.zeros((most, size)), rows=np.zeros(most, np.int64))
         interrupts = new_interrupt_check(self._interrupted)
         handle = self._evaluator.handle(query, interrupts, threads)
-        predicts_noise_free = problem.settings.reserve or problem.settings.recovery or problem.analysis.integrates
+        predicts_noise_free = problem.settings.reserve or problem.settings.recovery or not problem.analysis.plan.holds
         return Search(
             constants=self._constants,
             query=query,
@@ -150,7 +150,7 @@ def _constants(problem: Problem) -> SearchConstants:
         n_references=model.n_references,
         n_measured=len(model.measured),
         n_parameters=len(model.parameters),
-        integrates=problem.analysis.integrates,
+        holds=problem.analysis.plan.holds,
         horizon=settings.horizon,
         screen=problem.screen,
         grid_size=settings.grid_size,
