@@ -1,6 +1,7 @@
 """Let any policy drive a nonlinear plant within its limits. Importing this registers the envs with Gymnasium."""
 
 from . import envs, plants, profiles, wrappers
+from .checks import GovernorWarning
 from .definition.plant import Plant
 from .evaluation.results import Report, Rollout
 from .evaluation.run import evaluate, rollout
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Decision",
     "Gaussian",
+    "GovernorWarning",
     "Measured",
     "Plant",
     "Recorded",

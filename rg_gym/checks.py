@@ -20,6 +20,16 @@ Plain: TypeAlias = Any
 _Option = TypeVar("_Option")
 
 
+class GovernorWarning(UserWarning):
+    """The class of every warning that rg_gym gives, so that a filter can tell them from those of other libraries.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", GovernorWarning)  # ours now raise, and no others do
+    """
+
+
 def numbers(name: str, value: object) -> Array:
     """A fresh float64 array of `value`, which must hold real numbers only."""
     try:

@@ -96,3 +96,10 @@ def test_no_package_reads_the_underscore_members_of_another(layer):
             if isinstance(node, ast.Attribute) and is_private(node.attr) and node.attr in theirs:
                 read.add(node.attr)
     assert not read
+
+
+def test_every_warning_is_a_governor_warning():
+    calls = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    warns = [call for call in calls if ast.unparse(call.func).endswith(".warn")]
+    assert len(warns) > 20
+    assert {ast.unparse(call.args[1]) for call in warns} == {"GovernorWarning"}

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..model.model import MAX_SUBSTEPS, Model
 from ..model.plans import Plan
 from ..model.scenarios import Corners
@@ -157,6 +157,7 @@ def check_substeps(analysis: Analysis) -> None:
         warnings.warn(
             f"RK4 with substeps={model.substeps} is unstable in part of the reference range where the model is "
             f"stable, so the governor will refuse references that are safe. {advice}",
+            GovernorWarning,
             stacklevel=3,
         )
     elif errors.max() > TOO_COARSE:
@@ -164,6 +165,7 @@ def check_substeps(analysis: Analysis) -> None:
             f"RK4 with substeps={model.substeps} is too coarse for this plant: it misses "
             f"{model.constraints[errors.argmax()].name!r} by {errors.max():.0%} of its nominal margin, so the governor "
             f"can certify references that are not safe. {advice}",
+            GovernorWarning,
             stacklevel=3,
         )
 

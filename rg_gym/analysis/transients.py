@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..model.model import MAX_HORIZON, Model, within_limits
 from ..tracing.program import linearise
 from .admissible import SteadySet
@@ -138,6 +138,7 @@ def transient_steps(admissible: SteadySet) -> int:
         warnings.warn(
             f"Some step responses have not settled after {most:,} steps, so no horizon is known to be long enough. "
             "Give the plant a horizon= that covers its longest transient, or a longer dt.",
+            GovernorWarning,
             stacklevel=2,
         )
         return most

@@ -7,6 +7,7 @@ import warnings
 from typing import NamedTuple
 
 from ..analysis.analysis import Analysis
+from ..checks import GovernorWarning
 from .cpu import CpuBackend
 from .cuda_kernel import missing_for_cuda, simulating
 from .interface import Backend
@@ -40,7 +41,7 @@ def choose_backend(analysis: Analysis, name: str, precision: str, threads: int |
         try:
             choice = Choice("cuda", _cuda_backend(analysis, precision))
         except RuntimeError as error:
-            warnings.warn(f'backend="auto" takes the CPU, because {error}', stacklevel=2)
+            warnings.warn(f'backend="auto" takes the CPU, because {error}', GovernorWarning, stacklevel=2)
     logging.getLogger("rg_gym").info('backend="auto" chose %s for %d scenario steps a decision', choice.name, work)
     return choice
 

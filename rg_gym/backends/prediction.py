@@ -14,7 +14,7 @@ import numpy as np
 
 from ..analysis.analysis import Analysis
 from ..analysis.transients import probe_steps
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..codegen.llvm import Stepper
 from ..codegen.loop import Loop, LoopRecorder, lower
@@ -50,6 +50,7 @@ def warn_if_coarse(analysis: Analysis) -> bool:
             f"float32 is too coarse for this plant: allowing for its rounding takes {shares.max():.0%} of the "
             f"nominal margin of {analysis.model.constraints[shares.argmax()].name!r}. Give the governor "
             'precision="float64", or write the states as deviations from the operating point.',
+            GovernorWarning,
             stacklevel=3,
         )
     return is_coarse

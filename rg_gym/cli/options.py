@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import profiles
+from ..checks import GovernorWarning
 from ..evaluation.results import Rollout
 from ..governor.settings import DECLARATIONS, Values
 
@@ -243,7 +244,7 @@ def remove_earlier_episodes(folder: Path, current: Collection[str]) -> None:
         if _is_ours(path):
             path.unlink()
         else:
-            warnings.warn(f"{path} is named like an episode, but is not from this run.", stacklevel=1)
+            warnings.warn(f"{path} is named like an episode, but is not from this run.", GovernorWarning, stacklevel=1)
 
 
 def _is_ours(path: Path) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +14,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from .. import checks, profiles
-from ..checks import Array, Plain
+from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of, undisturbed
 from . import specs
 from .simulation import Certified, Info, OperatingPoint, Simulation, checked_references
@@ -243,7 +244,11 @@ def _as_profile(profile: ProfileLike, plant: Plant, response_time: float) -> pro
 
 
 def warn_of_no_render_mode() -> None:
-    gym.logger.warn('render() draws nothing unless the env is made with render_mode="rgb_array" or "human".')
+    warnings.warn(
+        'render() draws nothing unless the env is made with render_mode="rgb_array" or "human".',
+        GovernorWarning,
+        stacklevel=3,
+    )
 
 
 class Progress(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import Array, Plain
+from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of
 from ..profiles import Profile
 from ..tracing.symbols import Value
@@ -91,6 +91,7 @@ class ActionScale:
             f"The action {given[physical][0]:g} looks like a value in {units or 'physical units'}, "
             "but this env takes actions in [-1, 1] and clips the rest. "
             "Make the env with normalize=False to act in physical units.",
+            GovernorWarning,
             stacklevel=4,
         )
         self._has_warned = True

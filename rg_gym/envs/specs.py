@@ -20,6 +20,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from ..checks import GovernorWarning
 from .task import Task, steps_of
 
 
@@ -83,6 +84,7 @@ def warn_if_unreachable(limit: object, task: Task) -> None:
         warnings.warn(
             f"max_episode_steps={limit} is never reached: an episode ends with its profile, after {length} steps. "
             f"For longer episodes, give a profile that lasts {limit * task.plant.dt:g} s.",
+            GovernorWarning,
             stacklevel=4,
         )
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .. import checks, profiles
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..definition.plant import Plant, analysis_of, open_model_of
 from ..model.model import Signal, checked_values
 from ..profiles import Profile
@@ -138,6 +138,7 @@ class SignalSource:
                 f"The profile of the measured signal {signal.name!r} changes at a rate of {change / self._dt:g}, "
                 f"faster than its declared rate of {signal.rate:g}. The governor does not expect that, so limits "
                 "may break. Raise the rate in Measured(low, high, rate), or smooth the profile.",
+                GovernorWarning,
                 stacklevel=2,
             )
         return values
@@ -365,6 +366,7 @@ class Task:
                 f"The profile demands {checks.plain(lowest)} to {checks.plain(highest)}, outside the plant's "
                 f"range of {low} to {high}. The reference stops at the edge, and the rest counts as tracking "
                 f"error. {advice}",
+                GovernorWarning,
                 stacklevel=4,
             )
 
@@ -373,5 +375,6 @@ class Task:
             warnings.warn(
                 "randomize=True has nothing to draw, since the plant declares no uncertainty. "
                 "Make the plant with uncertainty={name: rg_gym.Uniform(...)}.",
+                GovernorWarning,
                 stacklevel=4,
             )

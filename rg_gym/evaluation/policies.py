@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..envs.plant_env import PlantEnv, demanded_action
 from .preprocessing import (
     Observation,
@@ -116,6 +116,7 @@ def acting(policy: Policy, env: gym.Env) -> Iterator[Act]:
             warnings.warn(
                 "The policy is a function around a model that was trained under a VecNormalize, so the model gets "
                 "raw observations and may misread them. Give the model itself, or model.predict.",
+                GovernorWarning,
                 stacklevel=2,
             )
         with frozen_statistics(env, Training(), warn=policy is not None):
@@ -178,7 +179,11 @@ def _check_actions(network: Predictor, env: gym.Env) -> None:
     if space.shape != env.action_space.shape:
         raise ValueError(f"{problem} Use the env that it was trained on.")
     if space != env.action_space:
-        warnings.warn(f"{problem} Give the env the same options and action wrappers as in training.", stacklevel=2)
+        warnings.warn(
+            f"{problem} Give the env the same options and action wrappers as in training.",
+            GovernorWarning,
+            stacklevel=2,
+        )
 
 
 class _Predicting:

@@ -21,7 +21,7 @@ import numpy as np
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation, NormalizeObservation, NormalizeReward
 from gymnasium.wrappers.utils import RunningMeanStd
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..wrappers.base import REPEATING, layers
 
 if TYPE_CHECKING:
@@ -169,6 +169,7 @@ def warn_of_lost_statistics(attributes: Mapping[str, object]) -> None:
             "This model was trained under a VecNormalize, whose statistics it does not hold. Unless that had "
             "norm_obs=False, the policy will misread what it sees. Give load_policy the file of those statistics, "
             "as vec_normalize=.",
+            GovernorWarning,
             stacklevel=3,
         )
 
@@ -215,6 +216,7 @@ def _vector_layers(wrapper: VecEnv, space: gym.Space) -> list[Layer]:
         warnings.warn(
             f"The model was trained under {type(wrapper).__name__}, which cannot be applied to a single env. If it "
             "changes observations, give a function as the policy that does the same and then calls model.predict.",
+            GovernorWarning,
             stacklevel=2,
         )
     return []
@@ -331,6 +333,7 @@ def _compare_bounds(wanted: gym.spaces.Box, given: gym.spaces.Box) -> None:
         warnings.warn(
             "The policy was trained on unbounded observations, such as NormalizeObservation gives, and this "
             f"env's are bounded. {_SAME_WRAPPERS} A saved model holds none of their statistics.",
+            GovernorWarning,
             stacklevel=3,
         )
         return
@@ -340,6 +343,7 @@ def _compare_bounds(wanted: gym.spaces.Box, given: gym.spaces.Box) -> None:
         warnings.warn(
             f"The policy was trained on observations from {trained[0]:g} to {trained[1]:g}, but this env's are from "
             f"{present[0]:g} to {present[1]:g}. {_SAME_WRAPPERS} Give it the same normalize= too.",
+            GovernorWarning,
             stacklevel=3,
         )
 
@@ -361,7 +365,7 @@ def _missing_single(wrappers: Sequence[gym.Wrapper], trained: Sequence[Layer]) -
         raise ValueError(f"{problem} {_SAME_WRAPPERS} Their statistics are then carried over.")
     # Other differences may be meant, such as leaving out a wrapper that adds noise.
     if set(trained_names) - set(names):
-        warnings.warn(f"{problem} {_SAME_WRAPPERS}", stacklevel=3)
+        warnings.warn(f"{problem} {_SAME_WRAPPERS}", GovernorWarning, stacklevel=3)
     return []
 
 
@@ -436,6 +440,7 @@ def _freeze(wrapper: NormalizeObservation, trained: Normalize | None, warn: bool
             warnings.warn(
                 "The env's NormalizeObservation has no statistics, so the policy may not see what it saw in "
                 "training. Give the model while its env is open, or set the wrapper's obs_rms to that of training.",
+                GovernorWarning,
                 stacklevel=2,
             )
         return

@@ -12,6 +12,7 @@ import cloudpickle
 import gymnasium as gym
 
 from .. import checks
+from ..checks import GovernorWarning
 from ..envs.plant_env import progress_of
 from ..wrappers.base import layers
 from .policies import Policy, acting, portable
@@ -93,6 +94,7 @@ def _warn_of_no_end(steps: int) -> None:
     warnings.warn(
         f"The episode has run for {steps:,} steps and the env has no time limit, so it may never end. Give it one: "
         "gymnasium.wrappers.TimeLimit(env, max_episode_steps=...).",
+        GovernorWarning,
         stacklevel=4,
     )
 

@@ -12,7 +12,7 @@ from .. import checks
 from ..analysis.analysis import Analysis
 from ..analysis.transients import probe_steps
 from ..backends.prediction import warn_if_coarse
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..codegen.llvm import Rowwise
 from ..definition.plant import Plant, analysis_of
 from ..model.model import MAX_HORIZON
@@ -122,6 +122,7 @@ def _rounded(needed: float) -> float:
             "The noise can break a limit even near the nominal point, so no epsilon leaves room "
             "for it and the governor will often find no admissible reference. Widen the limits, "
             "or make the controller reject the disturbance better.",
+            GovernorWarning,
             stacklevel=3,
         )
     epsilon = min(max(needed, _LEAST_EPSILON), _MOST_EPSILON)

@@ -14,7 +14,7 @@ from ..analysis.reserve import invariance_bounds, why_unproven
 from ..analysis.sensitivity import limited_states
 from ..analysis.stability import exact_factors, poles
 from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps, simulate
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..codegen.llvm import Stepper
 from ..model.model import MAX_HORIZON
@@ -32,7 +32,7 @@ def warn_about_settings(problem: Problem) -> None:
         _idle_integrator,
     ):
         if message := diagnose(problem):
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, GovernorWarning, stacklevel=3)
 
 
 def _short_horizon(problem: Problem) -> str | None:

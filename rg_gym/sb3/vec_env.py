@@ -21,7 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from .. import checks, wrappers
-from ..checks import Array, Plain
+from ..checks import Array, GovernorWarning, Plain
 from ..envs import PlantEnv, PlantVectorEnv
 from ..envs.simulation import Info
 from ..envs.specs import FixedArguments, adopted
@@ -91,6 +91,7 @@ def make_vec_env(
         warnings.warn(
             f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. "
             "For a reward of your own at full speed, give the env reward=.",
+            GovernorWarning,
             stacklevel=2,
         )
     else:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import Array, Plain
+from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import ARGUMENTS
 from ..envs.simulation import Info, OperatingPoint
@@ -96,6 +96,7 @@ def _warn_if_scaled(plant: Plant, box_low: Array, box_high: Array) -> None:
             f"The env's actions look scaled: they end at 1, and the plant's range is {plant.reference_range}. The "
             "governor takes each action for the reference itself. If the env rescales it, limits will break. Give "
             "action_range=(low, high): the references that the ends of the action space stand for.",
+            GovernorWarning,
             stacklevel=5,
         )
 

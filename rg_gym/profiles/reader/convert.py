@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...checks import Floats
+from ...checks import Floats, GovernorWarning
 from ..profile import from_zero
 from .cells import Column, holds_timestamps, parse_numbers, parse_timestamps
 from .columns import NOT_CURRENT_FIX, Options, date_column, unclear, unit_column
@@ -337,4 +337,4 @@ def _question_sign(column: Column, numbers: Floats, is_current: bool) -> None:
     )
     if is_current and numbers.max() <= 0:
         raise doubt
-    warnings.warn(str(doubt), stacklevel=2)
+    warnings.warn(str(doubt), GovernorWarning, stacklevel=2)

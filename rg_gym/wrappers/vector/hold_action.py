@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from ... import checks
-from ...checks import Array
+from ...checks import Array, GovernorWarning
 from ...envs.simulation import Info
 from ...envs.vector import PlantVectorEnv, Seeds, Step, autoreset_disabled, reset_mask, select, with_autoreset
 from ..base import layers
@@ -105,6 +105,7 @@ class HoldAction(OwnVectorWrapper):
                 "An episode ended during a hold, and this vector env cannot make one env wait, so the hold was cut "
                 "short for all. For whole holds, put HoldAction directly around a governed batch of rg_gym envs, "
                 "or give each sub-env its own rg_gym.wrappers.GovernAction and HoldAction.",
+                GovernorWarning,
                 stacklevel=4,
             )
 
