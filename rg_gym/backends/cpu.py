@@ -41,6 +41,7 @@ from .interface import (
     Ensemble,
     EvaluatorHandle,
     InitialCondition,
+    KernelVariant,
     ScenarioQuery,
 )
 from .prediction import lookup_table, record_noise_free, record_scenario
@@ -230,8 +231,8 @@ def block_widths(model: Model, precision: str, lanes: int) -> tuple[int, ...]:
     return (width,) * whole + (width // 2,) * half
 
 
-def scenario_source(analysis: Analysis, precision: str, explicit: bool, widths: tuple[int, ...]) -> str:
-    return kernel_source(record_scenario(analysis, precision, explicit), ScenarioBlock, precision, widths)
+def scenario_source(analysis: Analysis, precision: str, variant: KernelVariant, widths: tuple[int, ...]) -> str:
+    return kernel_source(record_scenario(analysis, precision, variant), ScenarioBlock, precision, widths)
 
 
 def noise_free_block(analysis: Analysis, precision: str, reserve: Array) -> NoiseFreeBlock:
@@ -294,7 +295,7 @@ class CpuBackend:
         """Its address, and the lanes in its block."""
         model = self.analysis.model
         widths = block_widths(model, self.precision, ensemble.lanes)
-        variant = (self.precision, ensemble.given is not None, widths)
+        variant = (self.precision, ensemble.variant, widths)
         address = cache.load(repr((model.fingerprint, variant)), lambda: scenario_source(self.analysis, *variant))
         return address, sum(widths)
 
@@ -308,7 +309,7 @@ class CpuEvaluator:
         self._ensemble = ensemble
         self._capacity = capacity
         self._kernel, self._width = backend.kernel(ensemble)
-        self._table = lookup_table(self._model, ensemble.given, backend.precision).view(np.uint8)
+        self._table = lookup_table(self._model, ensemble, backend.precision).view(np.uint8)
         self._is_open = np.zeros(1, np.int64)
         self._workers: WorkerGroup[Scanner] | None = None
 

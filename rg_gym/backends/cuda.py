@@ -29,6 +29,7 @@ from .interface import (
     Ensemble,
     EvaluatorHandle,
     InitialCondition,
+    KernelVariant,
     ScenarioQuery,
 )
 from .prediction import lookup_table
@@ -86,13 +87,13 @@ def answer_or_put_off(query: ScenarioQuery, pending: QueryBatch) -> int:
     return _GUESS
 
 
-_kernels: dict[tuple[str, str, bool], CUDADispatcher] = {}
+_kernels: dict[tuple[str, str, KernelVariant], CUDADispatcher] = {}
 
 
-def compile_kernel(analysis: Analysis, precision: str, explicit: bool) -> CUDADispatcher:
-    key = (analysis.model.fingerprint, precision, explicit)
+def compile_kernel(analysis: Analysis, precision: str, variant: KernelVariant) -> CUDADispatcher:
+    key = (analysis.model.fingerprint, precision, variant)
     if key not in _kernels:
-        _kernels[key] = _compile(kernel_source(analysis, precision, explicit), precision)
+        _kernels[key] = _compile(kernel_source(analysis, precision, variant), precision)
     return _kernels[key]
 
 
@@ -160,9 +161,9 @@ class Launcher:
     def __init__(self, analysis: Analysis, precision: str, ensemble: Ensemble) -> None:
         self._precision = precision
         self._ensemble = ensemble
-        self._kernel = compile_kernel(analysis, precision, explicit=ensemble.given is not None)
+        self._kernel = compile_kernel(analysis, precision, ensemble.variant)
         self._buffers: dict[str, DeviceNDArray] = {}
-        self._table = self._upload("table", lookup_table(analysis.model, ensemble.given, precision))
+        self._table = self._upload("table", lookup_table(analysis.model, ensemble, precision))
 
     def first_survivors(self, rows: Rows) -> Array:
         """For each query, the first place that passes every scenario, or FAILED."""
@@ -216,7 +217,7 @@ class CudaBackend:
     def __init__(self, analysis: Analysis, precision: str) -> None:
         self._analysis = analysis
         self._precision = precision
-        compile_kernel(analysis, precision, explicit=False)
+        compile_kernel(analysis, precision, KernelVariant())
 
     def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> CudaEvaluator:
         launcher = Launcher(self._analysis, self._precision, ensemble)

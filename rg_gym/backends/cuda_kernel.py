@@ -19,6 +19,7 @@ from ..codegen.llvm import c_name
 from ..codegen.loop import Carried
 from ..tracing.program import Node
 from ..tracing.symbols import FLAG, REAL, TRANSCENDENTAL
+from .interface import KernelVariant
 from .prediction import record_scenario
 
 _INSTALL = 'pip install ".[cuda13]" in a clone of rg_gym (".[cuda12]" for a driver older than CUDA 13)'
@@ -99,6 +100,7 @@ _TEMPLATES = {
     "bits": "real({0}).view(u32)",
     "from_bits": "u32({0}).view(real)",
     "lookup": "table[{0}]",
+    "shared_lookup": "table[{0}]",
 }
 _FUNCTIONS = ("absolute", "sqrt", "floor", "copysign", "power", "arctan2", *TRANSCENDENTAL)
 
@@ -150,9 +152,9 @@ def signature(precision: str) -> str:
     return f"void(int32[::1], {precision}[::1], {precision}[::1], boolean[::1], {', '.join(['int32'] * 7)})"
 
 
-def kernel_source(analysis: Analysis, precision: str, explicit: bool) -> str:
+def kernel_source(analysis: Analysis, precision: str, variant: KernelVariant) -> str:
     """It holds numbers only: no name or other text of the user's."""
-    loop = record_scenario(analysis, precision, explicit)
+    loop = record_scenario(analysis, precision, variant)
 
     def assignments(indices: Iterable[int]) -> list[str]:
         return [f"v{index} = {_expression(loop.program.nodes[index], precision)}" for index in indices]

@@ -15,6 +15,13 @@ FAILED_BEHIND = -2  # to a query with a level: only scenarios that no longer lea
 NO_LEVEL = -1
 
 
+class KernelVariant(NamedTuple):
+    """What a scenario kernel reads from its look-up table. Each variant is compiled apart, so others pay nothing."""
+
+    explicit: bool = False  # the disturbances
+    has_allowance: bool = False
+
+
 class Ensemble(NamedTuple):
     """The scenarios of a decision. Each is a lane: the corners come first."""
 
@@ -22,6 +29,11 @@ class Ensemble(NamedTuple):
     n_sampled: int
     vertex_steps: int
     given: Array | None = None  # (n_sampled, horizon, n_states), in place of sampled disturbances
+    allowance: Array | None = None  # (horizon + 1, constraints): the margin that the model's own error can take
+
+    @property
+    def variant(self) -> KernelVariant:
+        return KernelVariant(self.given is not None, self.allowance is not None)
 
     @property
     def lanes(self) -> int:

@@ -39,8 +39,9 @@ class NumpyBackend:
             measured=initial.measured,
         )
         alive = np.ones(points.shape[:2], bool)
-        for margins in self._predict(points, by_lane(scenario.drift), disturbance, steps):
-            alive &= (margins >= 0).all(axis=-1)
+        for step, margins in enumerate(self._predict(points, by_lane(scenario.drift), disturbance, steps)):
+            needed = 0.0 if ensemble.allowance is None else ensemble.allowance[step]
+            alive &= (margins >= needed).all(axis=-1)
             if not alive.any():
                 break
         return alive

@@ -22,6 +22,7 @@ from ..model.distributions import RecordedNoise
 from ..model.model import Model
 from ..model.scenarios import Scenario, Stream
 from ..tracing.symbols import Value, apply
+from .interface import Ensemble, KernelVariant
 
 _PROBES = 256
 _OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
@@ -89,9 +90,10 @@ def _recorded(model: Model) -> list[Array]:
     return [source.values for source in sources if isinstance(source, RecordedNoise)]
 
 
-def lookup_table(model: Model, given: Array | None, precision: str) -> Array:
-    """All that a scenario reads by index: recorded data, then explicit scenarios."""
-    parts = [*_recorded(model), np.zeros(1) if given is None else given]
+def lookup_table(model: Model, ensemble: Ensemble, precision: str) -> Array:
+    """All that a scenario reads by index: recorded data, the allowance for model error, then explicit scenarios."""
+    optional = [part for part in (ensemble.allowance, ensemble.given) if part is not None]
+    parts = [*_recorded(model), *optional, np.zeros(1)]
     with np.errstate(over="ignore"):
         return np.concatenate([part.ravel() for part in parts], dtype=precision)
 
@@ -139,14 +141,14 @@ def _record_step(
     return _Step(number, state, margins, is_finite, following)
 
 
-def record_scenario(analysis: Analysis, precision: str, explicit: bool, own_math: bool = True) -> Loop:
-    """A lane runs until it breaks a limit. `explicit` scenarios take their disturbances from the look-up table."""
+def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, own_math: bool = True) -> Loop:
+    """A lane runs until it breaks a limit."""
     model = analysis.model
     starts = {}
-    given_start = 0
+    allowance_start = 0
     for data in _recorded(model):
-        starts[id(data)] = given_start
-        given_start += data.size
+        starts[id(data)] = allowance_start
+        allowance_start += data.size
 
     def lookup(data: Array, index: Value) -> Value:
         return apply("lookup", index + starts[id(data)])
@@ -160,14 +162,20 @@ def record_scenario(analysis: Analysis, precision: str, explicit: bool, own_math
     step = _record_step(loop, analysis, start, scenario.parameters, scenario.drift)
 
     passes = step.is_finite
-    for margin, guard in zip(step.margins, rounding_guards(analysis, precision).tolist(), strict=True):
-        passes = passes & (margin >= guard)
+    guards = rounding_guards(analysis, precision).tolist()
+    for index, (margin, guard) in enumerate(zip(step.margins, guards, strict=True)):
+        needed: Value = guard
+        if variant.has_allowance:
+            needed = guard + apply("shared_lookup", step.number * len(guards) + (allowance_start + index))
+        passes = passes & (margin >= needed)
 
     stream = loop.carry(*scenario.stream.state)
     scenario.stream = Stream(stream)
     given = None
-    if explicit:
-        first = (scenario.given_row * loop.word("given_steps") + step.number) * model.n_states + given_start
+    if variant.explicit:
+        first = (scenario.given_row * loop.word("given_steps") + step.number) * model.n_states + allowance_start
+        if variant.has_allowance:
+            first = first + (loop.word("given_steps") + 1) * len(guards)
         given = [apply("lookup", first + index) for index in range(model.n_states)]
     disturbance = scenario.disturbance(step.number < loop.word("vertex_steps"), given)
     loop.update(step.state, [x + push for x, push in zip(step.following, disturbance, strict=True)])

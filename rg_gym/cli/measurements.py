@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from ..backends.cpu import CpuBackend
 from ..backends.cpu_kernel import ScenarioBlock, kernel_source
 from ..backends.cuda_kernel import missing_for_cuda, simulating
-from ..backends.interface import Ensemble, InitialCondition
+from ..backends.interface import Ensemble, InitialCondition, KernelVariant
 from ..backends.prediction import record_scenario
 from ..checks import Array
 from ..codegen import cache
@@ -60,7 +60,7 @@ class _ScalarBackend(CpuBackend):
 
     def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
         def source() -> str:
-            loop = record_scenario(self.analysis, self.precision, explicit=False, own_math=False)
+            loop = record_scenario(self.analysis, self.precision, KernelVariant(), own_math=False)
             return kernel_source(loop, ScenarioBlock, self.precision, widths=(_LANES,))
 
         return cache.load(repr((self.analysis.model.fingerprint, "direct")), source), _LANES

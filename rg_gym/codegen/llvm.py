@@ -122,6 +122,9 @@ class Writer:
             return self._call(f"llvm.{_INTRINSICS[op]}.v{self.width}{self.real.intrinsic_name}", args)
         if op in _CASTS:
             return getattr(builder, _CASTS[op])(*args, self.types[OPERATIONS[op].gives])
+        if op == "shared_lookup":
+            index = builder.zext(builder.extract_element(args[0], INT32(0)), INT64)
+            return self.spread(builder.load(builder.gep(self.table, [index])))
         if op == "word_less":
             return builder.icmp_unsigned("<", *args)
         if op in ("minimum", "maximum"):  # NaN on either side gives NaN, as in NumPy

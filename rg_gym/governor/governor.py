@@ -248,6 +248,6 @@ def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
     problem = governor._engine.problem
     if grid is not None:
-        problem = make_problem(problem.analysis, problem.settings, grid)
+        problem = make_problem(problem.analysis, problem.settings, grid, problem.ensemble.allowance)
     governor._engine = Engine(problem, n_envs)
     return governor._engine

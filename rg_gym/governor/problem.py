@@ -122,6 +122,10 @@ class Problem:
     def separates(self) -> bool:
         return self.settings.per_reference and self.model.n_references > 1
 
+    def start_reference(self, demand: Array, measured: Array) -> Array:
+        """Where a governed episode starts: near the demand, at a reference that can be held with the reserve."""
+        return self.analysis.plan.fallback(self.steady.nearest(demand, measured))
+
     def explicit(self, scenarios: Array | None) -> Ensemble:
         """The ensemble with these scenarios in place of the sampled ones."""
         if scenarios is None:
@@ -129,16 +133,20 @@ class Problem:
         return self.ensemble._replace(n_sampled=len(scenarios), given=scenarios)
 
 
-def make_problem(analysis: Analysis, settings: Settings, grid: ActionGrid | None = None) -> Problem:
+def make_problem(
+    analysis: Analysis, settings: Settings, grid: ActionGrid | None = None, allowance: Array | None = None
+) -> Problem:
+    """`allowance` has a row for each step to the horizon: what the model's own error can take from each margin."""
     model = analysis.model
     corners = analysis.corners.size
     ensemble = Ensemble(
         n_corners=corners if settings.vertex_steps else 0,
         n_sampled=settings.n_scenarios if corners else 1,  # with nothing uncertain, all are the same one
         vertex_steps=settings.vertex_steps,
+        allowance=allowance,
     )
     screen = max(settings.horizon // 8, _LEAST_SCREEN) if settings.refinements else settings.horizon
-    steady = _steady_set(analysis, settings)
+    steady = _steady_set(analysis, settings, allowance)
     span = Box(*steady.span()) if steady.is_intervals else Box(model.low, model.high)
     nominal = model.nominal_reference
     if grid:
@@ -149,7 +157,7 @@ def make_problem(analysis: Analysis, settings: Settings, grid: ActionGrid | None
         analysis=analysis,
         settings=settings,
         steady=steady,
-        reserve=_reserve(analysis, settings),
+        reserve=_reserve(analysis, settings, allowance),
         ensemble=ensemble,
         screen=min(screen, settings.horizon),
         offsets=recovery_offsets(model),
@@ -167,14 +175,15 @@ def _clearance(analysis: Analysis, settings: Settings) -> Array:
     return np.maximum(clearance, 2 * rounding_guards(analysis, settings.precision))
 
 
-def _steady_set(analysis: Analysis, settings: Settings) -> SteadySet:
+def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None) -> SteadySet:
+    for_error = 0.0 if allowance is None else allowance[-1] / analysis.nominal_margins
     if settings.reserve != "worst" or why_unproven(analysis):
-        return analysis.steady_set(settings.epsilon)
+        return analysis.steady_set(settings.epsilon + for_error)
     needed = (
         invariance_bounds(analysis).floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
     )
     try:
-        return analysis.steady_set(np.maximum(needed, settings.epsilon))
+        return analysis.steady_set(np.maximum(needed, settings.epsilon) + for_error)
     except ValueError:
         constraint = analysis.model.constraints[needed.argmax()]
         raise ValueError(
@@ -184,7 +193,7 @@ def _steady_set(analysis: Analysis, settings: Settings) -> SteadySet:
         ) from None
 
 
-def _reserve(analysis: Analysis, settings: Settings) -> Reserve:
+def _reserve(analysis: Analysis, settings: Settings, allowance: Array | None) -> Reserve:
     if settings.reserve:
         deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
         grid, table = tabulate_reserve(analysis, Request(deviations, settings.horizon, settings.vertex_steps))
@@ -192,4 +201,4 @@ def _reserve(analysis: Analysis, settings: Settings) -> Reserve:
     else:
         grid, table = no_reserve(analysis.model, settings.horizon)
     table[:, -1] = np.maximum(table[:, -1], analysis.plan.end_share(settings.epsilon) * analysis.nominal_margins)
-    return Reserve(grid, table)
+    return Reserve(grid, table if allowance is None else table + allowance)

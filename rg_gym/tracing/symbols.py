@@ -92,6 +92,7 @@ OPERATIONS = NUMPY_OPERATIONS | {
     "bits": Operation("r", WORD),  # of a float32
     "from_bits": Operation("w", REAL),
     "lookup": Operation("w", REAL),  # an entry of the table that the kernel is given
+    "shared_lookup": Operation("w", REAL),  # the same, at an index that all lanes have in common
     "first_lane": Operation("r", REAL),  # the value in the first lane of a CPU kernel's block
 }
 

@@ -11,6 +11,7 @@ from support import NOISE, X0, lag, pendulum, python, transients
 import rg_gym
 from rg_gym import ReferenceGovernor
 from rg_gym.backends import cpu as cpu
+from rg_gym.backends.interface import KernelVariant
 from rg_gym.backends.prediction import rounding_guards
 from rg_gym.codegen import cache
 from rg_gym.plants import fuel_cell, stirred_tank, two_tanks
@@ -166,7 +167,7 @@ def every_function():
 def assert_vectorised(register):
     for analysis in (fuel_cell()._analysis, every_function()._analysis):
         text = cache.assembly(
-            cpu.scenario_source(analysis, "float32", False, cpu.block_widths(analysis.model, "float32", 1024))
+            cpu.scenario_source(analysis, "float32", KernelVariant(), cpu.block_widths(analysis.model, "float32", 1024))
         )
         assert len(re.findall(rf"(?:madd\d*|mul)ps\s.*{register}", text)) > 100
         assert not re.findall(r"\bcall|(?:madd\d*|mul|div|add)(?:s[sd]|pd)\s", text)

@@ -18,6 +18,7 @@ from rg_gym import ReferenceGovernor
 from rg_gym.backends import choose
 from rg_gym.backends import cuda_kernel as cuda_device
 from rg_gym.backends.cuda_kernel import _TEMPLATES, kernel_function, kernel_source, signature
+from rg_gym.backends.interface import KernelVariant
 from rg_gym.plants import fuel_cell, two_tanks
 
 needs_package = pytest.mark.skipif(importlib.util.find_spec("numba_cuda") is None, reason="needs numba-cuda")
@@ -169,7 +170,7 @@ def assemble(ptx, capability):
     ],
 )
 def test_the_kernel_assembles_with_no_float64_and_no_spills(compile_ptx, plant, explicit, capability):
-    kernel = kernel_function(kernel_source(plant()._analysis, "float32", explicit), "float32")
+    kernel = kernel_function(kernel_source(plant()._analysis, "float32", KernelVariant(explicit)), "float32")
     ptx = compile_ptx(kernel, signature("float32"), capability)
     log = assemble(ptx, capability)
     registers = int(re.search(r"Used (\d+) registers", log)[1])
@@ -216,7 +217,7 @@ def test_a_small_launch_is_padded_past_the_performance_warning():
 def test_no_text_of_the_users_reaches_the_source():
     name = "evil'); import os #"
     plant = lag(outputs=lambda x, v: {name: x[0]}, limits={name: (-1, 1)}, states=[name])
-    assert "evil" not in kernel_source(plant._analysis, "float32", False)
+    assert "evil" not in kernel_source(plant._analysis, "float32", KernelVariant())
 
 
 @pytest.mark.skipif(not NO_DRIVER, reason="this machine has a GPU driver")
@@ -320,9 +321,11 @@ def misses_of_the_disk_cache():
     devices.get_context = lambda *_: SimpleNamespace(device=card)
     dispatcher.cuda.get_current_device = dispatcher.get_current_device = lambda: card
     dispatcher._Kernel.bind = lambda kernel: kernel._codelibrary.get_cubin()
-    return sum(compile_kernel(lag()._analysis, "float32", False).stats.cache_misses.values())
+    return sum(compile_kernel(lag()._analysis, "float32", KernelVariant()).stats.cache_misses.values())
 
 
 def test_substeps_do_not_lengthen_the_source():
-    lengths = [kernel_source(pendulum(substeps=n)._analysis, "float32", False).count("\n") for n in (1, 2, 16)]
+    lengths = [
+        kernel_source(pendulum(substeps=n)._analysis, "float32", KernelVariant()).count("\n") for n in (1, 2, 16)
+    ]
     assert lengths[1] == lengths[2] < 1.2 * lengths[0]
