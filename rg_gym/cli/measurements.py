@@ -26,7 +26,8 @@ from ..codegen import cache
 from ..codegen.runtime import default_threads
 from ..definition.plant import analysis_of
 from ..envs import ENV_IDS
-from ..governor.governor import ReferenceGovernor, new_key
+from ..governor.engine import new_key
+from ..governor.governor import ReferenceGovernor
 from ..plants import fuel_cell
 from ..wrappers import GovernAction, vector
 

@@ -20,7 +20,8 @@ from ..envs.plant_env import ARGUMENTS
 from ..envs.simulation import Info, OperatingPoint
 from ..envs.spaces import ActionScale
 from ..envs.task import Task
-from ..governor.governor import ReferenceGovernor, new_key, serve_envs
+from ..governor.engine import new_key
+from ..governor.governor import ReferenceGovernor, serve_envs
 from ..governor.problem import ActionGrid, Decisions
 from ..governor.settings import DECLARATIONS
 from ..model.model import Model, checked_values

@@ -11,7 +11,8 @@ import numpy as np
 
 from ...checks import Array, plain_rows
 from ...codegen.llvm import Rowwise
-from ...governor.governor import Engine, ReferenceGovernor, engine_of
+from ...governor.engine import Engine
+from ...governor.governor import ReferenceGovernor, engine_of
 from ...governor.problem import Decisions
 from ...model.model import Model
 from ..recorder import readings_of

@@ -14,7 +14,7 @@ import numpy as np
 from ...analysis.analysis import Analysis
 from ...analysis.sensitivity import slopes_at, state_responses, step_responses
 from ...checks import Array
-from ...governor.governor import new_key
+from ...governor.engine import new_key
 from ...model.model import Signal
 
 LEAN = np.nan  # in place of a command: push toward the nearest limit
