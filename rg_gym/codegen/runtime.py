@@ -5,6 +5,7 @@ The threads are our own, since numba's threading layers abort after a fork.
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import dataclasses
 import functools
@@ -24,14 +25,30 @@ from .structs import Ints, Struct, call, compiled, exchange, fetch_add, later, l
 
 Scratch = TypeVar("Scratch")
 
+# How schedulers (Slurm, PBS, Grid Engine, LSF) and users say what share of a machine is a job's.
+THREAD_LIMITS = (
+    "SLURM_CPUS_PER_TASK",
+    "NCPUS",
+    "NSLOTS",
+    "LSB_DJOB_NUMPROC",
+    "OMP_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+NO_ITEM = -1
+SPINS = 2000  # a few microseconds; after that the thread that we wait for may need our core
+_BUDGET = 100_000  # kernel steps between looks for a signal: tens of milliseconds
+
 
 def default_threads() -> int:
-    """All usable cores; but one in a worker process, whose siblings want the others."""
+    """The usable cores, within `THREAD_LIMITS`; but one in a worker process, whose siblings want the others."""
     if _pool.forked or multiprocessing.parent_process() is not None:
         return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for name in THREAD_LIMITS:
+        outermost, *_ = os.environ.get(name, "").split(",")  # OpenMP takes a count for each level of nesting
+        with contextlib.suppress(ValueError):  # the variable is not ours, so it is not for us to refuse
+            limits.append(int(outermost))
+    return min(limit for limit in limits if limit > 0)
 
 
 class _Pool:
@@ -89,9 +106,6 @@ class WorkerGroup(Generic[Scratch]):
         self._idle.append(scratch)
 
 
-_BUDGET = 100_000  # kernel steps between looks for a signal: tens of milliseconds
-
-
 @dataclasses.dataclass(eq=False, kw_only=True)
 class InterruptCheck(Struct):
     """One for each thread."""
@@ -146,10 +160,6 @@ def spend(interrupts: InterruptCheck, steps: int) -> bool:
         call(interrupts.save_thread)
         interrupts.spent = 0
     return load(interrupts.interrupted) != 0
-
-
-NO_ITEM = -1
-SPINS = 2000  # a few microseconds; after that the thread that we wait for may need our core
 
 
 def _counter() -> Ints:

@@ -7,6 +7,7 @@ import gymnasium as gym
 import pytest
 from support import FUEL_CELL, python, random_actions, trace
 
+from rg_gym.codegen.runtime import THREAD_LIMITS
 from rg_gym.wrappers import GovernAction
 
 needs_sb3 = pytest.mark.skipif(importlib.util.find_spec("stable_baselines3") is None, reason="needs the extra sb3")
@@ -47,7 +48,7 @@ if __name__ == "__main__":
 @pytest.mark.parametrize("kind", ["gymnasium", pytest.param("sb3", marks=needs_sb3)])
 def test_workers_run_after_a_threaded_step_and_take_one_core_each(tmp_path, kind, method):
     (tmp_path / "main.py").write_text(f"KIND, METHOD = {kind!r}, {method!r}\n{WORKERS}")
-    assert python(tmp_path / "main.py") == "True 0"
+    assert python(tmp_path / "main.py", **dict.fromkeys(THREAD_LIMITS)) == "True 0"
 
 
 def test_two_threads_give_the_results_of_taking_turns():
