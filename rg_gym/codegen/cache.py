@@ -6,6 +6,7 @@ The cache is only ever an aid: any fault in it means compiling again.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
@@ -13,7 +14,8 @@ import re
 import threading
 import time
 import uuid
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +32,9 @@ _CHECKSUM = 32  # bytes
 _PREFIX = "rg_gym_"
 _OUR_FOLDER = re.compile(f"{_PREFIX}[0-9a-f]{{{_DIGEST}}}")
 _OUR_FILE = re.compile(rf"{_PREFIX}[0-9a-f]{{32}}\.(bin|py|[0-9a-f]{{32}}|kernel-.+\.nb[ci])")
+
+ENTRY = "rg_gym_kernel"  # the one function that a compiled module exports
+_SPARE = 32  # pieces of code that stay loaded though nothing uses them, since envs are often made again
 
 _PACKAGE = Path(__file__).parent.parent
 _COMPILED_FROM = ("tracing", "model", "codegen", "analysis", "backends", "governor")
@@ -128,20 +133,34 @@ def _entries(top: Path) -> list[_Entry]:
     return entries
 
 
-ENTRY = "rg_gym_kernel"
-
-
 class Target(NamedTuple):
+    """A processor, as LLVM names it and its instruction sets."""
+
     name: str
     features: str
 
 
-class _Loaded(NamedTuple):
+class _Lease:
+    """Lives as long as anything may run a piece of code. An integer could not be referred to weakly."""
+
+
+class Code(int):
+    """The address of an entry function. The code stays loaded for as long as this object lives.
+
+    A `Struct` that is given it keeps it. A plain `int` or a ctypes function made from it does not.
+    """
+
+    lease: _Lease
+
+
+@dataclasses.dataclass
+class _Loaded:
     address: int
     engine: llvm.ExecutionEngine  # owns the memory of the code
+    lease: Callable[[], _Lease | None] = lambda: None  # a weak reference
 
 
-_loaded: dict[str, _Loaded] = {}  # never unloaded: a helper thread may still be running the code
+_loaded: dict[str, _Loaded] = {}  # by key, from the least recently asked for
 _compiling = threading.RLock()
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a thread that it does not have
@@ -177,20 +196,23 @@ def _machine() -> llvm.TargetMachine:
 
 @functools.cache
 def _context() -> llvm.context.ContextRef:
-    """Our own, so that nothing is shared with numba compiling on another thread."""
+    """For the engines. It is our own, so that nothing is shared with numba compiling on another thread."""
     return llvm.create_context()
 
 
-def _parse(source: str) -> llvm.ModuleRef:
-    module = llvm.parse_assembly(source, _context())
-    module.triple = llvm.get_process_triple()
-    module.verify()
-    return module
+@contextlib.contextmanager
+def _compiler(source: str) -> Iterator[tuple[llvm.TargetMachine, llvm.ModuleRef]]:
+    """A machine and a module for one use. A machine that has compiled holds a megabyte, and a context only grows."""
+    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module, _machine() as machine:
+        module.triple = llvm.get_process_triple()
+        module.verify()
+        yield machine, module
 
 
 def assembly(source: str) -> str:
-    with _compiling:
-        return _machine().emit_assembly(_parse(source))
+    """What some IR compiles to, as text."""
+    with _compiling, _compiler(source) as (machine, module):
+        return machine.emit_assembly(module)
 
 
 @functools.cache
@@ -210,15 +232,38 @@ def vector_bytes() -> int:
     return 32 if "ymm" in text else 16
 
 
-def load(key: str, source: Callable[[], str]) -> int:
-    """The address of the entry function. `key` must determine the source, which is only asked for on a miss."""
+def load(key: str, source: Callable[[], str]) -> Code:
+    """The entry function of some IR, from memory, from disk or freshly compiled.
+
+    Args:
+        key: Text that determines the IR.
+        source: Gives the IR. It is only called if the code has to be compiled.
+    """
     with _compiling:
-        if key not in _loaded:
-            machine = _machine()
-            full_key = repr((key, target(), llvm.get_process_triple(), llvmlite.__version__))
-            code = fetch(full_key, lambda: machine.emit_object(_parse(source())))
-            engine = llvm.create_mcjit_compiler(_parse(""), machine)
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            _loaded[key] = _Loaded(engine.get_function_address(ENTRY), engine)
-        return _loaded[key].address
+        loaded = _loaded[key] = _loaded.pop(key, None) or _link(key, source)
+        code = Code(loaded.address)
+        code.lease = loaded.lease() or _Lease()
+        loaded.lease = weakref.ref(code.lease)
+        _unload_unused()
+        return code
+
+
+def _link(key: str, source: Callable[[], str]) -> _Loaded:
+    def compile_source() -> bytes:
+        with _compiler(source()) as (machine, module):
+            return machine.emit_object(module)
+
+    machine_code = fetch(repr((key, target(), llvm.get_process_triple(), llvmlite.__version__)), compile_source)
+    empty = llvm.parse_assembly("", _context())
+    empty.triple = llvm.get_process_triple()
+    engine = llvm.create_mcjit_compiler(empty, _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+    engine.finalize_object()
+    return _Loaded(engine.get_function_address(ENTRY), engine)
+
+
+def _unload_unused() -> None:
+    """Done under our lock, and not by the garbage collector, which could be inside LLVM when another thread forks."""
+    unused = [key for key, loaded in _loaded.items() if loaded.lease() is None]
+    for key in unused[: max(len(unused) - _SPARE, 0)]:
+        _loaded.pop(key).engine.close()

@@ -174,8 +174,10 @@ class Rowwise:
         self.inputs: Array = np.zeros((rows, program.n_inputs))
         self.outputs: Array = np.zeros((rows, len(program.outputs)))
         addresses = (ctypes.c_void_p(buffer.ctypes.data) for buffer in (self.inputs, self.outputs))
-        function = _SIGNATURE(compile_rowwise(program, precision))
+        code = compile_rowwise(program, precision)
+        function = _SIGNATURE(code)
         self.run = functools.partial(function, *addresses, ctypes.c_int64(rows))
+        vars(self.run)["needs"] = (code, self.inputs, self.outputs)  # a caller may keep `run` alone
 
     def __reduce__(self) -> tuple[type[Rowwise], tuple[Program, int, str]]:
         return type(self), self._definition
@@ -186,7 +188,7 @@ class Rowwise:
         return self.outputs.copy()
 
 
-def compile_rowwise(program: Program, precision: str = "float64") -> int:
+def compile_rowwise(program: Program, precision: str = "float64") -> cache.Code:
     """The address of `function(inputs, outputs, rows)`, for at least one row."""
     return cache.load(repr(("rowwise", program, precision)), lambda: _source(program, precision))
 

@@ -1,11 +1,14 @@
+import gc
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
-from support import ROOT, lag, python
+import numpy as np
+from support import ROOT, lag, program_of, python
 
 import rg_gym
 from rg_gym.codegen import cache
+from rg_gym.codegen.llvm import Rowwise
 
 DECIDE = """
     import rg_gym, support
@@ -106,3 +109,42 @@ def test_pruning_deletes_only_what_the_cache_wrote(tmp_path, monkeypatch):
         os.utime(path, (1, 1))
     assert cache.fetch("key", lambda: b"code") == b"code"
     assert set(files(tmp_path)) == set(theirs)
+
+
+def test_code_is_unloaded_once_nothing_can_run_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("RG_GYM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "_SPARE", 2)
+    monkeypatch.setattr(cache, "_loaded", {})
+
+    def times(factor):
+        return Rowwise(program_of(lambda x: factor * x, 1), 1)
+
+    kept = times(0.5)
+    run, inputs, outputs = kept.run, kept.inputs, kept.outputs
+    del kept
+    engines = []
+    for factor in range(2, 9):
+        assert times(factor)(np.ones((1, 1))) == factor
+        engines.append(list(cache._loaded.values())[-1].engine)
+    assert [engine.closed for engine in engines] == [True] * 4 + [False] * 3
+    inputs[:] = 6.0
+    run()
+    assert outputs == 3.0
+    assert times(2)(np.ones((1, 1))) == 2  # loaded again
+
+
+def test_a_governor_keeps_its_code_and_a_dropped_one_does_not(monkeypatch):
+    monkeypatch.setattr(cache, "_SPARE", 0)
+
+    def unload():
+        gc.collect()
+        cache._unload_unused()
+        return set(cache._loaded)
+
+    governor = rg_gym.ReferenceGovernor(lag(horizon=19), backend="cpu")
+    decision = governor.decide([0.0], 0.0, 2.0)
+    own = {key for key in unload() if governor.plant._model.fingerprint in key}
+    assert governor.decide([0.0], 0.0, 2.0) == decision
+    del governor
+    assert own
+    assert not own & unload()
