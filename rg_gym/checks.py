@@ -1,4 +1,8 @@
-"""Input checks whose errors name the cause and the fix."""
+"""Checks of users' input, which every layer shares, and the class of our warnings.
+
+A check takes the name by which the user knows a value, and returns the value in the form that the code needs. If it
+cannot, it raises a ValueError that names the cause and the fix.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,10 @@ import difflib
 import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from reprlib import repr as short_repr
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 Array = NDArray[Any]
 # A reference as users get it: a float if the plant has one, an array if it has several. A union
@@ -30,28 +33,37 @@ class GovernorWarning(UserWarning):
     """
 
 
-def numbers(name: str, value: object) -> Array:
-    """A fresh float64 array of `value`, which must hold real numbers only."""
+def numbers(name: str, value: object, *, convert: bool = False) -> Array:
+    """Return a fresh float64 array of `value`, which must hold real numbers only.
+
+    Args:
+        name: What the error calls the value.
+        value: Floats or integers. Text, complex numbers and dates are always refused.
+        convert: Also accept what users' own data may hold: truth values, and objects such as a `Fraction`. A gap
+            in such data, which is None or a masked entry, is not taken for a number.
+    """
+    kinds = "fiubO" if convert else "fiu"  # NumPy's letters for floats, integers, truth values and objects
     try:
         array = np.asarray(value)
+        is_gap = convert and (value is None or np.ma.is_masked(value))
+        if array.dtype.kind in kinds and not is_gap:
+            return array.astype(np.float64, order="C")
     except (TypeError, ValueError):  # rows of different lengths, for example
-        array = None
-    if array is None or array.dtype.kind not in "fiu":  # floats and integers, but no truth values
-        raise ValueError(f"{name} must be a real number or a regular array of them, got {value!r:.200}.")
-    return array.astype(np.float64, order="C")
+        pass
+    raise ValueError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")
 
 
-def finite(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
-    """A fresh, finite float64 array. A last axis of length one may be left out."""
-    array = numbers(name, value)
+def finite(name: str, value: object, shape: tuple[int, ...] | None = None, *, convert: bool = False) -> Array:
+    """Return `numbers` that are finite, and have `shape` if one is given. A last axis of length one may be left out."""
+    array = numbers(name, value, convert=convert)
     if shape is not None and array.shape != shape:
         if (*array.shape, 1) != shape:
             raise ValueError(f"{name} must have shape {shape}, got shape {array.shape}.")
         array = array.reshape(shape)
     if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all() on small arrays
-        raise ValueError(
-            f"{name} must be finite, but holds NaN or infinity: {array!s:.200}. Check what produced it.",
-        )
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        entry = f"{name}{index}" if index else "it"
+        raise ValueError(f"{name} must be finite, but {entry} is {array[tuple(index)]}. Check what produced it.")
     return array
 
 
@@ -131,78 +143,3 @@ def plain_rows(rows: Array) -> Array:
     if rows.shape[1] == 1:
         return rows[:, 0].copy()
     return rows.copy()
-
-
-Floats = NDArray[np.float64]
-
-
-def as_floats(name: str, value: ArrayLike) -> Floats:
-    """Copy `value` into a float64 array, refusing what NumPy would convert with a loss of meaning."""
-    try:
-        array = np.asarray(value)
-        is_real = array.dtype.kind in "biufO"  # Not text, complex numbers or dates.
-        if is_real and value is not None and not np.ma.is_masked(value):
-            return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"{name} must be a real number or a rectangular array of them, not {short_repr(value)}.",
-    )
-
-
-def finite_floats(name: str, value: ArrayLike) -> Floats:
-    """Copy `value` into an array of finite numbers."""
-    array = as_floats(name, value)
-    if not np.isfinite(array).all():
-        index = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise ValueError(
-            f"{name}{index or ''} is {array[tuple(index)]}. Replace it with a finite number.",
-        )
-    return array
-
-
-def positive(name: str, value: ArrayLike) -> float:
-    """Return a length of time as a float."""
-    array = finite_floats(name, value)
-    if array.ndim or array <= 0:
-        raise ValueError(f"{name} must be one positive number of seconds, not {short_repr(value)}.")
-    return float(array)
-
-
-def interval(name: str, value: ArrayLike, hint: str = "") -> tuple[float, float]:
-    """Return an ordered pair of floats."""
-    array = finite_floats(name, value)
-    if array.size != 2 or array.flat[0] > array.flat[1]:
-        raise ValueError(
-            f"{name} must be (low, high) with low <= high, not {short_repr(value)}. {hint}".strip(),
-        )
-    return float(array.flat[0]), float(array.flat[1])
-
-
-def demand_rows(values: ArrayLike) -> Floats:
-    """Return demands shaped (rows,) for one reference, and (rows, references) for several."""
-    array = finite_floats("values", values)
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(
-            f"values has shape {array.shape}. Pass at least one demand, shaped (rows,) or (rows, references).",
-        )
-    if array.shape[1:] == (1,):
-        return array[:, 0]
-    return array
-
-
-def per_reference(**arguments: ArrayLike) -> Floats:
-    """Return one row for each argument, which is a number or has one for each reference."""
-    arrays = [finite_floats(name, value) for name, value in arguments.items()]
-    sizes = {array.size for array in arrays}
-    if 0 in sizes or len(sizes - {1}) > 1 or any(array.ndim > 1 for array in arrays):
-        named = zip(arguments, arrays, strict=True)
-        shapes = " and ".join(f"{name} has shape {array.shape}" for name, array in named)
-        raise ValueError(f"{shapes}. Pass for each a number, or one number for each reference.")
-    return demand_rows(np.stack(np.broadcast_arrays(*arrays)))
-
-
-def one_of(name: str, value: object, choices: Collection[str]) -> None:
-    """Refuse a value that is not among the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

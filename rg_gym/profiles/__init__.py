@@ -4,8 +4,7 @@ import os
 
 import numpy as np
 
-from ..checks import interval
-from .profile import Profile, from_array, ramp, steps
+from .profile import Profile, from_array, interval, ramp, steps
 from .reader.read import from_csv
 from .shapes import from_function, random_steps, sine
 

@@ -4,12 +4,23 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from reprlib import repr as short_repr
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..checks import Floats, as_floats, demand_rows, finite_floats, one_of, per_reference, positive
+from .. import checks
+
+Floats = NDArray[np.float64]
+Interpolation = Literal["hold", "linear"]
+INTERPOLATIONS = ("hold", "linear")
+
+# A time computed as k * dt can fall a few roundings short of the edge that it stands for.
+EDGE_TOLERANCE = 1e-12
+# Cyclers log the end of a step and the start of the next at one time. The first of the two may
+# differ from the reading before it by this share of the largest demand, and still be no new demand.
+_NOISE = 0.01
 
 
 class Profile(ABC):
@@ -52,7 +63,7 @@ class Profile(ABC):
         Returns:
             A float, or a float64 array shaped like `t`. Several references add a last axis.
         """
-        times = as_floats("t", t)
+        times = checks.numbers("t", t, convert=True)
         if np.isnan(times).any():
             raise ValueError("t holds NaN. Pass times in seconds.")
         within = np.minimum(np.maximum(times.ravel(), 0.0), self._duration)
@@ -95,16 +106,6 @@ class Profile(ABC):
 
 def _float_or_array(values: Floats) -> float | Floats:
     return float(values) if values.ndim == 0 else values
-
-
-Interpolation = Literal["hold", "linear"]
-INTERPOLATIONS = ("hold", "linear")
-
-# A time computed as k * dt can fall a few roundings short of the edge that it stands for.
-EDGE_TOLERANCE = 1e-12
-# Cyclers log the end of a step and the start of the next at one time. The first of the two may
-# differ from the reading before it by this share of the largest demand, and still be no new demand.
-_NOISE = 0.01
 
 
 class Table(Profile):
@@ -157,7 +158,7 @@ def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
         [180.0, 250.0, 200.0]
     """
     demands = demand_rows(values)
-    holds = finite_floats("durations", durations)
+    holds = checks.finite("durations", durations, convert=True)
     if holds.shape not in ((), (len(demands),)):
         raise ValueError(
             f"durations has shape {holds.shape} for {len(demands)} values. Pass one number, or one for each value.",
@@ -182,7 +183,7 @@ def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
         >>> ramp(150, 250, 10)(2.5)
         175.0
     """
-    duration = positive("duration", duration)
+    duration = time_span("duration", duration)
     demands = per_reference(start=start, end=end)
     return Table(np.array([0.0, duration]), demands, duration, "linear")
 
@@ -210,17 +211,17 @@ def from_array(
         >>> from_array([150, 250], times=[10, 14], interpolation="linear")(1)
         175.0
     """
-    one_of("interpolation", interpolation, INTERPOLATIONS)
+    checks.choice("interpolation", interpolation, INTERPOLATIONS)
     demands = demand_rows(values)
     if dt is not None and times is None:
-        dt = positive("dt", dt)
+        dt = time_span("dt", dt)
         starts = np.arange(len(demands), dtype=np.float64) * dt
         return Table(starts, demands, len(demands) * dt, interpolation)
     if dt is not None or times is None:
         raise ValueError(
             "Pass exactly one of dt=, the seconds between rows, and times=, the time of each row.",
         )
-    seconds = finite_floats("times", times)
+    seconds = checks.finite("times", times, convert=True)
     if seconds.shape != (len(demands),):
         raise ValueError(
             f"times has shape {seconds.shape} for {len(demands)} values. Pass one time for each value.",
@@ -290,3 +291,42 @@ def _edges(holds: Floats, count: int) -> Floats:
     # What a long sum loses to rounding would move late edges past the tolerance.
     drift = np.append(0.0, np.cumsum(holds - np.diff(totals)))
     return totals + drift
+
+
+def time_span(name: str, value: ArrayLike) -> float:
+    """Check a length of time in seconds, and return it as a float."""
+    array = checks.finite(name, value, convert=True)
+    if array.ndim or array <= 0:
+        raise ValueError(f"{name} must be one positive number of seconds, not {short_repr(value)}.")
+    return float(array)
+
+
+def interval(name: str, value: ArrayLike, hint: str = "") -> tuple[float, float]:
+    """Check an ordered pair of numbers, and return it as floats. `hint` ends the error's message."""
+    array = checks.finite(name, value, convert=True)
+    if array.size != 2 or array.flat[0] > array.flat[1]:
+        raise ValueError(f"{name} must be (low, high) with low <= high, not {short_repr(value)}. {hint}".strip())
+    return float(array.flat[0]), float(array.flat[1])
+
+
+def demand_rows(values: ArrayLike) -> Floats:
+    """Check demands, and return them shaped (rows,) for one reference, or (rows, references) for several."""
+    array = checks.finite("values", values, convert=True)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"values has shape {array.shape}. Pass at least one demand, shaped (rows,) or (rows, references).",
+        )
+    if array.shape[1:] == (1,):
+        return array[:, 0]
+    return array
+
+
+def per_reference(**arguments: ArrayLike) -> Floats:
+    """Return one row of demands for each argument, which is a number or has one for each reference."""
+    arrays = [checks.finite(name, value, convert=True) for name, value in arguments.items()]
+    sizes = {array.size for array in arrays}
+    if 0 in sizes or len(sizes - {1}) > 1 or any(array.ndim > 1 for array in arrays):
+        named = zip(arguments, arrays, strict=True)
+        shapes = " and ".join(f"{name} has shape {array.shape}" for name, array in named)
+        raise ValueError(f"{shapes}. Pass for each a number, or one number for each reference.")
+    return demand_rows(np.stack(np.broadcast_arrays(*arrays)))

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Floats, as_floats, finite_floats, interval, per_reference, positive
-from .profile import EDGE_TOLERANCE, Profile, Table
+from .. import checks
+from .profile import EDGE_TOLERANCE, Floats, Profile, Table, interval, per_reference, time_span
 
 _SAMPLES_FOR_BOUNDS = 2001
+_MAX_STEPS = 10_000_000  # Of one draw of random steps, which is held in memory.
 
 
 class Sine(Profile):
@@ -50,7 +51,7 @@ class Function(Profile):
         self._shape = first.shape
 
     def _demand_at(self, time: float) -> Floats:
-        demand = as_floats(f"The function's result at t = {time:g} s", self._function(time))
+        demand = checks.numbers(f"The function's result at t = {time:g} s", self._function(time), convert=True)
         if not np.isfinite(demand).all():
             raise ValueError(
                 f"The function returned {demand} at t = {time:g} s. Make it finite at every time.",
@@ -60,8 +61,7 @@ class Function(Profile):
         return demand
 
     def _evaluate(self, times: Floats) -> Floats:
-        # Snapping to nanoseconds puts k * dt on the intended side of a comparison such as `t <
-        # 0.9`.
+        # Snapping to nanoseconds puts k * dt on the intended side of a comparison such as `t < 0.9`.
         snapped = times.round(9)
         times = np.where(np.abs(snapped - times) <= EDGE_TOLERANCE * times, snapped, times)
         distinct, positions = np.unique(np.minimum(times, self._duration), return_inverse=True)
@@ -119,7 +119,7 @@ def sine(mean: ArrayLike, amplitude: ArrayLike, period: float, duration: float) 
         270.0
     """
     means, amplitudes = per_reference(mean=mean, amplitude=amplitude)
-    return Sine(means, amplitudes, positive("period", period), positive("duration", duration))
+    return Sine(means, amplitudes, time_span("period", period), time_span("duration", duration))
 
 
 def from_function(function: Callable[[float], ArrayLike], duration: float) -> Profile:
@@ -138,10 +138,7 @@ def from_function(function: Callable[[float], ArrayLike], duration: float) -> Pr
         raise TypeError(
             f"function must be callable, not {type(function).__name__}. For samples, use from_array.",
         )
-    return Function(function, positive("duration", duration))
-
-
-_MAX_STEPS = 10_000_000
+    return Function(function, time_span("duration", duration))
 
 
 class RandomSteps(Profile):
@@ -212,12 +209,12 @@ def random_steps(
     lows, highs = limits
     if (lows > highs).any():
         raise ValueError(f"low ({lows}) is above high ({highs}). Pass both, with low <= high.")
-    holds = finite_floats("hold", hold)
+    holds = checks.finite("hold", hold, convert=True)
     if holds.ndim == 0:
         hold = (float(holds), float(holds))
     shortest, longest = interval("hold", hold)
-    duration = positive("duration", duration)
-    if duration / positive("The shortest hold", shortest) > _MAX_STEPS:
+    duration = time_span("duration", duration)
+    if duration / time_span("The shortest hold", shortest) > _MAX_STEPS:
         raise ValueError(
             f"That could take over {_MAX_STEPS:,} steps. Pass a longer hold or a shorter duration.",
         )

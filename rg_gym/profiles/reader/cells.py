@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...checks import Floats
+from ..profile import Floats
 
 
 @dataclass(frozen=True)

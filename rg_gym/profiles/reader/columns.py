@@ -7,8 +7,8 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import NamedTuple
 
-from ...checks import one_of, positive
-from ..profile import INTERPOLATIONS, Interpolation
+from ...checks import choice
+from ..profile import INTERPOLATIONS, Interpolation, time_span
 from .cells import DATE_ORDERS, looks_like_date, looks_like_date_and_time
 from .layout import Layout
 from .names import (
@@ -38,6 +38,7 @@ class Options:
     """The arguments that the steps of reading share. None leaves a matter to the file."""
 
     time_column: str | int | None
+    column: str | int | Sequence[str | int] | None
     current_column: str | int | Sequence[str | int] | None
     time_unit: str | None
     current_unit: str | None
@@ -51,12 +52,14 @@ class Options:
     header_line: int | None
 
     def __post_init__(self) -> None:
-        one_of("interpolation", self.interpolation, INTERPOLATIONS)
+        choice("interpolation", self.interpolation, INTERPOLATIONS)
         for name, choices in _CHOICES.items():
             if getattr(self, name) is not None:
-                one_of(name, getattr(self, name), choices)
+                choice(name, getattr(self, name), choices)
+        if self.column is not None and self.current_column is not None:
+            raise ValueError("column= and current_column= both choose the demands. Pass only one of them.")
         if self.dt is not None:
-            positive("dt", self.dt)
+            time_span("dt", self.dt)
             if self.time_column is not None or self.time_unit is not None:
                 raise ValueError(
                     "dt= replaces the time column. Drop it, or time_column= and time_unit=.",
@@ -73,9 +76,14 @@ class Options:
             )
 
     @property
-    def scale_converts(self) -> bool:
-        """Whether `scale` converts a chosen column from any unit. -1 only turns it over."""
-        return self.current_column is not None and self.scale not in (None, -1)
+    def chosen_columns(self) -> str | int | Sequence[str | int] | None:
+        """The columns of demands that were asked for, by either option."""
+        return self.current_column if self.column is None else self.column
+
+    @property
+    def takes_any_unit(self) -> bool:
+        """Whether the demands need not be currents. A `scale` converts a chosen column, but -1 only turns it over."""
+        return self.column is not None or (self.current_column is not None and self.scale not in (None, -1))
 
 
 def is_integer(value: object) -> bool:
@@ -92,8 +100,9 @@ def _is_factor(value: object) -> bool:
 
 
 NOT_CURRENT_FIX = (
-    "For values that are not currents, pass current_column= with map_to=(low, high) "
-    "to stretch them onto a range, or with scale= as the amperes in one of their units."
+    "For a demand that is not a current, pass column= with its name or index. "
+    "To turn it into a current, pass current_column= with map_to=(low, high) "
+    "to stretch it onto a range, or with scale= as the amperes in one of its units."
 )
 
 
@@ -106,19 +115,18 @@ class Choice(NamedTuple):
 
 def choose_columns(layout: Layout, options: Options) -> Choice:
     """Return the columns that were asked for, or else those that the names suggest."""
-    requested = options.current_column
+    requested = options.chosen_columns
+    option = "current_column" if options.column is None else "column"
     currents = []
     if isinstance(requested, list | tuple):
-        currents = [_look_up(layout, key, "current_column") for key in requested]
+        currents = [_look_up(layout, key, option) for key in requested]
     elif requested is not None:
-        currents = [_look_up(layout, requested, "current_column")]
+        currents = [_look_up(layout, requested, option)]
     times = {}
     if options.time_column is not None:
         times = {_look_up(layout, options.time_column, "time_column"): Rating.PLAIN}
         if times.keys() & currents:
-            raise ValueError(
-                "time_column and current_column are the same column. Pass different ones.",
-            )
+            raise ValueError(f"time_column= and {option}= are the same column. Pass different ones.")
     elif options.dt is None:
         times = _time_candidates(layout, currents)
     return Choice(times, currents or [_recognise_current(layout, times, options)])

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...checks import Floats, GovernorWarning
-from ..profile import from_zero
+from ...checks import GovernorWarning
+from ..profile import Floats, from_zero
 from .cells import Column, holds_timestamps, parse_numbers, parse_timestamps
 from .columns import NOT_CURRENT_FIX, Options, date_column, unclear, unit_column
 from .names import (
@@ -36,10 +36,12 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
     """Return the seconds or amperes in one unit of a column, or in that of each of its rows."""
     name = table.layout.names[index]
     requested = options.time_unit if quantity is TIME else options.current_unit
+    if quantity is CURRENT and options.column is not None and not (requested or rate(name, CURRENT)):
+        return 1.0
     unit = requested or stated_unit(name, quantity)
     if unit in quantity.sizes:
         return quantity.sizes[unit]
-    converted = quantity is CURRENT and options.scale_converts
+    converted = quantity is CURRENT and options.takes_any_unit
     if unit == UNKNOWN_UNIT:
         if converted:
             return 1.0
@@ -59,7 +61,7 @@ def unit_size(table: Table, index: int, quantity: Quantity, options: Options) ->
             )
     _check_notes(table, quantity, lambda note: other_unit(note, quantity))
     if quantity is CURRENT and not converted:
-        _check_is_current(table, name, chosen=options.current_column is not None)
+        _check_is_current(table, name, chosen=options.chosen_columns is not None)
     return 1.0
 
 

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ...checks import demand_rows, interval
-from ..profile import Interpolation, Profile, from_array, timed_table
+from ..profile import Interpolation, Profile, demand_rows, from_array, interval, timed_table
 from .cells import value_positions
 from .columns import Options, choose_columns, date_column, unit_column
 from .convert import read_demands, read_times
@@ -31,6 +30,7 @@ def from_csv(
     path: str | os.PathLike[str],
     *,
     time_column: str | int | None = None,
+    column: str | int | Sequence[str | int] | None = None,
     current_column: str | int | Sequence[str | int] | None = None,
     time_unit: str | None = None,
     current_unit: str | None = None,
@@ -54,8 +54,9 @@ def from_csv(
     Args:
         path: The file.
         time_column: The name, or index from 0, of the column of times or timestamps.
-        current_column: The name or index of the column of demands, or a list of them for several
-            references.
+        column: The name or index of the column of demands, or a list of them for several references. It may hold
+            any quantity. A current is converted to amperes, and anything else is taken as it is written.
+        current_column: The same for demands that must be currents, so that a column in another unit is refused.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d". It overrides the header; with neither,
             seconds. For times like 01:30, the unit of the first field. "hhmmss" reads 93005 as
             09:30:05.
@@ -96,6 +97,7 @@ def from_csv(
         map_to = interval("map_to", map_to, "To turn a column over, pass scale=-1.")
     options = Options(
         time_column=time_column,
+        column=column,
         current_column=current_column,
         time_unit=time_unit,
         current_unit=current_unit,

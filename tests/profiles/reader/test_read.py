@@ -253,3 +253,24 @@ def test_size_limit(read, monkeypatch):
 def test_bad_options_are_named(read, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         read(ROWS, **options)
+
+
+@pytest.mark.parametrize(
+    "name", ["Speed (km/h)", "Level", "T (K)", "Power [kW]", "Load (%)", "Current density (A/cm²)"]
+)
+def test_column_takes_any_quantity_as_it_is_written(read, name):
+    text = f"Power in kW\nTime (s),{name},Current (mA)\n0,150.5,1\n1.5,200,2\n90,180,3\n"
+    assert read(text, column=name) == read(text, column=1) == EXPECTED
+    assert read(text, column=name, scale=-1).bounds == (-200, -150.5)
+    assert read(text, column=name, map_to=(0, 1)).bounds == (0, 1)
+    assert read(text, column=[1, "Current (mA)"])(2).tolist() == [200, 0.002]
+
+
+def test_column_is_advised_and_leaves_no_current_in_doubt(read):
+    with pytest.raises(ValueError, match="pass column="):
+        read("time,speed\n" + ROWS)
+    assert read("Logged with a 20 mA loop, in mA\ntime,speed\n" + ROWS, column="speed") == EXPECTED
+    with pytest.raises(ValueError, match="mentions 'mA'"):
+        read("Logged in mA\ntime,current\n" + ROWS, column="current")
+    with pytest.raises(ValueError, match="only one of them"):
+        read(ROWS, column=1, current_column=1)
