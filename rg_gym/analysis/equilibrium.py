@@ -12,6 +12,7 @@ from ..model.model import MAX_HORIZON, Model
 from ..model.plans import Hold, Plan, Stop
 from ..tracing.program import Linearisation, linearise
 from .sensitivity import is_affine
+from .simulator import simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release
 
 _RELATIVE = 1e-9  # a change this small ends the iteration; the next would be about its square
@@ -125,9 +126,7 @@ class Nominal(NamedTuple):
 
 def relax(model: Model, states: Array, held: Array) -> Array:
     """Simulate for a while, which brings a stable plant near enough for Newton's method."""
-    for _ in range(_RELAXATION_STEPS):
-        states = model.step(model.with_states(held, states))
-    return states
+    return simulator_of(model).step(model.with_states(held, states), _RELAXATION_STEPS)
 
 
 def find_nominal(model: Model) -> Nominal:
@@ -346,7 +345,7 @@ class SteadyStates:
         if lost.any():  # friction and dead zones stop a plant where no slope leads
             later = relax(model, relaxed[lost], held[lost])
             with np.errstate(all="ignore"):
-                following = model.step(model.with_states(held[lost], later))
+                following = simulator_of(model).step(model.with_states(held[lost], later))
                 motion = np.maximum(np.abs(later - relaxed[lost]), np.abs(following - later))
                 rests = motion.max(axis=1) <= _AT_REST * np.abs(later - start).max(axis=1)
             states[lost] = np.where(rests[:, None], later, np.nan)

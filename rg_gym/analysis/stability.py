@@ -11,6 +11,7 @@ import numpy as np
 from ..checks import Array
 from ..model.model import Model, within_limits
 from ..tracing.program import linearise
+from .simulator import simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
 _RK4_POLYNOMIAL = (1 / 24, 1 / 6, 1 / 2, 1, 1)
@@ -64,6 +65,7 @@ def push_and_release(model: Model, points: Array) -> Release:
     A concentration that decays as its square is stable, though a negative one would diverge.
     """
     model = _finely_integrated(model, points)
+    simulator = simulator_of(model)
     columns = model.layout.columns
     rest = points[:, None, None, columns.state]
     held = points[:, None, None, :]
@@ -75,9 +77,9 @@ def push_and_release(model: Model, points: Array) -> Release:
         for _ in range(_PUSH_STEPS):
             now = model.with_states(pushing, states)
             # A push ends at the limits, beyond which the equations may mean nothing.
-            margins = np.where(is_broken_at_rest, 0.0, model.margins(model.with_states(held, states)))
+            margins = np.where(is_broken_at_rest, 0.0, simulator.margins(model.with_states(held, states)))
             within = within_limits(states, margins)
-            following = model.step(now)
+            following = simulator.step(now)
             states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
 
         farthest = np.abs(states - rest)
@@ -106,12 +108,12 @@ def push_and_release(model: Model, points: Array) -> Release:
 
 def _step_toward_rest(model: Model, rest: Array, states: Array, near: Array) -> Array:
     """A tank empties in a finite time, and RK4's last step then takes the root of a negative level."""
-    following = model.step(model.with_states(rest, states))
+    following = simulator_of(model).step(model.with_states(rest, states))
     resting = rest[..., model.layout.columns.state]
     has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - resting) < near)
     if not has_arrived.any():
         return following
-    return model.step(model.with_states(rest, np.where(has_arrived, resting, states)))
+    return simulator_of(model).step(model.with_states(rest, np.where(has_arrived, resting, states)))
 
 
 def _pushes(model: Model, references: Array) -> Array:
@@ -128,4 +130,4 @@ def _finely_integrated(model: Model, points: Array) -> Model:
         return model
     fastest = np.nan_to_num(np.abs(poles(model, points))).max()
     needed = min(math.ceil(fastest * model.dt / _UNDAMPED), _MOST_SUBSTEPS)
-    return dataclasses.replace(model, substeps=max(model.substeps, needed))
+    return model if needed <= model.substeps else dataclasses.replace(model, substeps=needed)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +14,7 @@ from ..tracing.program import linearise
 from .admissible import SteadySet
 from .equilibrium import settling_steps
 from .sensitivity import is_affine
+from .simulator import simulate, simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
@@ -23,13 +22,6 @@ _LONGEST_SURVEY = 1024  # steps
 _OPERATIONS = 2**20  # in a run toward the limits, so that a large model does not take minutes to make
 _SHORTEST_RUN = 512  # steps
 _SPACING = 1.25  # from one step at which points are taken to the next
-
-
-class Sample(NamedTuple):
-    """One step of a simulation, with a row for each probe."""
-
-    states: Array
-    margins: Array
 
 
 def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) -> Array:
@@ -56,13 +48,6 @@ def at_parameter_corners(admissible: SteadySet, probes: Array) -> Array:
     varied = probes.copy()
     varied[:, model.layout.columns.parameters] = corners[np.arange(len(probes)) % len(corners)]
     return np.vstack([probes, varied])
-
-
-def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
-    """Steps 0 to `steps`, undisturbed and with the references held."""
-    for _ in range(steps + 1):
-        yield Sample(points[:, model.layout.columns.state], model.margins(points))
-        points = model.with_states(points, model.step(points))
 
 
 def on_the_way(model: Model, probes: Array) -> Array:
@@ -185,10 +170,10 @@ def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
     steps = _steps_to_reach(model, points, ends, most)
     if steps is None and not _is_decaying_at_nominal(admissible):
         # In a dead zone, where it comes to rest depends on the side from which it comes.
-        (last,) = collections.deque(simulate(model, points, most), maxlen=1)
-        following = model.step(model.with_states(points, last.states))
-        rests = np.isclose(following, last.states, rtol=1e-9, atol=1e-12).all(axis=1, keepdims=True)
-        steps = _steps_to_reach(model, points, np.where(rests, last.states, ends), most)
+        last = simulator_of(model).step(points, most)
+        following = simulator_of(model).step(model.with_states(points, last))
+        rests = np.isclose(following, last, rtol=1e-9, atol=1e-12).all(axis=1, keepdims=True)
+        steps = _steps_to_reach(model, points, np.where(rests, last, ends), most)
     return steps
 
 
@@ -245,10 +230,11 @@ class _Released(NamedTuple):
 def _release(model: Model, reached: Array, most: int) -> _Released:
     states = reached[:, model.layout.columns.state]
     points = model.with_references(reached, model.nominal_reference)
-    fastest = np.abs(model.step(reached) - states)
+    simulator = simulator_of(model)
+    fastest = np.abs(simulator.step(reached) - states)
     going = np.ones(len(points), bool)
     within = going.copy()
-    for step, sample in enumerate(simulate(model, model.with_states(points, model.step(points)), most)):
+    for step, sample in enumerate(simulator.run(model.with_states(points, simulator.step(points)), most)):
         speed = np.abs(sample.states - states)
         states = sample.states
         fastest = np.fmax(fastest, speed)

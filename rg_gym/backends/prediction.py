@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.analysis import Analysis
+from ..analysis.simulator import Simulator, simulate
 from ..analysis.transients import probe_steps
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
-from ..codegen.llvm import Stepper
-from ..codegen.loop import Loop, LoopRecorder, lower
+from ..codegen.loop import Loop, LoopRecorder
 from ..model.distributions import RecordedNoise
 from ..model.model import Model
 from ..model.scenarios import Scenario, Stream
@@ -60,20 +60,16 @@ def warn_if_coarse(analysis: Analysis) -> bool:
 def _measure(analysis: Analysis, precision: str) -> Array:
     model = analysis.model
     nominal = analysis.nominal_margins
-    states = model.layout.columns.state
-    program = model.substep_and_margins
-    lowered = lower(program, precision == "float32", range(model.layout.size)[states])
-    exact = Stepper(model, program, _PROBES)
-    rounded = Stepper(model, lowered, _PROBES, precision)
-    exact.points[:] = rounded.points[:] = probe_steps(analysis.admissible, _PROBES)
+    probes = probe_steps(analysis.admissible, _PROBES)
+    steps = max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING))
+    in_kernel = Simulator(model, kernel_precision=precision).run(probes, steps)
 
     gaps = np.zeros((_PROBES, len(nominal)))
     relevant = np.ones((_PROBES, 1), bool)
     with np.errstate(all="ignore"):
-        for _ in range(max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING)) + 1):
-            margins = exact.step()
+        for (_, margins), rounded in zip(simulate(model, probes, steps), in_kernel, strict=True):
             near = relevant & (margins >= _NEAR[0] * nominal) & (margins <= _NEAR[1] * nominal)
-            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.step() - margins), 0.0))
+            gaps = np.maximum(gaps, np.where(near, np.abs(rounded.margins - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
     gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
     bounds = np.abs([constraint.bound for constraint in model.constraints])

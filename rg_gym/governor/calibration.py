@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import checks
 from ..analysis.analysis import Analysis
+from ..analysis.simulator import simulator_of
 from ..analysis.transients import probe_steps
 from ..backends.prediction import warn_if_coarse
 from ..checks import Array, GovernorWarning
-from ..codegen.llvm import Rowwise
 from ..definition.plant import Plant, analysis_of
 from ..model.model import MAX_HORIZON
 
@@ -49,31 +49,12 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     with np.errstate(all="ignore"):  # a probe that breaks a limit may go on to overflow
         if not analysis.plan.holds:  # its predictions must last until it rests, and the noise acts for that long
             horizon = analysis.transient_steps
-            epsilon = _rounded(_needed_at_rest(_Probes(analysis, horizon, generator)))
+            epsilon = _rounded(_needed_at_rest(analysis, horizon, generator))
         else:
-            probes = _Probes(analysis, steps, generator)
-            epsilon = _rounded(_needed_when_steady(probes))
-            horizon = _horizon(probes, epsilon)
+            epsilon = _rounded(_needed_when_steady(analysis, steps, generator))
+            horizon = _horizon(analysis, steps, generator, epsilon)
     precision = "float64" if warn_if_coarse(analysis) else "float32"
     return {"horizon": horizon, "epsilon": epsilon, "precision": precision}
-
-
-class _Probes:
-    """Simulates many copies of a plant. `held` gives each copy's inputs other than its state."""
-
-    def __init__(self, analysis: Analysis, steps: int, generator: np.random.Generator) -> None:
-        self.analysis = analysis
-        self.model = analysis.model
-        self.steps = steps
-        self.generator = generator
-        self._step = Rowwise(self.model.step, _PROBES)
-        self._margins = Rowwise(self.model.margins, _PROBES)
-
-    def step(self, held: Array, states: Array) -> Array:
-        return self._step(self.model.with_states(held, states))
-
-    def margins(self, held: Array, states: Array) -> Array:
-        return self._margins(self.model.with_states(held, states))
 
 
 class _Scatter(NamedTuple):
@@ -88,28 +69,31 @@ class _Transients(NamedTuple):
     turning_states: Array  # a state on the way of each, from which another can start
 
 
-def _needed_when_steady(probes: _Probes) -> float:
+def _margins(analysis: Analysis, held: Array, states: Array) -> Array:
+    """`held` gives each probe's inputs other than its state."""
+    return simulator_of(analysis.model).margins(analysis.model.with_states(held, states))
+
+
+def _needed_when_steady(analysis: Analysis, steps: int, generator: np.random.Generator) -> float:
     """The epsilon that is just enough to rule out every reference that the noise could push over a limit."""
-    analysis = probes.analysis
     references = analysis.steady_set(0.0).references
     spread_evenly = np.linspace(0, len(references) - 1, _PROBES).astype(int)
-    held = probes.model.points(reference=references[spread_evenly])
+    held = analysis.model.points(reference=references[spread_evenly])
     states = analysis.steady.solve(held)
-    steady_margins = probes.margins(held, states)
+    steady_margins = _margins(analysis, held, states)
 
-    scatter = _scatter(probes, held, states, steady_margins)
+    scatter = _scatter(analysis, steps, generator, held, states, steady_margins)
     has_steady_margin = (steady_margins + scatter.bias >= _DEVIATIONS * scatter.deviation).all(axis=1)
     # The largest epsilon at which each reference is still admissible.
     shares = (steady_margins / analysis.nominal_margins).min(axis=1)
     return float(np.nanmax(shares[~has_steady_margin], initial=0.0)) + 1e-9  # strictly above, to rule it out
 
 
-def _needed_at_rest(probes: _Probes) -> float:
+def _needed_at_rest(analysis: Analysis, steps: int, generator: np.random.Generator) -> float:
     """The same for a plant that integrates, which may rest anywhere."""
-    analysis = probes.analysis
-    held = probes.model.points(state=np.tile(analysis.nominal_state, (_PROBES, 1)))
-    states = held[:, probes.model.layout.columns.state]
-    scatter = _scatter(probes, held, states, probes.margins(held, states))
+    held = analysis.model.points(state=np.tile(analysis.nominal_state, (_PROBES, 1)))
+    states = held[:, analysis.model.layout.columns.state]
+    scatter = _scatter(analysis, steps, generator, held, states, _margins(analysis, held, states))
     # It wanders, so the probes differ among themselves more than each does in time.
     deviation = np.sqrt((scatter.deviation**2).mean(axis=0) + scatter.bias.var(axis=0))
     return float(((_DEVIATIONS * deviation - scatter.bias.mean(axis=0)) / analysis.nominal_margins).max())
@@ -129,36 +113,37 @@ def _rounded(needed: float) -> float:
     return math.ceil(100 * epsilon) / 100  # up to a whole per cent
 
 
-def _scatter(probes: _Probes, held: Array, states: Array, steady_margins: Array) -> _Scatter:
+def _scatter(
+    analysis: Analysis, steps: int, generator: np.random.Generator, held: Array, states: Array, steady_margins: Array
+) -> _Scatter:
     """Hold each reference under noise, starting from its steady state."""
-    model = probes.model
+    model = analysis.model
     sums = np.zeros(steady_margins.shape)
     squares = np.zeros(steady_margins.shape)
-    for _ in range(probes.steps):
-        states = probes.step(held, states) + model.disturbance.draw(probes.generator, _PROBES)
+    for _ in range(steps):
+        states = simulator_of(model).step(model.with_states(held, states)) + model.disturbance.draw(generator, _PROBES)
         # The error counts twice: it moves the estimate, and the governor then allows for it again.
-        error = 2 * model.state_error.draw(probes.generator, _PROBES)
-        change = probes.margins(held, states + error) - steady_margins
+        error = 2 * model.state_error.draw(generator, _PROBES)
+        change = _margins(analysis, held, states + error) - steady_margins
         sums += change
         squares += change**2
-    bias = sums / probes.steps
-    variance = np.maximum(squares / probes.steps - bias**2, 0)  # rounding can make it negative
+    bias = sums / steps
+    variance = np.maximum(squares / steps - bias**2, 0)  # rounding can make it negative
     return _Scatter(bias, np.sqrt(variance))
 
 
-def _horizon(probes: _Probes, epsilon: float) -> int:
+def _horizon(analysis: Analysis, steps: int, generator: np.random.Generator, epsilon: float) -> int:
     """Twice the latest time at which a transient came closest to a limit."""
-    analysis = probes.analysis
     held = probe_steps(analysis.admissible, _PROBES)
-    states = held[:, probes.model.layout.columns.state]
+    states = held[:, analysis.model.layout.columns.state]
     latest_dip = 0
     for _ in range(_ROUNDS):
-        transients = _follow(probes, held, states, epsilon)
+        transients = _follow(analysis, steps, generator, held, states, epsilon)
         latest_dip = max(latest_dip, transients.latest_dip)
         states = transients.turning_states
         # Each reference goes part of the way to another's. The square favours small changes.
-        share = probes.generator.uniform(size=(_PROBES, 1)) ** 2
-        held = held + share * (probes.generator.permutation(held) - held)
+        share = generator.uniform(size=(_PROBES, 1)) ** 2
+        held = held + share * (generator.permutation(held) - held)
 
     # A quarter of the settling time is about one time constant.
     build_up = min(max(analysis.steady.nominal.settling_steps / 4, _LEAST_BUILD_UP), _MOST_BUILD_UP)
@@ -166,23 +151,26 @@ def _horizon(probes: _Probes, epsilon: float) -> int:
     return min(_HORIZON_MULTIPLE * math.ceil(horizon / _HORIZON_MULTIPLE), MAX_HORIZON)
 
 
-def _follow(probes: _Probes, held: Array, states: Array, epsilon: float) -> _Transients:
+def _follow(
+    analysis: Analysis, steps: int, generator: np.random.Generator, held: Array, states: Array, epsilon: float
+) -> _Transients:
     """Follow each probe without noise, for as long as it keeps within the limits."""
-    steady = probes.analysis.steady
+    model = analysis.model
+    steady = analysis.steady
     # A dip matters only if it is deep enough to use up half of the tightening.
-    lowest = probes.margins(held, steady.solve(held)) - 0.5 * epsilon * probes.analysis.nominal_margins
+    lowest = _margins(analysis, held, steady.solve(held)) - 0.5 * epsilon * analysis.nominal_margins
     # Even on a log scale, and short of the last steps, by which all is at rest.
-    turning_steps = np.rint(probes.steps ** probes.generator.uniform(0, 0.8, _PROBES))
+    turning_steps = np.rint(steps ** generator.uniform(0, 0.8, _PROBES))
     turning_states = states
     within = np.ones(_PROBES, bool)
     latest_dip = 0
-    for step in range(probes.steps):
-        margins = probes.margins(held, states)
+    for step in range(steps):
+        margins = _margins(analysis, held, states)
         if (within[:, None] & (margins < lowest)).any():
             latest_dip = step
         lowest = np.fmin(lowest, margins)
         within &= (margins >= 0).all(axis=1)
         turning = within & (step == turning_steps)
         turning_states = np.where(turning[:, None], states, turning_states)
-        states = probes.step(held, states)
+        states = simulator_of(model).step(model.with_states(held, states))
     return _Transients(latest_dip, turning_states)

@@ -12,11 +12,11 @@ from ..analysis.analysis import Analysis
 from ..analysis.equilibrium import nearest_rest
 from ..analysis.reserve import invariance_bounds, why_unproven
 from ..analysis.sensitivity import limited_states
+from ..analysis.simulator import simulate, simulator_of
 from ..analysis.stability import exact_factors, poles
-from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps, simulate
+from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
-from ..codegen.llvm import Stepper
 from ..model.model import MAX_HORIZON
 from ..tracing.program import linearise
 from .problem import Problem
@@ -175,23 +175,10 @@ def latest_violation(analysis: Analysis, horizon: int) -> LateViolation | None:
     return None if found is None else LateViolation(*found)
 
 
-class _Predictor:
-    """Noise-free predictions of all probes at once."""
-
-    def __init__(self, analysis: Analysis) -> None:
-        self._nominal_margins = analysis.nominal_margins
-        self._stepper = Stepper(analysis.model, analysis.model.substep_and_margins, _PROBES)
-
-    @property
-    def points(self) -> Array:
-        """Where the last prediction ended."""
-        return self._stepper.points.copy()
-
-    def margins(self, points: Array, steps: int) -> Array:
-        """At steps 0 to `steps` - 1, as shares of the nominal ones."""
-        self._stepper.points[:] = points
-        margins = np.array([self._stepper.step() for _ in range(steps)])
-        return np.nan_to_num(margins / self._nominal_margins, nan=-1.0)
+def _shares(analysis: Analysis, points: Array, steps: int) -> Array:
+    """The noise-free margins at steps 0 to `steps`, as shares of the nominal ones."""
+    margins = np.array([sample.margins for sample in simulate(analysis.model, points, steps)])
+    return np.nan_to_num(margins / analysis.nominal_margins, nan=-1.0)
 
 
 def _steps_to_follow(analysis: Analysis, horizon: int) -> int:
@@ -208,7 +195,6 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
     if not analysis.plan.holds:
         return _search_while_stopping(analysis, horizon, steps)
     columns = model.layout.columns
-    predictor = _Predictor(analysis)
     generator = np.random.default_rng(0)
     admissible = analysis.admissible.references
     parameters = np.resize(analysis.admissible.parameters, (_PROBES, len(model.parameters)))
@@ -219,8 +205,8 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
 
     latest = None
     for _ in range(_ROUNDS):
-        points = _farthest_passing(predictor, points, model.with_references(points, targets), horizon)
-        margins = predictor.margins(points, steps + 1)
+        points = _farthest_passing(analysis, points, model.with_references(points, targets), horizon)
+        margins = _shares(analysis, points, steps)
         passes = (margins[: horizon + 1] >= 0).all(axis=(0, 2))
         is_deep = margins.min(axis=(0, 2)) < -_DEEP
         is_deep &= analysis.admissible.contains(points[:, columns.reference])
@@ -228,8 +214,7 @@ def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
             step, constraint = np.argwhere(margins[:, probe] < -_DEEP)[0].tolist()
             if latest is None or step > latest.step:
                 latest = LateViolation(step, constraint, steps)
-        predictor.margins(points, max(horizon // 2, 1))
-        points = predictor.points
+        points = model.with_states(points, simulator_of(model).step(points, max(horizon // 2, 1)))
     return latest
 
 
@@ -250,12 +235,12 @@ def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> Late
     return latest
 
 
-def _farthest_passing(predictor: _Predictor, start: Array, target: Array, horizon: int) -> Array:
+def _farthest_passing(analysis: Analysis, start: Array, target: Array, horizon: int) -> Array:
     low = np.zeros((_PROBES, 1))
     high = np.ones((_PROBES, 1))
     share = high
     for _ in range(_HALVINGS):
-        margins = predictor.margins(start + share * (target - start), horizon + 1)
+        margins = _shares(analysis, start + share * (target - start), horizon)
         passes = margins.min(axis=(0, 2))[:, None] >= 0
         low = np.where(passes, share, low)
         high = np.where(passes, high, share)

@@ -45,7 +45,7 @@ class Program:
         return cls(tuple(recorder.nodes), len(inputs), numbers)
 
     @functools.cached_property
-    def _expiring(self) -> list[list[int]]:
+    def expiring(self) -> list[list[int]]:
         """For each node after the inputs, the values that nothing reads after it."""
         last_reader = {arg: index for index, node in enumerate(self.nodes) for arg in node.args}
         expiring: list[list[int]] = [[] for _ in self.nodes]
@@ -69,7 +69,7 @@ class Program:
         """
         values = list(inputs)
         value_of = values.__getitem__
-        for node, expiring in zip(self.nodes[self.n_inputs :], self._expiring, strict=True):
+        for node, expiring in zip(self.nodes[self.n_inputs :], self.expiring, strict=True):
             if node.op == "constant":
                 values.append(constant(node.value) if constant else node.value)
                 continue
