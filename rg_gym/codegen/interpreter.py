@@ -44,7 +44,7 @@ class Interpreted:
     """
 
     def __init__(self, program: Program, precision: str = "float64", fed_back: slice = slice(0)) -> None:
-        self._kernel = _SIGNATURE(cache.load(repr(("interpreter", precision)), lambda: _Source(precision).text()))
+        self._kernel = _SIGNATURE(_compile(precision))
         self._n_inputs = program.n_inputs
         self._n_outputs = len(program.outputs)
         self._code, self._n_registers = _assemble(program, range(program.n_inputs)[fed_back])
@@ -63,6 +63,11 @@ class Interpreted:
             rows = outputs.size // self._n_outputs
             self._kernel(self._code_address, aligned, inputs.ctypes.data, outputs.ctypes.data, rows, times)
         return outputs
+
+
+@functools.cache  # which also keeps the code loaded
+def _compile(precision: str) -> int:
+    return cache.load(repr(("interpreter", precision)), lambda: _Source(precision).text())
 
 
 def _assemble(program: Program, fed_back: range) -> tuple[Array, int]:
