@@ -240,7 +240,8 @@ def load(key: str, source: Callable[[], str]) -> Code:
         source: Gives the IR. It is only called if the code has to be compiled.
     """
     with _compiling:
-        loaded = _loaded[key] = _loaded.pop(key, None) or _link(key, source)
+        loaded = _loaded.pop(key) if key in _loaded else _link(key, source)
+        _loaded[key] = loaded
         code = Code(loaded.address)
         code.lease = loaded.lease() or _Lease()
         loaded.lease = weakref.ref(code.lease)
