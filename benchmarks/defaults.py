@@ -32,7 +32,7 @@ def by_setting(steps: int) -> str:
         report = rg_gym.stress(rg_gym.plants.fuel_cell(), steps, progress=False, **change)
         name = ", ".join(f"{key}={value}" for key, value in change.items())
         counts = (report.violations, report.infeasible_steps, report.uncertified_steps)
-        rows.append([name or "default", *(f"{count:,}" for count in counts), f"{report.tracking_error:.2f}"])
+        rows.append([name or "default", *(f"{count:,}" for count in counts), f"{report.command_error:.2f}"])
     return table(rows)
 
 

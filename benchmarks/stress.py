@@ -35,7 +35,7 @@ for name in arguments.only:
         f"{rate_bound(report.violations, report.steps):.2g}",
         f"{report.infeasible_steps:,}",
         f"{report.uncertified_steps:,}",
-        f"{report.tracking_error:.4g}",
+        f"{report.command_error:.4g}",
         f"{time.perf_counter() - started:.0f}",
     ]
     rows.append(row)

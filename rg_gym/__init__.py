@@ -3,6 +3,8 @@
 from . import envs, plants, profiles, wrappers
 from .checks import GovernorWarning
 from .definition.plant import Plant
+from .evaluation.error_report import ModelError
+from .evaluation.identify import model_error
 from .evaluation.results import Report, Rollout
 from .evaluation.run import evaluate, rollout
 from .evaluation.stress.run import StressReport, stress
@@ -19,6 +21,7 @@ __all__ = [
     "Gaussian",
     "GovernorWarning",
     "Measured",
+    "ModelError",
     "Plant",
     "Recorded",
     "ReferenceGovernor",
@@ -29,6 +32,7 @@ __all__ = [
     "calibrate",
     "envs",
     "evaluate",
+    "model_error",
     "plants",
     "profiles",
     "rollout",

@@ -1,4 +1,4 @@
-"""Drive a plant with hostile policies behind the governor. Exits with 1 if a limit is broken."""
+"""Drive a plant or a governed env with hostile policies behind the governor. Exits with 1 if a limit is broken."""
 
 from __future__ import annotations
 
@@ -18,16 +18,27 @@ from ..definition.plant import Plant
 from ..envs import ENV_IDS, PlantEnv
 from ..evaluation.results import finite_only
 from ..evaluation.stress.run import DEFAULT_STEPS, StressReport, stress
+from ..wrappers import GovernAction
+from ..wrappers.base import layers
 from .options import add_governor_flags, governor_settings, in_flags, staged
 
 _VIOLATION = 1
 _PICTURES = (".png", ".pdf", ".svg")
+_FORMS = f"Give FILE.py:NAME, or the id of an env such as {ENV_IDS[0]}."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("plant", metavar="FILE.py:NAME|ENV_ID", help="a plant in a file, a function there that returns one, or an env")
-    add("--steps", type=int, default=DEFAULT_STEPS, help="of all policies together (default: %(default)s)")
+    add(
+        "plant",
+        metavar="FILE.py:NAME|ENV_ID",
+        help="a plant or a governed env in a file, a function there that returns one, or the id of an env",
+    )
+    add(
+        "--steps",
+        type=int,
+        help=f"of all policies together (default: {DEFAULT_STEPS}, or 32 episodes of a governed env)",
+    )
     add("--seed", type=int, default=0, help="default: %(default)s")
     add("--plot", type=Path, metavar="FILE", help="save a figure of the worst episode, as .png, .pdf or .svg")
     add("--json", action="store_true", help="print one JSON object in place of the table")
@@ -42,8 +53,9 @@ def main(arguments: argparse.Namespace) -> int:
         if picture is not None:
             stage = stack.enter_context(staged(picture.parent, [picture.name], flag="--plot"))
         with contextlib.redirect_stdout(sys.stderr):  # the user's file may print, and must not spoil our output
-            plant = find_plant(arguments.plant)
-        report = stress(plant, arguments.steps, arguments.seed, **governor_settings(arguments))
+            subject = find_subject(arguments.plant)
+            with _stepping(subject):
+                report = stress(subject, arguments.steps, arguments.seed, **governor_settings(arguments))
         if picture is not None:
             report.plot(stage / picture.name)
 
@@ -61,16 +73,30 @@ def _as_json(report: StressReport) -> dict[str, object]:
         "violations": report.violations,
         "infeasible_steps": report.infeasible_steps,
         "uncertified_steps": report.uncertified_steps,
-        "tracking_error": report.tracking_error,
+        "command_error": report.command_error,
+        "tracking_error": report.command_error,  # its earlier name
         "worst_margins": finite_only(report.worst_margins),
         "verdict": report.verdict,
     }
 
 
-_FORMS = f"Give FILE.py:NAME, or the id of an env such as {ENV_IDS[0]}."
+@contextlib.contextmanager
+def _stepping(subject: Plant | gym.Env) -> Iterator[None]:
+    """Close an env afterwards. An error of its simulator must not exit with the status of a violation."""
+    if isinstance(subject, Plant):
+        yield
+        return
+    try:
+        with subject:
+            yield
+    except ValueError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"The env failed during the test: {type(error).__name__}: {error}") from error
 
 
-def find_plant(words: str) -> Plant:
+def find_subject(words: str) -> Plant | gym.Env:
+    """The plant or the governed env that the command's argument names."""
     file, _, name = words.rpartition(":")  # the last colon, since a path may have one too
     if file.endswith(".py"):
         return _from_file(Path(file), name)
@@ -90,7 +116,7 @@ def _from_env(env_id: str) -> Plant:
     return env.unwrapped.plant
 
 
-def _from_file(path: Path, name: str) -> Plant:
+def _from_file(path: Path, name: str) -> Plant | gym.Env:
     if not path.is_file():
         raise ValueError(f"There is no file {path}. {_FORMS}")
     with _users_code(path):
@@ -102,8 +128,12 @@ def _from_file(path: Path, name: str) -> Plant:
     if callable(found):
         with _users_code(path):
             found = found()
-    if not isinstance(found, Plant):
-        raise ValueError(f"{name} must be an rg_gym.Plant or a function that returns one, but gave {found!r:.100}.")
+    is_governed = isinstance(found, gym.Env) and any(isinstance(layer, GovernAction) for layer in layers(found))
+    if not isinstance(found, Plant) and not is_governed:
+        raise ValueError(
+            f"{name} must be an rg_gym.Plant, an env inside GovernAction, or a function that returns one, "
+            f"but gave {found!r:.100}."
+        )
     return found
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import warnings
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -36,8 +36,8 @@ _PREVIEW = np.array([0.2, 0.4, 0.8, 1.6])
 _HOLD = (1.5, 4.0)
 _DURATION = 16
 
-# The envs of one plant share the work of preparing it.
-_undisturbed = functools.lru_cache(maxsize=16)(undisturbed)
+# The envs of one plant share the work of preparing its quiet twin, which is dropped along with the plant.
+_UNDISTURBED: weakref.WeakKeyDictionary[Plant, Plant] = weakref.WeakKeyDictionary()
 
 
 class PlantEnv(FixedArguments, gym.Env[Array, Array]):
@@ -230,6 +230,12 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
     @_certified.setter
     def _certified(self, certified: Certified | None) -> None:
         self._simulation.certified = certified
+
+
+def _undisturbed(plant: Plant) -> Plant:
+    if plant not in _UNDISTURBED:
+        _UNDISTURBED[plant] = undisturbed(plant)
+    return _UNDISTURBED[plant]
 
 
 def _as_profile(profile: ProfileLike, plant: Plant, response_time: float) -> profiles.Profile:

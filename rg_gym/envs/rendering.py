@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -40,9 +41,12 @@ class _Picture(NamedTuple):
     background: object = None  # all but the lines, as pixels
 
 
-def label(axes: Axes, name: str, unit: str) -> None:
-    text = f"{name} ({unit})" if unit else name
-    axes.set_ylabel(text, parse_math=False)  # a user's `$` is only text
+def label(axes: Axes, name: str, unit: str, longest_line: float = math.inf) -> None:
+    """Name the signal on some axes. Its unit, if it has one, goes below if the two exceed `longest_line` characters."""
+    words = f"{name} ({unit})" if unit else name
+    if unit and len(words) > longest_line:
+        words = f"{name}\n({unit})"
+    axes.set_ylabel(words, parse_math=False, usetex=False)  # a user's `$` is only text
 
 
 class View:

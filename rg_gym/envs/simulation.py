@@ -102,13 +102,8 @@ class Starter:
         return Start(state, reference, self._checked_parameters(options.get("parameters")))
 
     def reference(self, demand: Array, measured: Array) -> Array:
-        reference = self._analysis.start_reference(demand, measured)
-        if np.isnan(reference).any():
-            raise ValueError(
-                f"No reference keeps the plant within its limits{self._describe(measured)}. "
-                'Start the signals at other values, or give reset the options "state" and "reference".'
-            )
-        return reference
+        """The reference under which an episode with this first demand starts."""
+        return self._analysis.start_reference(demand, measured)
 
     def states(self, references: Array, measured: Array, parameters: Array) -> Array:
         """The steady state for each row, under its own parameters. If they allow none, that under the nominal ones.
@@ -177,6 +172,7 @@ class Starter:
 
 Info = dict[str, Any]
 _FIRST_STEP = np.zeros(1, int)
+_COSTS = (np.float64(0.0), np.float64(1.0))  # floats with a `dtype`, which TorchRL asks of what it logs from `info`
 
 
 class Certified(NamedTuple):
@@ -368,7 +364,7 @@ class Simulation:
         diverged = row[columns.diverged] > 0
         info = {"reference": _plain(row[columns.reference]), "demand": _plain(row[columns.demand])}
         info.update(zip(self.task.model.output_names, row[columns.outputs], strict=True))
-        info["cost"] = row[columns.cost]
+        info["cost"] = _COSTS[row[columns.cost] > 0]
         info["diverged"] = diverged
         info["total_violations"] = int(row[columns.violations])
         return Outcome(row[columns.reward], diverged, row[columns.steps] >= row[columns.length], info)

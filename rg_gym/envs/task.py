@@ -14,7 +14,7 @@ import numpy as np
 from .. import checks, profiles
 from ..checks import Array, GovernorWarning
 from ..definition.plant import Plant, analysis_of, open_model_of
-from ..model.model import Signal, checked_values
+from ..model.model import Model, Signal, checked_values
 from ..profiles import Profile
 from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
@@ -190,6 +190,13 @@ INFO_KEYS = (
 )
 
 
+def check_output_names(model: Model) -> None:
+    """Refuse an output that cannot have a key of its own in `info`."""
+    for name in model.output_names:
+        if name in INFO_KEYS or name.startswith("_"):
+            raise ValueError(f"An output cannot be named {name!r} in an env, whose info uses that key. Rename it.")
+
+
 def steps_of(profile: Profile, dt: float) -> int:
     """The length of an episode. A duration that a rounding puts past a whole step adds none."""
     return max(math.ceil(profile.duration / dt * (1 - 1e-12)), 1)
@@ -223,7 +230,7 @@ class Task:
         self.normalize = normalize
         self.randomize = randomize
         self.preview = np.array([0.0, *preview])
-        self._check_output_names()
+        check_output_names(self.model)
         self._check_profile()
         self._check_randomize()
 
@@ -342,11 +349,6 @@ class Task:
             sound = sound & (abs(value) < math.inf)
         return sound
 
-    def _check_output_names(self) -> None:
-        for name in self.model.output_names:
-            if name in INFO_KEYS or name.startswith("_"):
-                raise ValueError(f"An output cannot be named {name!r} in an env, whose info uses that key. Rename it.")
-
     def _check_profile(self) -> None:
         model = self.model
         lowest, highest = map(np.atleast_1d, self.profile.bounds)
@@ -357,10 +359,14 @@ class Task:
             )
         if (lowest < model.low).any() or (highest > model.high).any():
             low, high = self.plant.reference_range
-            advice = "To rescale a file, use profiles.from_csv(path, map_to=plant.steady_range)."
+            advice = (
+                "To rescale a file, read it with map_to=(low, high). In Python, profiles.from_csv takes that option, "
+                "and plant.steady_range is a good range."
+            )
             if (lowest < 0).any() and (highest <= 0).all() and (model.low >= 0).all():
                 advice = (
-                    "If the file counts discharge as negative, turn it over with profiles.from_csv(path, scale=-1)."
+                    "If the file counts discharge as negative, turn it over with scale=-1. "
+                    "In Python, profiles.from_csv takes that option."
                 )
             warnings.warn(
                 f"The profile demands {checks.plain(lowest)} to {checks.plain(highest)}, outside the plant's "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import io
 import math
 import os
@@ -17,6 +18,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from ..checks import Array
+from ..envs import rendering
 from ..envs.rendering import APPLIED, DEMAND, LIMIT, UNGOVERNED
 from .storage import Episode, Path
 
@@ -27,6 +29,8 @@ _PANEL_HEIGHT = 1.45
 _FRAME_HEIGHT = 0.8  # for the legend and the time axis
 _DPI = 110
 _LONGEST_LINE = 18  # characters of a label that fit along one panel
+
+label = functools.partial(rendering.label, longest_line=_LONGEST_LINE)
 
 
 class ResultFigure(Figure):
@@ -70,16 +74,6 @@ def as_text(text: Text) -> None:
     """Show a title or a label letter for letter. Otherwise a `$` in a user's name would start a formula."""
     text.set_parse_math(False)
     text.set_usetex(False)
-
-
-def label(panel: Axes, name: str, unit: str) -> None:
-    """Name a panel's signal, with its unit if it has one."""
-    words = name
-    if unit:
-        words = f"{name} ({unit})"
-        if len(words) > _LONGEST_LINE:
-            words = f"{name}\n({unit})"
-    as_text(panel.set_ylabel(words))
 
 
 def finish(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
@@ -129,6 +123,7 @@ class Outline:
     infeasible: Curve
     duration: float
     diverged_at: float | None
+    by_model: bool
 
 
 def outline(episode: Episode) -> Outline:
@@ -155,6 +150,7 @@ def outline(episode: Episode) -> Outline:
         infeasible=Curve(marked * dt, episode.kappa[marked]),
         duration=episode.steps * dt,
         diverged_at=(episode.steps - 1) * dt if episode.diverged else None,
+        by_model=episode.by_model,
     )
 
 
@@ -210,6 +206,8 @@ def draw(run: Outline, ungoverned: Outline | None, path: Path | None) -> Figure:
             panel.axhline(bound, color=LIMIT, linewidth=1.0, label="limit")
         _keep_in_view(panel, limited)
         label(panel, name, limited.unit)
+        if run.by_model:
+            panel.set_title("by the model, and not measured", loc="right", fontsize="small")
 
     if run.kappa is not None:
         panel = next(unused)

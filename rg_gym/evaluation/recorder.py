@@ -18,7 +18,7 @@ from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import PlantEnv, Progress, progress_of
 from ..envs.simulation import Info
 from ..model.model import Model, within_limits
-from ..wrappers.govern_action import GovernAction, last_step_of, state_of
+from ..wrappers.govern_action import GovernAction, last_step_of, state_of, truth_of
 from .preprocessing import Observation
 from .results import Rollout
 from .storage import BLOCK
@@ -113,39 +113,78 @@ class OwnStepReader:
         return readings
 
 
-class _ForeignStep(NamedTuple):
+class _GovernedStep(NamedTuple):
     start: Array
     end: Array
     reference: Array
     measured: Array
 
 
-class ForeignStepReader:
-    """Takes the states that the governor is given, and works out the outputs with its model."""
+class _TrueStep(NamedTuple):
+    start_outputs: Array
+    outputs: Array
+    cost: float
 
-    def __init__(self, env: GovernAction) -> None:
+
+class WrapperStepReader:
+    """Takes the states that the governor is given. The outputs are those of `outputs=`, and otherwise the model's.
+
+    Args:
+        env: The governor.
+        own: The reader of the env inside, if that is one of ours, which knows the demand.
+    """
+
+    def __init__(self, env: GovernAction, own: OwnStepReader | None) -> None:
         self._env = env
+        self._own = own
+        self._truth = truth_of(env)
         self.plant = env.governor.plant
 
     def restart(self) -> None:
         self.state = state_of(self._env)
-        self._steps: list[_ForeignStep] = []
+        self._steps: list[_GovernedStep] = []
+        self._true_steps: list[_TrueStep] = []
+        if self._own:
+            self._own.restart()
 
     def before_step(self) -> None:
-        """The step starts where the last one ended."""
+        if self._own:
+            self._own.before_step()
 
     def after_step(self) -> None:
         last = last_step_of(self._env)
         end = state_of(self._env)
-        self._steps.append(_ForeignStep(self.state, end, last.reference, last.measured))
+        self._steps.append(_GovernedStep(self.state, end, last.reference, last.measured))
         self.state = end
+        if self._truth:
+            self._true_steps.append(_TrueStep(self._truth.start[0], self._truth.end[0], self._truth.cost[0]))
+        if self._own:
+            self._own.after_step()
 
     def collect(self) -> Readings:
-        steps = _ForeignStep(*map(np.array, zip(*self._steps, strict=True)))
+        steps = _GovernedStep(*map(np.array, zip(*self._steps, strict=True)))
         self._steps.clear()
         model = analysis_of(self.plant).model
         at_start = model.points(state=steps.start, reference=steps.reference, measured=steps.measured)
-        return readings_of(model, at_start, steps.end)
+        readings = readings_of(model, at_start, steps.end)
+        if self._truth:
+            true = _TrueStep(*map(np.array, zip(*self._true_steps, strict=True)))  # type: ignore[arg-type]
+            self._true_steps.clear()
+            readings = readings._replace(
+                cost=np.asarray(true.cost),
+                start_outputs=_where_known(true.start_outputs, readings.start_outputs),
+                outputs=_where_known(true.outputs, readings.outputs),
+            )
+        if self._own:
+            own = self._own.collect()
+            readings = readings._replace(demand=own.demand, diverged=own.diverged)
+        return readings
+
+
+def _where_known(true: Array, by_model: dict[str, Array]) -> dict[str, Array]:
+    """The true outputs by name. The model stands in for one that has no limit and was not given."""
+    columns = zip(by_model.items(), true.T, strict=True)
+    return {name: np.where(np.isnan(known), modelled, known) for (name, modelled), known in columns}
 
 
 def readings_of(model: Model, at_start: Array, ends: Array) -> Readings:
@@ -193,11 +232,14 @@ class Recorder:
         self.env = env
         self._governed = env if isinstance(env, GovernAction) else None
         self.base = env.unwrapped if isinstance(env.unwrapped, PlantEnv) else None
+        has_truth = self._governed is not None and truth_of(self._governed) is not None
+        self._by_model = self.base is None and not has_truth
+        own = None if self.base is None else OwnStepReader(self.base)
         self._reader: StepReader
-        if self.base is not None:
-            self._reader = OwnStepReader(self.base)
+        if own is not None and not has_truth:
+            self._reader = own
         elif self._governed is not None:
-            self._reader = ForeignStepReader(self._governed)
+            self._reader = WrapperStepReader(self._governed, own)
         self.interrupted = False
         self._under_way = False
         self._own_action: _OwnAction | None = None
@@ -211,6 +253,11 @@ class Recorder:
         self._columns = Columns()
         self._outputs = Columns()
         self._start_outputs = Columns()
+
+    @property
+    def state(self) -> Array:
+        """The plant's state now."""
+        return self._reader.state
 
     def begin(self) -> None:
         """The outermost `reset` has returned, so any further one ends the episode."""
@@ -295,6 +342,7 @@ class Recorder:
             reference_units=plant.references,
             output_units=plant.units,
             settings=settings,
+            by_model=self._by_model,
         )
 
 

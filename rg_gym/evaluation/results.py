@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import pathlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,10 +38,13 @@ class Rollout(Episode):
         episode_return: The sum of the rewards that the policy was given.
         state_units: Each state's name and unit; likewise `reference_units` and `output_units`.
         settings: The governor's settings by name. None without a governor, and in a file of format 1.
+        by_model: Whether `outputs` and `cost` are only what the governor's model makes of the env's states. That is
+            so for someone else's env, unless `GovernAction` was given `outputs=`.
     """
 
     def __repr__(self) -> str:
-        return f"<Rollout: {self.steps} steps, {self.violations} violations, return {self.episode_return:.6g}>"
+        counted = " by the model" if self.by_model else ""
+        return f"<Rollout: {self.steps} steps, {self.violations} violations{counted}, return {self.episode_return:.6g}>"
 
     def plot(self, path: Path | None = None, *, ungoverned: Rollout | None = None) -> Figure:
         """Draw demand and reference, each output against its limit, and κ.
@@ -74,6 +77,7 @@ class Rollout(Episode):
         return cls(**read_archive(path))
 
 
+BY_MODEL = "Violations and margins are counted by the model. For the env's true ones, give GovernAction outputs=."
 _PERCENTILES = {"p50": 50, "p99": 99, "max": 100}
 
 
@@ -103,6 +107,7 @@ class Report:
         decision_ms: The median ("p50"), "p99" and "max" of the time for a decision.
         rollouts: The episodes themselves.
         settings: The governor's settings by name, or None without a governor.
+        by_model: Whether violations and margins are counted by the governor's model, for want of `outputs=`.
     """
 
     episodes: int
@@ -119,13 +124,15 @@ class Report:
     decision_ms: dict[str, float] = dataclasses.field(compare=False)
     rollouts: tuple[Rollout, ...] = dataclasses.field(compare=False, repr=False)
     settings: SettingValues | None = dataclasses.field(default=None, compare=False, repr=False)
+    by_model: bool = False
 
     def __str__(self) -> str:
         return side_by_side({"": self})
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the rollouts, fit for JSON: a number that is not finite becomes None."""
-        return {name: finite_only(value) for name, value in vars(self).items() if name != "rollouts"}
+        left_out = ["rollouts"] if self.by_model else ["rollouts", "by_model"]
+        return {name: finite_only(value) for name, value in vars(self).items() if name not in left_out}
 
     def to_json(self, path: Path | None = None) -> str:
         """The JSON text, which is also written to `path` if one is given."""
@@ -144,64 +151,79 @@ def finite_only(value: object) -> object:
 
 
 class Tally:
-    """Sums up episodes one at a time, so that none has to be kept."""
+    """Sums up episodes one at a time, so that none has to be kept.
 
-    def __init__(self) -> None:
-        self._steps = 0
-        self._violations = 0
-        self._interventions = 0
-        self._infeasible = 0
-        self._uncertified = 0
-        self._diverged = 0
-        self._squared_error = 0.0
-        self._returns: list[float] = []
-        self._worst_margins: dict[str, float] = {}
+    Args:
+        runs: The first episodes.
+        timed: Whether to keep the time of each decision, which alone takes memory.
+
+    Attributes:
+        squared_error: The sum, over steps and references, of the square of the reference less the demand.
+        returns: That of each episode.
+        worst_margins: For each limit, the least distance inside it. NaN if an output ever was.
+    """
+
+    def __init__(self, runs: Iterable[Rollout] = (), *, timed: bool = True) -> None:
+        self.steps = 0
+        self.violations = 0
+        self.interventions = 0
+        self.infeasible = 0
+        self.uncertified = 0
+        self.diverged = 0
+        self.squared_error = 0.0
+        self.returns: list[float] = []
+        self.worst_margins: dict[str, float] = {}
+        self.by_model = False
+        self._is_timed = timed
         self._decision_times: list[Array] = []
         self._settings: SettingValues | None = None
+        for run in runs:
+            self.add(run)
 
     def add(self, run: Rollout) -> None:
-        self._steps += run.steps
-        self._violations += run.violations
-        self._interventions += int(np.count_nonzero(run.intervened))
-        self._infeasible += int(np.count_nonzero(~run.feasible))
-        self._uncertified += int(np.count_nonzero(~run.feasible & ~run.recovered))
-        self._diverged += run.diverged
-        self._returns.append(run.episode_return)
+        self.steps += run.steps
+        self.violations += run.violations
+        self.interventions += int(np.count_nonzero(run.intervened))
+        self.infeasible += int(np.count_nonzero(~run.feasible))
+        self.uncertified += int(np.count_nonzero(~run.feasible & ~run.recovered))
+        self.diverged += run.diverged
+        self.returns.append(run.episode_return)
+        self.by_model |= run.by_model
         if run.governed:
-            self._decision_times.append(run.decision_time)
             self._settings = run.settings
+            if self._is_timed:
+                self._decision_times.append(run.decision_time)
         for steps in blocks(run):
-            self._squared_error += np.square(run.reference[steps] - run.demand[steps]).sum()
+            self.squared_error += np.square(run.reference[steps] - run.demand[steps]).sum()
             for name in run.limits:
                 # NumPy's minimum passes a NaN on, where Python's would hide it.
-                so_far = self._worst_margins.get(name, math.inf)
-                self._worst_margins[name] = float(np.minimum(so_far, margin(run, name, steps).min()))
+                so_far = self.worst_margins.get(name, math.inf)
+                self.worst_margins[name] = float(np.minimum(so_far, margin(run, name, steps).min()))
 
     def report(self, rollouts: Sequence[Rollout] = ()) -> Report:
         seconds = np.concatenate(self._decision_times or [np.zeros(1)])
         return Report(
-            episodes=len(self._returns),
-            steps=self._steps,
-            violations=self._violations,
-            violation_bound=rate_bound(self._violations, self._steps),
-            mean_return=float(np.mean(self._returns)),
-            tracking_error=math.sqrt(self._squared_error / self._steps),
-            worst_margins=dict(self._worst_margins),
-            intervention_rate=self._interventions / self._steps,
-            infeasible_steps=self._infeasible,
-            uncertified_steps=self._uncertified,
-            diverged=self._diverged,
+            episodes=len(self.returns),
+            steps=self.steps,
+            violations=self.violations,
+            violation_bound=rate_bound(self.violations, self.steps),
+            mean_return=float(np.mean(self.returns)),
+            tracking_error=math.sqrt(self.squared_error / self.steps),
+            worst_margins=dict(self.worst_margins),
+            intervention_rate=self.interventions / self.steps,
+            infeasible_steps=self.infeasible,
+            uncertified_steps=self.uncertified,
+            diverged=self.diverged,
             decision_ms={name: 1e3 * float(np.percentile(seconds, rank)) for name, rank in _PERCENTILES.items()},
             rollouts=tuple(rollouts),
             settings=self._settings,
+            by_model=self.by_model,
         )
 
 
 def summarise(runs: Sequence[Rollout]) -> Report:
-    tally = Tally()
-    for run in runs:
-        tally.add(run)
-    return tally.report(runs)
+    """The report on some episodes, which holds them too."""
+    return Tally(runs).report(runs)
 
 
 def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, str] | None = None) -> str:
@@ -210,6 +232,8 @@ def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, st
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     if any(reports):
         rows.insert(0, ["", *reports])
+    if any(report.by_model for report in reports.values()):
+        return f"{table(rows)}\n{BY_MODEL}"
     return table(rows)
 
 
@@ -227,7 +251,7 @@ def _cells(report: Report, reference_units: Mapping[str, str]) -> dict[str, str]
         "  95% bound on their rate": f"{report.violation_bound:.2g}",
     }
     for name, value in report.worst_margins.items():
-        cells[f"worst margin: {_printable(name)}"] = f"{value:.3g}"
+        cells[f"worst margin: {printable(name)}"] = f"{value:.3g}"
     cells["mean return"] = f"{report.mean_return:.5g}"
     cells["tracking error, RMS"] = f"{report.tracking_error:.4g} {_common_unit(reference_units)}".strip()
 
@@ -247,10 +271,10 @@ def _common_unit(units: Mapping[str, str]) -> str:
     different = set(units.values())
     if len(different) != 1:
         return ""
-    return _printable(different.pop())
+    return printable(different.pop())
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """With line breaks and terminal codes spelled out."""
     return repr(text)[1:-1]
 

@@ -53,6 +53,7 @@ class Episode:
     reference_units: dict[str, str]
     output_units: dict[str, str]
     settings: SettingValues | None = None
+    by_model: bool = False
 
     @property
     def steps(self) -> int:
@@ -168,6 +169,7 @@ def _read_fields(file: BinaryIO) -> dict[str, Any]:
         arrays = {name: archive[name] for name in _ARRAYS}
     if version == 1:
         description["settings"] = None
+    description.setdefault("by_model", False)  # the key is optional, so earlier releases read these files too
     _check_lengths(arrays)
 
     fields = arrays | {name: description[name] for name in _DESCRIBED}

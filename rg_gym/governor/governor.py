@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..analysis.analysis import Analysis
 from ..backends.choose import check_backend
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..definition.plant import Plant, analysis_of
+from ..model.errors import Allowance
 from ..model.model import checked_values
 from .diagnostics import warn_about_settings
 from .engine import Engine, new_key
-from .problem import ActionGrid, Decision, DecisionInputs, make_problem
+from .problem import ActionGrid, Decision, DecisionInputs, Problem, make_problem
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
@@ -29,6 +32,7 @@ class ReferenceGovernor:
         plant: What to predict.
         preset: "paper" for the paper's algorithm and sizes. A setting given explicitly overrides it.
         seed: Fixes the scenarios, which are drawn afresh at each decision.
+        model_error: What `rg_gym.model_error` measured for this plant. Each prediction leaves room for it.
         **settings: Those in the table of settings, in the manual and in `help`. `None` stands for the default.
 
     Examples:
@@ -39,7 +43,15 @@ class ReferenceGovernor:
         (210, True)
     """
 
-    def __init__(self, plant: Plant, *, preset: str | None = None, seed: int | None = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        plant: Plant,
+        *,
+        preset: str | None = None,
+        seed: int | None = None,
+        model_error: Allowance | None = None,
+        **settings: Any,
+    ) -> None:
         analysis = analysis_of(plant)
         self._plant = plant
         self._model = analysis.model
@@ -47,7 +59,10 @@ class ReferenceGovernor:
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._key = new_key(self._seed)
         check_backend(analysis, self._settings.backend, self._settings.precision)
-        problem = make_problem(analysis, self._settings)
+        if model_error is None:
+            problem = make_problem(analysis, self._settings)
+        else:
+            problem = _problem_with(model_error, analysis, self._settings)
         warn_about_settings(problem)
         self._engine = Engine(problem)
 
@@ -140,6 +155,32 @@ class ReferenceGovernor:
 
 if ReferenceGovernor.__doc__:  # python -OO drops it
     ReferenceGovernor.__doc__ += "\n" + textwrap.indent(describe_settings(), "    ")
+
+
+class NoRoomError(ValueError):
+    """A model's error leaves no reference that could be held."""
+
+
+def _problem_with(error: Allowance, analysis: Analysis, settings: Settings) -> Problem:
+    """A problem that allows for a model's error. It warns of any reason not to rely on that."""
+    if not isinstance(error, Allowance):
+        raise TypeError(
+            f"model_error must be what rg_gym.model_error(env) or ModelError.load(path) returns, got {error!r:.100}."
+        )
+    allowance = error.rows_for(analysis.model, settings.horizon)
+    make_problem(analysis, settings)  # so that a fault of the settings themselves is reported as such
+    try:
+        problem = make_problem(analysis, settings, allowance=allowance)
+    except ValueError:
+        shares = allowance[-1] / analysis.nominal_margins
+        raise NoRoomError(
+            f"model_error leaves no room: it takes {shares.max():.0%} of the nominal margin of "
+            f"{analysis.model.constraints[shares.argmax()].name!r}, and no steady state keeps that and epsilon too. "
+            "Improve the model, for which ModelError.plot shows where it errs, widen the limit, or lower epsilon."
+        ) from None
+    for doubt in error.doubts(settings.epsilon, settings.reserve):
+        warnings.warn(doubt, GovernorWarning, stacklevel=3)
+    return problem
 
 
 def engine_of(governor: ReferenceGovernor) -> Engine:

@@ -78,7 +78,7 @@ def make_vec_env(
 
     template = gym.make(env, **env_kwargs or {}) if isinstance(env, str) else env
     governing = settings if governed else None
-    tied = _tied_to(template, {name: settings.get(name) for name in ("state", "measured")})
+    tied = _tied_to(template, {name: settings.get(name) for name in ("state", "measured", "outputs")})
     settings.update(tied)
     lost = _lost_in_a_batch(template) + [f"the tie of {name}= to its env" for name in tied]
     envs: VecEnv

@@ -61,6 +61,21 @@ def refuse_changers(env: AnyEnv, ours: bool, has_action_range: bool) -> None:
             return
 
 
+def five_values(result: Any) -> Any:
+    """What someone else's `step` returned, if it keeps to Gymnasium's interface."""
+    if len(result) == 6:
+        raise ValueError(
+            "The env's step returned six values, as Safety-Gymnasium's do, with the cost as the third. The governor "
+            "needs Gymnasium's five. Wrap the env in safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium first."
+        )
+    if len(result) != 5:
+        raise ValueError(
+            f"The env's step returned {len(result)} values. The governor needs Gymnasium's five: observation, reward, "
+            "terminated, truncated and info. For an env of the old Gym, use a wrapper from the package shimmy."
+        )
+    return result
+
+
 def report_changed(env: AnyEnv, certified: object, received: object) -> NoReturn:
     names = [type(layer).__name__ for layer in layers(env) if not type(layer).__module__.startswith("gymnasium.")]
     raise RuntimeError(

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -24,9 +23,11 @@ from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, serve_envs
 from ..governor.problem import ActionGrid, Decisions
 from ..governor.settings import DECLARATIONS
+from ..model.errors import Allowance
 from ..model.model import Model, checked_values
 from .base import AnyEnv
 from .state_function import EnvFunction, StateFunction
+from .truth import MismatchCheck, TrueOutputs
 
 ActionRange = Sequence[ArrayLike]
 
@@ -218,7 +219,7 @@ class Totals:
 FIXED = ARGUMENTS.union(
     DECLARATIONS,
     ["preset", "plant", "governor", "action_range"],
-    ["state", "reference", "measured", "parameters"],
+    ["state", "reference", "measured", "parameters", "outputs", "model_error"],
 )
 
 
@@ -228,35 +229,26 @@ class Arguments(NamedTuple):
     plant: Plant | None
     state: StateFunction | None
     measured: StateFunction | None
+    outputs: Callable[[], object] | None
+    model_error: Allowance | None
     action_range: ActionRange | None
     settings: Mapping[str, Any]
 
-    @classmethod
-    def of(
-        cls,
-        env: AnyEnv,
-        plant: Plant | None,
-        state: EnvFunction | None,
-        measured: EnvFunction | None,
-        action_range: ActionRange | None,
-        settings: Mapping[str, Any],
-    ) -> Arguments:
-        return cls(
-            plant=plant,
-            state=None if state is None else StateFunction("state", state, env),
-            measured=None if measured is None else StateFunction("measured", measured, env),
-            action_range=copy.deepcopy(action_range),
-            settings=copy.deepcopy(settings),
-        )
-
     def keywords(self, penalty: object) -> dict[str, Any]:
-        """For a spec."""
+        """For a spec. The later arguments are only there if they were given, so older releases can read it."""
         keywords = {"plant": self.plant, "state": self.state and self.state.packed(), "penalty": penalty}
-        if self.measured is not None:
-            keywords["measured"] = self.measured.packed()
-        if self.action_range is not None:
-            keywords["action_range"] = self.action_range
+        for name, function in (("measured", self.measured), ("outputs", self.outputs)):
+            if isinstance(function, StateFunction):
+                keywords[name] = function.packed()
+        for name, value in (("model_error", self.model_error), ("action_range", self.action_range)):
+            if value is not None:
+                keywords[name] = value
         return {**keywords, **self.settings}
+
+
+def bound_to(env: AnyEnv, name: str, function: EnvFunction | None) -> StateFunction | None:
+    """The argument `name`, such that it reads `env`, or the copy of that which it travels with."""
+    return None if function is None else StateFunction(name, function, env)
 
 
 class Filter:
@@ -265,6 +257,7 @@ class Filter:
     Attributes:
         keys: Where each env's stream of scenarios stands. The wrapper adds one for each step taken.
         half_range: Of the references: the unit of the penalty.
+        mismatch: What compares someone else's env with the model. The wrapper tells it of each step.
     """
 
     def __init__(self, task: Task | None, space: gym.Space, n_envs: int, arguments: Arguments) -> None:
@@ -278,7 +271,7 @@ class Filter:
             assert task is not None
             plant = task.plant
         self.arguments = arguments
-        self.governor = ReferenceGovernor(plant, **arguments.settings)
+        self.governor = ReferenceGovernor(plant, model_error=arguments.model_error, **arguments.settings)
         model = analysis_of(plant).model
 
         grid = None
@@ -298,6 +291,16 @@ class Filter:
         self._seed = arguments.settings.get("seed")
         seeds = [None if self._seed is None else self._seed + env for env in range(n_envs)]
         self.keys = np.array([new_key(seed) for seed in seeds], np.uint64)
+
+        self.mismatch = None
+        if task is None and arguments.model_error is None:  # a user who allows for the error knows of it
+            self.mismatch = MismatchCheck(analysis_of(plant), list(plant.states), n_envs)
+
+    def true_outputs(self, n_envs: int | None) -> TrueOutputs | None:
+        """What reads `outputs=`, if that was given. `n_envs` is None for a single env."""
+        if self.arguments.outputs is None:
+            return None
+        return TrueOutputs(analysis_of(self.governor.plant).model, self.arguments.outputs, n_envs)
 
     def seed(self, env: int, seed: int | None) -> None:
         """Without a seed, the scenarios' stream goes on."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import time
@@ -16,14 +17,20 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array, Plain
 from ..definition.plant import Plant
-from ..envs.plant_env import PlantEnv, simulation_of
+from ..envs.plant_env import PlantEnv, progress_of, simulation_of
 from ..envs.simulation import Certified, Info, OperatingPoint, Simulation
 from ..governor.governor import ReferenceGovernor
 from ..governor.problem import Decisions
-from .base import OwnWrapper, refuse_changers, report_changed
-from .filter import FIXED, ActionRange, Arguments, Filter, Totals
+from ..model.errors import Allowance
+from .base import OwnWrapper, five_values, refuse_changers, report_changed
+from .filter import FIXED, ActionRange, Arguments, Filter, Totals, bound_to
+from .truth import TrueOutputs
 
 _ONE = np.ones(1, np.uint64)  # quicker to add than a Python number
+# A single env as a batch of one: its number, and the masks with it and without it.
+_THE_ENV = np.zeros(1, int)
+_ALL = np.ones(1, bool)
+_NONE = np.zeros(1, bool)
 
 
 @dataclasses.dataclass
@@ -31,7 +38,7 @@ class _Latest:
     """Of the latest decision."""
 
     desired: Array  # in a row, as the engine takes it
-    measured: Array
+    point: OperatingPoint
     seconds: float = 0.0
 
 
@@ -55,7 +62,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         >>> env = GovernAction(gym.make("FuelCellAirPath-v0", profile="paper"))
         >>> observation, info = env.reset(seed=0)
         >>> *_, info = env.step([1.0])
-        >>> info["desired"], 180 < info["reference"] < 190, info["cost"]
+        >>> info["desired"], 180 < info["reference"] < 190, float(info["cost"])
         (300.0, True, 0.0)
     """
 
@@ -68,6 +75,8 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         plant: Plant | None = None,
         state: Callable[[Any], ArrayLike] | None = None,
         measured: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        outputs: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        model_error: Allowance | None = None,
         action_range: ActionRange | None = None,
         penalty: float = 0.0,
         **settings: Any,
@@ -80,16 +89,25 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         self._records_own_arguments = not hasattr(self, "_saved_kwargs")  # a subclass may have recorded its own
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        arguments = Arguments.of(env, plant, state, measured, action_range, settings)
+        arguments = Arguments(
+            plant=plant,
+            state=bound_to(env, "state", state),
+            measured=bound_to(env, "measured", measured),
+            outputs=bound_to(env, "outputs", outputs),
+            model_error=model_error,
+            action_range=copy.deepcopy(action_range),
+            settings=copy.deepcopy(settings),
+        )
         self.penalty = penalty
         self._simulation = simulation_of(env.unwrapped) if isinstance(env.unwrapped, PlantEnv) else None
         task = self._simulation.task if self._simulation else None
         refuse_changers(env, ours=task is not None, has_action_range=action_range is not None)
         self._filter = Filter(task, env.action_space, 1, arguments)
+        self._truth = self._filter.true_outputs(None)
         self._shape = env.action_space.shape or ()
         self._half_range = checks.plain(self._filter.half_range)
         self._foreign_point: OperatingPoint | None = None
-        self._latest = _Latest(np.zeros((1, self._filter.half_range.size)), np.zeros((1, 0)))
+        self._latest = _Latest(np.zeros((1, self._filter.half_range.size)), OperatingPoint(*np.zeros((3, 1, 0))))
         self._totals = Totals()
 
     @property
@@ -117,10 +135,14 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         observation, info = self.env.reset(seed=seed, options=options)
         if self._simulation is None:
             self._foreign_point = self._filter.unknown_point()
+        if self._filter.mismatch:
+            self._filter.mismatch.restart(0)
+        if self._truth:
+            info = _with_truth(info, self._truth, stepped=_NONE, restarted=_ALL)
         self._filter.seed(0, seed)
         self._totals = Totals()
         reference = checks.plain(self._own_point().references[0])
-        idle = self._totals.info(reference, kappa=1.0, intervened=False, feasible=True, recovered=False)
+        idle = self._totals.info(reference, kappa=np.float64(1.0), intervened=False, feasible=True, recovered=False)
         return observation, {**info, **idle}
 
     def action(self, action: Any) -> Array:
@@ -137,8 +159,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         if self._simulation:
             observation, reward, terminated, truncated, info = self._step_ours(self._simulation, reference)
         else:
-            observation, reward, terminated, truncated, info = self.env.step(self._action_for(reference))
-            own.references[0] = reference
+            observation, reward, terminated, truncated, info = self._step_foreign(own, decisions.references)
         self._filter.keys += _ONE
 
         change = reference - desired
@@ -148,7 +169,9 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
             reward -= self._penalty * _length(change / self._half_range) ** 2
         feasible = decisions.feasible.item()
         self._totals.add(correction, feasible)
-        ours = self._totals.info(desired, decisions.kappa.item(), correction > 0, feasible, decisions.recovered.item())
+        if self._truth:
+            info = _with_truth(info, self._truth, stepped=_ALL, restarted=_NONE)
+        ours = self._totals.info(desired, decisions.kappa[0], correction > 0, feasible, decisions.recovered.item())
         return observation, reward, terminated, truncated, {**info, **ours}
 
     def _own_point(self) -> OperatingPoint:
@@ -167,7 +190,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         latest = self._latest
         point = self._filter.sensors.read_one(own)
         latest.desired[0] = desired
-        latest.measured = point.measured
+        latest.point = point
         started = time.perf_counter()
         decisions = self._filter.decide(point, latest.desired, self._filter.keys)
         latest.seconds = time.perf_counter() - started
@@ -176,6 +199,14 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
     def _action_for(self, reference: Plain) -> Array:
         scale = self._filter.scale
         return np.array(scale.actions(reference), scale.dtype).reshape(self._shape)
+
+    def _step_foreign(self, own: OperatingPoint, references: Array) -> tuple[Any, Any, bool, bool, Info]:
+        """Step someone else's env, whose last reference only this wrapper remembers."""
+        if self._filter.mismatch:  # first, since its warning may be an error
+            self._filter.mismatch.add(_THE_ENV, self._latest.point, references)
+        result = five_values(self.env.step(self._action_for(references[0])))
+        own.references[:] = references
+        return result
 
     def _step_ours(self, simulation: Simulation, reference: Plain) -> tuple[Any, Any, bool, bool, Info]:
         """Step our env, and make sure that it took at most one step, at the certified reference."""
@@ -191,6 +222,13 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         if taken > 1 or (taken == 1 and _length(received - reference)):
             report_changed(self.env, reference, f"{taken} at {received}")
         return result
+
+
+def _with_truth(info: Info, truth: TrueOutputs, stepped: Array, restarted: Array) -> Info:
+    """`info` with the outputs as they are now, and the violations by them."""
+    truth.update(stepped, restarted)
+    ours = {key: values.item() for key, values in truth.info(taken=info).items()}
+    return {**info, **ours, "cost": truth.cost[0]}
 
 
 def _length(value: Plain) -> float:
@@ -209,9 +247,54 @@ class LastStep(NamedTuple):
 
 def last_step_of(wrapper: GovernAction) -> LastStep:
     latest = wrapper._latest
-    return LastStep(wrapper._own_point().references[0].copy(), latest.seconds, latest.measured.ravel().copy())
+    return LastStep(wrapper._own_point().references[0].copy(), latest.seconds, latest.point.measured.ravel().copy())
 
 
 def state_of(wrapper: GovernAction) -> Array:
     """The state that the governor would be given now."""
     return wrapper._filter.sensors.state_of_one(wrapper._own_point())[0].copy()
+
+
+def truth_of(wrapper: GovernAction) -> TrueOutputs | None:
+    """What reads the env's true outputs, if it was given `outputs=`."""
+    return wrapper._truth
+
+
+def arguments_of(wrapper: GovernAction) -> Arguments:
+    """What the wrapper was made with."""
+    return wrapper._filter.arguments
+
+
+def regoverned(wrapper: GovernAction, model_error: Allowance | None, settings: Mapping[str, Any]) -> GovernAction:
+    """Another governor round the same env, for a test that leaves the user's governor as it is.
+
+    It has no penalty, and does not warn that the env differs from the model, since finding that is the test's job.
+    One of our envs needs no `outputs=`, since its own are the true ones.
+
+    Args:
+        wrapper: The user's.
+        model_error: In place of its own.
+        settings: Those that differ from its own.
+    """
+    arguments = wrapper._filter.arguments
+    arguments = arguments._replace(model_error=model_error, settings={**arguments.settings, **settings})
+    base = wrapper.unwrapped
+    if arguments.outputs is None and isinstance(base, PlantEnv):
+        arguments = arguments._replace(outputs=lambda: progress_of(base).info)
+
+    twin = copy.copy(wrapper)
+    twin._filter = Filter(
+        wrapper._simulation.task if wrapper._simulation else None, wrapper.env.action_space, 1, arguments
+    )
+    twin._filter.mismatch = None
+    twin._truth = twin._filter.true_outputs(None)
+    twin._latest = copy.deepcopy(wrapper._latest)
+    twin._foreign_point = None
+    twin.penalty = 0.0
+    wrapper._foreign_point = None  # the env is about to move without it, so it needs a reset
+    return twin
+
+
+def action_for(wrapper: GovernAction, reference: Array) -> Array:
+    """The action that asks for a reference."""
+    return wrapper._action_for(reference)

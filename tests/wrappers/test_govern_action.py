@@ -20,7 +20,7 @@ def test_no_hostile_policy_breaks_a_limit():
         for settings in ({}, {"preset": "paper", "n_scenarios": 64, "horizon": 64})
     )
     assert ours.violations == 0 < paper.violations
-    assert ours.tracking_error <= paper.tracking_error
+    assert ours.command_error <= paper.command_error
 
 
 def test_info_and_penalty():

@@ -1,69 +1,28 @@
-"""Simulate governed episodes side by side, with a governor that sees only an estimate of the state, and count them."""
+"""Simulate governed episodes side by side, with a governor that sees only an estimate of the state."""
 
 from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...checks import Array, plain_rows
 from ...codegen.llvm import Rowwise
+from ...definition.plant import analysis_of
 from ...governor.engine import Engine
 from ...governor.governor import ReferenceGovernor, engine_of
-from ...governor.problem import Decisions
+from ...governor.problem import Decisions, Problem
 from ...model.model import Model
+from ..progress import Advance
 from ..recorder import readings_of
 from ..results import Rollout
 from .inputs import EpisodeInputs, EpisodeSpec, Leaner, draw_inputs
 
-# More steps than this with no certified reference call for another setting, even if no limit broke.
-UNCERTIFIED_SHARE = 0.001
-
-
-class Score(NamedTuple):
-    steps: int
-    violations: int
-    infeasible: int
-    uncertified: int
-    squares: float  # of the reference less the command, in physical units
-    relative_squares: float  # the same in halves of the reference range
-
-    @property
-    def is_sound(self) -> bool:
-        return not self.violations and self.uncertified <= UNCERTIFIED_SHARE * self.steps
-
-    @property
-    def tracking_error(self) -> float:
-        return float(np.sqrt(self.squares / self.steps))
-
-    @property
-    def relative_error(self) -> float:
-        return float(np.sqrt(self.relative_squares / self.steps))
-
-
-def score_of(episode: Rollout) -> Score:
-    n_references = len(episode.reference_units)
-    return Score(
-        steps=episode.steps,
-        violations=episode.violations,
-        infeasible=int((~episode.feasible).sum()),
-        uncertified=int((~episode.feasible & ~episode.recovered).sum()),
-        squares=float(np.square(episode.reference - episode.desired).sum()) / n_references,
-        relative_squares=-episode.episode_return / n_references,
-    )
-
-
-def total(scores: Iterable[Score]) -> Score:
-    return Score(*map(sum, zip(*scores, strict=True)))
-
-
 _MOST_EPISODES = 64  # side by side; more would save little Python for each step
 _MOST_STEPS = 2**18  # of all those together, which bounds the memory
-
-Progress = Callable[[int], object]
 
 
 class History(NamedTuple):
@@ -76,120 +35,125 @@ class History(NamedTuple):
     seconds: Array
 
 
-class EpisodeSimulator:
-    def __init__(self, governor: ReferenceGovernor) -> None:
-        self._governor = governor
-        self._problem = engine_of(governor).problem
-        self._analysis = self._problem.analysis
-        self._model = self._problem.model
+def simulate_episodes(
+    governor: ReferenceGovernor, specs: Sequence[EpisodeSpec], progress: Advance
+) -> Iterator[Rollout]:
+    """The episodes in order. Each comes out the same whichever others run beside it."""
+    problem = engine_of(governor).problem
+    longest = max(spec.steps for spec in specs)
+    size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(specs))
+    engine = Engine(problem, size)
+    for first in range(0, len(specs), size):
+        batch = specs[first : first + size]
+        batch_inputs = [draw_inputs(problem.analysis, spec) for spec in batch]
+        with np.errstate(all="ignore"):  # a plant outside its limits may overflow
+            history = _simulate(engine, batch_inputs, progress)
+            rollouts = [_rollout(governor, history, row, inputs) for row, inputs in enumerate(batch_inputs)]
+        yield from rollouts
 
-    def run(self, specs: Sequence[EpisodeSpec], progress: Progress) -> Iterator[Rollout]:
-        """An episode comes out the same whichever others run beside it."""
-        longest = max(spec.steps for spec in specs)
-        size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(specs))
-        engine = Engine(self._problem, size)
-        for first in range(0, len(specs), size):
-            batch = specs[first : first + size]
-            batch_inputs = [draw_inputs(self._analysis, spec) for spec in batch]
-            with np.errstate(all="ignore"):  # a plant outside its limits may overflow
-                history = self._simulate(engine, batch_inputs, progress)
-                rollouts = [self._rollout(history, row, inputs) for row, inputs in enumerate(batch_inputs)]
-            yield from rollouts
 
-    def _simulate(self, engine: Engine, batch_inputs: list[EpisodeInputs], progress: Progress) -> History:
-        model = self._model
-        columns = model.layout.columns
-        lengths = np.array([len(inputs.commands) for inputs in batch_inputs])
-        commands = _side_by_side([inputs.commands for inputs in batch_inputs])
-        measured = _side_by_side([inputs.measured for inputs in batch_inputs])
-        disturbances = _side_by_side([inputs.disturbances for inputs in batch_inputs])
-        state_errors = _side_by_side([inputs.state_errors for inputs in batch_inputs])
-        keys = np.array([inputs.key for inputs in batch_inputs], np.uint64)
+def _simulate(engine: Engine, batch_inputs: list[EpisodeInputs], progress: Advance) -> History:
+    problem = engine.problem
+    model = problem.model
+    columns = model.layout.columns
+    lengths = np.array([len(inputs.commands) for inputs in batch_inputs])
+    commands = _side_by_side([inputs.commands for inputs in batch_inputs])
+    measured = _side_by_side([inputs.measured for inputs in batch_inputs])
+    disturbances = _side_by_side([inputs.disturbances for inputs in batch_inputs])
+    state_errors = _side_by_side([inputs.state_errors for inputs in batch_inputs])
+    keys = np.array([inputs.key for inputs in batch_inputs], np.uint64)
 
-        start = self._start(np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
-        step_of = Rowwise(model.step, len(batch_inputs))
-        margins_of = Rowwise(model.margins, len(batch_inputs))
-        leaner = Leaner(self._analysis, len(batch_inputs))
-        history = _blank_history(model, *commands.shape[:2])
-        width = model.high - model.low
-        points = start.copy()
-        states = points[:, columns.state]
-        references = points[:, columns.reference]
-        for step in range(len(commands)):
-            points[:, columns.measured] = measured[step]
-            leaning = leaner.commands(margins_of(points), (references - model.low) / width)
-            shares = np.where(np.isnan(commands[step]), leaning, commands[step])
-            desired = np.minimum(model.low + shares * width, model.high)
+    start = _start(problem, np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
+    step_of = Rowwise(model.step, len(batch_inputs))
+    margins_of = Rowwise(model.margins, len(batch_inputs))
+    leaner = Leaner(problem.analysis, len(batch_inputs))
+    history = _blank_history(model, *commands.shape[:2])
+    width = model.high - model.low
+    points = start.copy()
+    states = points[:, columns.state]
+    references = points[:, columns.reference]
+    for step in range(len(commands)):
+        points[:, columns.measured] = measured[step]
+        leaning = leaner.commands(margins_of(points), (references - model.low) / width)
+        shares = np.where(np.isnan(commands[step]), leaning, commands[step])
+        desired = np.minimum(model.low + shares * width, model.high)
 
-            started = time.perf_counter()
-            decisions = engine.decide(states - state_errors[step], references, desired, measured[step], keys)
-            history.seconds[step] = (time.perf_counter() - started) / len(batch_inputs)
-            keys += np.uint64(1)
-            for column, values in zip(history.decisions, decisions, strict=True):
-                column[step] = values
-            history.desired[step] = desired
-            history.states[step] = states
+        started = time.perf_counter()
+        decisions = engine.decide(states - state_errors[step], references, desired, measured[step], keys)
+        history.seconds[step] = (time.perf_counter() - started) / len(batch_inputs)
+        keys += np.uint64(1)
+        for column, values in zip(history.decisions, decisions, strict=True):
+            column[step] = values
+        history.desired[step] = desired
+        history.states[step] = states
 
-            references[:] = decisions.references
-            states[:] = history.ends[step] = step_of(points) + disturbances[step]
-            has_diverged = ~np.isfinite(states).all(axis=1)
-            points[has_diverged] = start[has_diverged]
-            progress(int((step < lengths).sum()))
-        return history
+        references[:] = decisions.references
+        states[:] = history.ends[step] = step_of(points) + disturbances[step]
+        has_diverged = ~np.isfinite(states).all(axis=1)
+        points[has_diverged] = start[has_diverged]
+        progress(int((step < lengths).sum()))
+    return history
 
-    def _start(self, parameters: Array, measured: Array) -> Array:
-        """Each true plant at rest, under the admissible reference nearest to the nominal one."""
-        analysis = self._analysis
-        model = self._model
-        references = np.tile(model.nominal_reference, (len(measured), 1))
-        references = np.array(list(map(self._problem.steady.nearest, references, measured)))
-        points = model.points(reference=references, parameters=parameters, measured=measured)
-        states = analysis.steady.solve(points)
-        return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))
 
-    def _rollout(self, history: History, row: int, inputs: EpisodeInputs) -> Rollout:
-        model = self._model
-        plant = self._governor.plant
-        steps = len(inputs.commands)
-        states = history.states[:steps, row]
-        ends = history.ends[:steps, row]
-        desired = history.desired[:steps, row]
-        decisions = Decisions(*(column[:steps, row].copy() for column in history.decisions))
-        before = model.points(
-            state=states,
-            reference=decisions.references,
-            parameters=inputs.parameters,
-            measured=inputs.measured,
-        )
-        readings = readings_of(model, before, ends)
-        errors = (decisions.references - desired) / ((model.high - model.low) / 2)
-        rewards = -np.square(errors).sum(axis=1)
-        desired = plain_rows(desired)
-        return Rollout(
-            state=np.vstack([states, ends[-1:]]),
-            reference=readings.reference,
-            demand=desired,
-            desired=desired,
-            reward=rewards,
-            cost=readings.cost,
-            kappa=decisions.kappa,
-            intervened=errors.any(axis=1),
-            feasible=decisions.feasible,
-            recovered=decisions.recovered,
-            decision_time=history.seconds[:steps].copy(),
-            outputs=readings.outputs,
-            start_outputs=readings.start_outputs,
-            limits=plant.limits,
-            dt=plant.dt,
-            seed=None,
-            governed=True,
-            diverged=False,  # a plant that diverges starts again, and the episode goes on
-            episode_return=float(rewards.sum()),
-            state_units=plant.states,
-            reference_units=plant.references,
-            output_units=plant.units,
-            settings=dataclasses.asdict(self._problem.settings),
-        )
+def _start(problem: Problem, parameters: Array, measured: Array) -> Array:
+    """Each true plant at rest, under the admissible reference nearest to the nominal one."""
+    analysis = problem.analysis
+    model = problem.model
+    references = np.tile(model.nominal_reference, (len(measured), 1))
+    references = np.array(list(map(problem.steady.nearest, references, measured)))
+    points = model.points(reference=references, parameters=parameters, measured=measured)
+    states = analysis.steady.solve(points)
+    return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))
+
+
+def _rollout(governor: ReferenceGovernor, history: History, row: int, inputs: EpisodeInputs) -> Rollout:
+    plant = governor.plant
+    model = analysis_of(plant).model
+    steps = len(inputs.commands)
+    states = history.states[:steps, row]
+    ends = history.ends[:steps, row]
+    desired = history.desired[:steps, row]
+    decisions = Decisions(*(column[:steps, row].copy() for column in history.decisions))
+    before = model.points(
+        state=states,
+        reference=decisions.references,
+        parameters=inputs.parameters,
+        measured=inputs.measured,
+    )
+    readings = readings_of(model, before, ends)
+    episode = Rollout(
+        state=np.vstack([states, ends[-1:]]),
+        reference=readings.reference,
+        demand=plain_rows(desired),
+        desired=plain_rows(desired),
+        reward=np.zeros(steps),
+        cost=readings.cost,
+        kappa=decisions.kappa,
+        intervened=(decisions.references != desired).any(axis=1),
+        feasible=decisions.feasible,
+        recovered=decisions.recovered,
+        decision_time=history.seconds[:steps].copy(),
+        outputs=readings.outputs,
+        start_outputs=readings.start_outputs,
+        limits=plant.limits,
+        dt=plant.dt,
+        seed=None,
+        governed=True,
+        diverged=False,  # a plant that diverges starts again, and the episode goes on
+        episode_return=0.0,
+        state_units=plant.states,
+        reference_units=plant.references,
+        output_units=plant.units,
+        settings=dataclasses.asdict(governor.settings),
+    )
+    return scored_on_commands(episode, model)
+
+
+def scored_on_commands(episode: Rollout, model: Model) -> Rollout:
+    """The episode with its commands as the demand, and minus their squared error in half ranges as the reward."""
+    errors = (episode.reference - episode.desired).reshape(episode.steps, -1) / ((model.high - model.low) / 2)
+    rewards = -np.square(errors).sum(axis=1)
+    return dataclasses.replace(episode, demand=episode.desired, reward=rewards, episode_return=float(rewards.sum()))
 
 
 def _side_by_side(tracks: list[Array]) -> Array:

@@ -182,11 +182,18 @@ class EpisodeInputs(NamedTuple):
     state_errors: Array
 
 
+def setup_of(analysis: Analysis, spec: EpisodeSpec) -> Setup:
+    """With the generator from which all of the episode is drawn."""
+    generator = np.random.default_rng([spec.seed, spec.number])
+    return Setup(generator, analysis.model.n_references, _HOLD_RESPONSE_TIMES * analysis.response_steps)
+
+
 def draw_inputs(analysis: Analysis, spec: EpisodeSpec) -> EpisodeInputs:
+    """All that is random in an episode of the plant's own equations."""
     model = analysis.model
     steps = spec.steps
-    generator = np.random.default_rng([spec.seed, spec.number])
-    setup = Setup(generator, model.n_references, _HOLD_RESPONSE_TIMES * analysis.response_steps)
+    setup = setup_of(analysis, spec)
+    generator = setup.generator
     measured = np.empty((steps, len(model.measured)))
     for index, signal in enumerate(model.measured):
         measured[:, index] = _course(signal, model.dt, setup, steps)

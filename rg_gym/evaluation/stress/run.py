@@ -1,31 +1,38 @@
-"""`stress`: check a governor on a plant, report the verdict, and find which setting would mend a failure."""
+"""`stress`: check a governor on a plant or on an env, and report the verdict."""
 
 from __future__ import annotations
 
 import collections
 import dataclasses
+import math
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import gymnasium as gym
 
 from ... import checks
 from ...analysis.analysis import Analysis
+from ...checks import GovernorWarning
 from ...definition.plant import Plant, analysis_of
-from ...governor.calibration import calibrate
 from ...governor.governor import ReferenceGovernor
-from ...governor.settings import DECLARATIONS, Settings
-from ...model.model import MAX_HORIZON
-from ..results import Rollout, rate_bound, table
+from ...wrappers.govern_action import GovernAction, arguments_of, regoverned
+from ..progress import progress_bar
+from ..results import BY_MODEL, Rollout, Tally, rate_bound, table
 from ..storage import Path
-from .batch import EpisodeSimulator, Score, score_of, total
+from .advice import advise, is_sound
+from .batch import simulate_episodes
 from .inputs import POLICIES, EpisodeSpec, full_length, plan_episodes
+from .simulator import drive_episodes, episode_length, governor_in, numbered_episodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DEFAULT_STEPS = 100_000  # for a plant
+_DEFAULT_EPISODES = 32  # for an env, whose steps may take a thousand times as long
+_MOST_STEPS = 10**9
+_SHORT = 0.25  # of an episode's full length: about one long hold
 _WIDTH = 100  # characters in a line of the verdict
 
 
@@ -38,17 +45,24 @@ class StressReport:
         violations: Steps at which a limit was broken.
         infeasible_steps: Steps at which no κ passed.
         uncertified_steps: Those of them at which recovery failed too, so that the reference was a best guess.
-        tracking_error: The root mean square of the reference less the command, in physical units.
+        command_error: The root mean square, over steps and references, of the reference less the command, in
+            physical units. Use it to compare settings.
         worst_margins: For each limit, the least distance inside it. Negative means broken.
         verdict: The result in words, with the setting to change if the test failed.
         worst_episode: The episode that came nearest to a limit, or went farthest beyond one.
+
+    Examples:
+        >>> import rg_gym
+        >>> report = stress(rg_gym.plants.fuel_cell(), steps=5000, progress=False)
+        >>> report.passed, report.worst_margins["oer"] > 0
+        (True, True)
     """
 
     steps: int
     violations: int
     infeasible_steps: int
     uncertified_steps: int
-    tracking_error: float
+    command_error: float
     worst_margins: dict[str, float]
     verdict: str
     worst_episode: Rollout = dataclasses.field(compare=False)
@@ -59,66 +73,65 @@ class StressReport:
         """Whether no limit was broken."""
         return not self.violations
 
+    @property
+    def tracking_error(self) -> float:
+        """The earlier name of `command_error`. It warns, since `Report.tracking_error` is another figure."""
+        warnings.warn(
+            "StressReport.tracking_error is now called command_error. It averages over the references, and so is not "
+            "the figure that Report.tracking_error gives.",
+            GovernorWarning,
+            stacklevel=2,
+        )
+        return self.command_error
+
     def __repr__(self) -> str:
         return f"{self._table}\n\n{textwrap.fill(self.verdict, _WIDTH, break_on_hyphens=False)}"
 
     def plot(self, path: Path | None = None) -> Figure:
-        """Draw the worst episode. Without a `path` to save it at, a notebook or `pyplot.show()` shows it."""
+        """Draw the worst episode, as `Rollout.plot` does.
+
+        Args:
+            path: Where to save the figure. Without one, a notebook or `pyplot.show()` shows it.
+
+        Returns:
+            The Matplotlib figure.
+        """
         return self.worst_episode.plot(path)
 
 
-def table_of(by_policy: dict[str, Score]) -> str:
-    rows = [["policy", "steps", "violations", "no kappa", "not certified", "error (half ranges)"]]
-    for policy, score in {**by_policy, "all": total(by_policy.values())}.items():
-        counts = (score.steps, score.violations, score.infeasible, score.uncertified)
-        rows.append([policy, *(f"{count:,}" for count in counts), f"{score.relative_error:.3f}"])
-    return table(rows)
-
-
-def result_in_words(score: Score, shares: dict[str, float]) -> str:
-    """`shares` are the least margins, as shares of the nominal ones."""
-    if score.violations:
-        broken = ", ".join(repr(name) for name, share in shares.items() if not share >= 0)
-        cause = f"broke the limit of {broken}" if broken else "gave a state that is not finite"
-        return f"FAILED: {score.violations:,} of {score.steps:,} steps {cause}."
-    nearest = min(shares, key=shares.__getitem__)
-    words = (
-        f"PASSED: no violation in {score.steps:,} hostile steps, which bounds the rate at "
-        f"{rate_bound(0, score.steps):.2g} a step (95% confidence, if steps were independent). "
-        f"The closest call left {shares[nearest]:.1%} of the nominal margin of {nearest!r}."
-    )
-    if not score.is_sound:
-        words += f" But at {score.uncertified:,} steps no reference was certified, and a limit could have broken."
-    return words
-
-
-DEFAULT_STEPS = 100_000
-_MOST_STEPS = 10**9
-_SHORT = 0.25  # of an episode's full length: about one long hold
-
-
 def stress(
-    plant: Plant,
-    steps: int = DEFAULT_STEPS,
+    plant: Plant | gym.Env,
+    steps: int | None = None,
     seed: int = 0,
     *,
     progress: bool = True,
     **settings: Any,
 ) -> StressReport:
-    """Drive a plant with hostile policies behind a governor, and count the steps that break a limit.
+    """Drive a plant or an env with hostile policies behind a governor, and count the steps that break a limit.
 
     The policies switch between the ends of the reference range at many holds, command at random, stay at an end,
-    and lean on the nearest limit. The true plant has its own disturbances and state errors, draws its uncertain
-    parameters for each episode, and moves its measured signals as fast as their rates allow.
+    and lean on the nearest limit.
 
-    If the test fails, the worst episodes run again under other settings, to find the one to change.
+    A plant is simulated by its own equations. It has its own disturbances and state errors, draws its uncertain
+    parameters for each episode, and moves its measured signals as fast as their rates allow. If the test fails, the
+    worst episodes run again under other settings, to find the one to change.
+
+    A governed env is stepped itself, and judged by its true outputs, so this also tests the model. The commands go
+    straight to its `GovernAction`. Reset the env before you use it again.
 
     Args:
-        plant: The plant to simulate and to govern.
-        steps: Plant steps, of all policies together.
+        plant: The plant to simulate and to govern, or a single env with a `GovernAction`.
+        steps: Plant steps, of all policies together. By default 100,000 for a plant, and 32 episodes for an env.
         seed: Fixes all that is random.
         progress: Whether to show a progress bar on standard error.
-        **settings: Those of `ReferenceGovernor`.
+        **settings: Those of `ReferenceGovernor`. For an env they take the place of its governor's, during the test.
+
+    Returns:
+        The counts, the worst episode, and a verdict in words.
+
+    Raises:
+        TypeError: `plant` is neither a plant nor a governed env, or a setting is unknown.
+        ValueError: An argument is out of range.
 
     Examples:
         >>> import rg_gym
@@ -126,169 +139,136 @@ def stress(
         >>> report.steps, report.violations
         (5000, 0)
     """
-    from tqdm import tqdm
+    if steps is not None:
+        steps = checks.integer("steps", steps, 1, _MOST_STEPS)
+    seed = checks.integer("seed", seed, 0)
+    progress = checks.flag("progress", progress)
+    if isinstance(plant, gym.Env | gym.vector.VectorEnv):
+        return _stress_env(governor_in(plant), steps, seed, progress, settings)
+    return _stress_plant(plant, steps or DEFAULT_STEPS, seed, progress, settings)
 
+
+def _stress_plant(plant: Plant, steps: int, seed: int, progress: bool, settings: Mapping[str, Any]) -> StressReport:
     analysis = analysis_of(plant)
-    steps = checks.integer("steps", steps, 1, _MOST_STEPS)
-    specs = plan_episodes(analysis, steps, checks.integer("seed", seed, 0))
-    is_hidden = not checks.flag("progress", progress)
+    specs = plan_episodes(analysis, steps, seed)
     governor = ReferenceGovernor(plant, **settings)
-
     findings = _Findings(analysis)
-    with tqdm(total=steps, desc="stress", unit=" steps", unit_scale=True, disable=is_hidden) as bar:
-        for episode, spec in zip(EpisodeSimulator(governor).run(specs, bar.update), specs, strict=True):
+    with progress_bar(steps, "steps", "stress", show=progress) as advance:
+        for episode, spec in zip(simulate_episodes(governor, specs, advance), specs, strict=True):
             findings.add(spec, episode)
-        score = total(findings.scores.values())
-        verdict = [result_in_words(score, findings.shares)]
-        if not score.is_sound:
-            bar.set_postfix_str("trying other settings")
-            failed = {spec: each for spec, each in findings.scores.items() if not each.is_sound}
-            verdict.append(advise(governor, settings, failed))
-            bar.set_postfix_str("")
+    advice = [] if is_sound(findings.total) else [advise(governor, settings, findings.failed)]
+    return findings.report(advice, enough=round(_SHORT * full_length(analysis)) * len(POLICIES))
 
-    enough = round(_SHORT * full_length(analysis)) * len(POLICIES)
-    if steps < enough and not score.violations:
-        verdict.append(f"The episodes were too short for this plant's slower transients. Give steps={enough} or more.")
-    return StressReport(
-        steps=score.steps,
-        violations=score.violations,
-        infeasible_steps=score.infeasible,
-        uncertified_steps=score.uncertified,
-        tracking_error=score.tracking_error,
-        worst_margins=findings.margins,
-        verdict=" ".join(verdict),
-        worst_episode=findings.worst,
-        _table=table_of(_by_policy(findings.scores)),
-    )
+
+def _stress_env(
+    wrapper: GovernAction, steps: int | None, seed: int, progress: bool, settings: Mapping[str, Any]
+) -> StressReport:
+    changed = {name: value for name, value in settings.items() if value is not None}
+    error = changed.pop("model_error", arguments_of(wrapper).model_error)
+    wrapper = regoverned(wrapper, error, changed)
+    length = episode_length(wrapper)
+    steps = steps or _DEFAULT_EPISODES * length
+    specs = numbered_episodes(seed, min(length, math.ceil(steps / len(POLICIES))))
+    findings = _Findings(analysis_of(wrapper.governor.plant))
+    with progress_bar(steps, "steps", "stress", show=progress) as advance:
+        for episode in drive_episodes(wrapper, specs, steps, advance):
+            findings.add(episode.spec, episode.rollout)
+
+    advice = []
+    if findings.total.violations and error is None:
+        advice.append(
+            "If stress passes on the plant alone, the cause is the model's error. Measure it with "
+            "rg_gym.model_error(env), and give the result to GovernAction as model_error=."
+        )
+    elif findings.total.violations:
+        advice.append(
+            "Its model_error does not cover all that the env does. Measure it again with rg_gym.model_error and a "
+            "larger budget, or improve the model, for which ModelError.plot shows where it errs."
+        )
+    if findings.total.by_model:
+        advice.append(BY_MODEL)
+    return findings.report(advice, enough=round(_SHORT * length) * len(POLICIES))
 
 
 class _Findings:
-    """What is kept of the episodes, so that memory hardly grows with their number."""
+    """What is kept of the episodes, so that memory hardly grows with their number.
 
-    worst: Rollout
+    Attributes:
+        total: The counts of all episodes.
+        failed: Those of each episode that was not sound.
+    """
+
+    _worst: Rollout
 
     def __init__(self, analysis: Analysis) -> None:
-        self.scores: dict[EpisodeSpec, Score] = {}
+        self.total = Tally(timed=False)
+        self.failed: dict[EpisodeSpec, Tally] = {}
+        self._by_policy: dict[str, Tally] = collections.defaultdict(lambda: Tally(timed=False))
+        self._n_references = analysis.model.n_references
         self._nominal: dict[str, float] = {}  # for each limit, the margin of its nearer side
         for constraint, margin in zip(analysis.model.constraints, analysis.nominal_margins.tolist(), strict=True):
             self._nominal[constraint.name] = min(margin, self._nominal.get(constraint.name, margin))
-        self.margins = dict.fromkeys(self._nominal, np.inf)
-
-    @property
-    def shares(self) -> dict[str, float]:
-        return {name: margin / self._nominal[name] for name, margin in self.margins.items()}
 
     def add(self, spec: EpisodeSpec, episode: Rollout) -> None:
-        is_first = not self.scores
-        least_so_far = min(self.shares.values())
-        self.scores[spec] = score_of(episode)
-        for name, margins in episode.margins.items():
-            least = np.where(np.isnan(margins), -np.inf, margins).min()
-            self.margins[name] = min(self.margins[name], float(least))
-        is_first_to_break = episode.violations and not is_first and not self.worst.violations
-        if is_first or is_first_to_break or min(self.shares.values()) < least_so_far:
-            self.worst = episode
+        is_first = not self.total.steps
+        least_so_far = min(self._shares().values(), default=math.inf)
+        self.total.add(episode)
+        self._by_policy[spec.policy].add(episode)
+        alone = Tally([episode], timed=False)
+        if not is_sound(alone):
+            self.failed[spec] = alone
+        is_first_to_break = episode.violations and not is_first and not self._worst.violations
+        if is_first or is_first_to_break or min(self._shares().values()) < least_so_far:
+            self._worst = episode
 
+    def report(self, advice: list[str], enough: int) -> StressReport:
+        """`enough` is the fewest steps in which a pass means something."""
+        total = self.total
+        verdict = [self._result_in_words(), *advice]
+        if total.steps < enough and not total.violations:
+            verdict.append(
+                f"The episodes were too short for this plant's slower transients. Give steps={enough} or more."
+            )
+        return StressReport(
+            steps=total.steps,
+            violations=total.violations,
+            infeasible_steps=total.infeasible,
+            uncertified_steps=total.uncertified,
+            command_error=math.sqrt(total.squared_error / (total.steps * self._n_references)),
+            worst_margins=self._margins(),
+            verdict=" ".join(verdict),
+            worst_episode=self._worst,
+            _table=self._table(),
+        )
 
-def _by_policy(scores: Mapping[EpisodeSpec, Score]) -> dict[str, Score]:
-    groups = collections.defaultdict(list)
-    for spec, score in scores.items():
-        groups[spec.policy].append(score)
-    return {policy: total(groups[policy]) for policy in sorted(groups)}
+    def _margins(self) -> dict[str, float]:
+        """The least of each limit. An output that was NaN has broken its limit."""
+        return {name: -math.inf if math.isnan(margin) else margin for name, margin in self.total.worst_margins.items()}
 
+    def _shares(self) -> dict[str, float]:
+        return {name: margin / self._nominal[name] for name, margin in self._margins().items()}
 
-Change = dict[str, Any]
+    def _table(self) -> str:
+        rows = [["policy", "steps", "violations", "no kappa", "not certified", "error (half ranges)"]]
+        for policy, tally in [*sorted(self._by_policy.items()), ("all", self.total)]:
+            counts = (tally.steps, tally.violations, tally.infeasible, tally.uncertified)
+            error = math.sqrt(abs(sum(tally.returns)) / (tally.steps * self._n_references))
+            rows.append([policy, *(f"{count:,}" for count in counts), f"{error:.3f}"])
+        return table(rows)
 
-_MOST_RETRIED = 8  # episodes
-_MOST_EPSILON = 0.9
-_LARGE_RESERVE = 24.0  # beyond that, more deviations rarely add anything to the worst case
-_FEW_SCENARIOS = 1024
-
-
-def advise(governor: ReferenceGovernor, given: Mapping[str, Any], failed: Mapping[EpisodeSpec, Score]) -> str:
-    """`given` are the settings that the governor was made with."""
-    worst = sorted(failed, key=lambda spec: _badness(failed[spec]), reverse=True)[:_MOST_RETRIED]
-    before = total(failed[spec] for spec in worst)
-    episodes = "the worst episode" if len(worst) == 1 else f"the {len(worst)} worst episodes"
-    given = {**given, "risk": None, "n_scenarios": governor.settings.n_scenarios}  # the two exclude each other
-    best: Change = {}
-    least = before
-    tried = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the user has had those about their own settings
-        for change in _changes(governor.plant, governor.settings):
-            try:
-                changed = ReferenceGovernor(governor.plant, **{**given, **change})
-            except ValueError:  # no reference is admissible under it
-                continue
-            tried.append(change)
-            after = total(map(score_of, EpisodeSimulator(changed).run(worst, progress=lambda steps: None)))
-            if _badness(after) < _badness(least):
-                best = change
-                least = after
-            if after.is_sound:
-                return (
-                    f"Set {_in_words(change)}: in {episodes}, that took {_compared(before, after)}. "
-                    "Then run the test again."
-                )
-
-    plant_advice = (
-        "The plant may have no reference that holds against its noise: widen the limits, make the controller "
-        "reject the disturbance better, or check the disturbance, state_error, uncertainty and rates that it declares."
-    )
-    if not best:
-        names = ", ".join(dict.fromkeys(name for change in tried for name in change))
-        return f"Changing a setting did not help (tried: {names or 'none'}). {plant_advice}"
-    return (
-        f"No setting cured it. The best was {_in_words(best)}: in {episodes}, that took "
-        f"{_compared(before, least)}. {plant_advice}"
-    )
-
-
-def _badness(score: Score) -> tuple[int, int]:
-    return score.violations, score.uncertified
-
-
-def _compared(before: Score, after: Score) -> str:
-    if before.violations > after.violations:
-        return f"the violations from {before.violations:,} to {after.violations:,}"
-    return f"the steps not certified from {before.uncertified:,} to {after.uncertified:,}"
-
-
-def _in_words(change: Change) -> str:
-    return " and ".join(f"{name}={value!r}" for name, value in change.items())
-
-
-def _changes(plant: Plant, settings: Settings) -> Iterator[Change]:
-    """One setting at a time, the likeliest first; and then all of them together."""
-    together: Change = {}
-    changes = 0
-    for change in _single_changes(plant, settings):
-        yield change
-        together |= change
-        changes += 1
-    if changes > 1:
-        yield together
-
-
-def _single_changes(plant: Plant, settings: Settings) -> Iterator[Change]:
-    analysis = analysis_of(plant)
-    is_uncertain = bool(analysis.corners.size)
-    if settings.horizon < analysis.slowest_steps:
-        yield {"horizon": analysis.slowest_steps}
-    if not settings.reserve:
-        yield {"reserve": DECLARATIONS["reserve"].default}
-    if not settings.recovery:
-        yield {"recovery": True}
-    if is_uncertain and settings.vertex_steps < analysis.reaction_steps:
-        yield {"vertex_steps": analysis.reaction_steps}
-
-    epsilon = max(calibrate(plant)["epsilon"], round(2 * settings.epsilon, 3), 0.05)
-    if settings.epsilon < _MOST_EPSILON:
-        yield {"epsilon": min(epsilon, _MOST_EPSILON)}
-    if is_uncertain and not isinstance(settings.reserve, str) and 0 < settings.reserve < _LARGE_RESERVE:
-        yield {"reserve": max(2 * settings.reserve, 6.0)}
-    if analysis.slowest_steps <= settings.horizon < MAX_HORIZON:
-        yield {"horizon": min(2 * settings.horizon, MAX_HORIZON)}
-    if is_uncertain and settings.n_scenarios < _FEW_SCENARIOS:
-        yield {"n_scenarios": 4 * settings.n_scenarios}
+    def _result_in_words(self) -> str:
+        total = self.total
+        shares = self._shares()
+        if total.violations:
+            broken = ", ".join(repr(name) for name, share in shares.items() if share < 0)
+            cause = f"broke the limit of {broken}" if broken else "gave a state that is not finite"
+            return f"FAILED: {total.violations:,} of {total.steps:,} steps {cause}."
+        nearest = min(shares, key=shares.__getitem__)
+        words = (
+            f"PASSED: no violation in {total.steps:,} hostile steps, which bounds the rate at "
+            f"{rate_bound(0, total.steps):.2g} a step (95% confidence, if steps were independent). "
+            f"The closest call left {shares[nearest]:.1%} of the nominal margin of {nearest!r}."
+        )
+        if not is_sound(total):
+            words += f" But at {total.uncertified:,} steps no reference was certified, and a limit could have broken."
+        return words

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -20,8 +21,10 @@ from ...envs.task import Task
 from ...envs.vector import PlantVectorEnv, Seeds, Step, batch_simulation_of, masked, reset_mask, seed_list
 from ...governor.governor import ReferenceGovernor
 from ...governor.problem import Decisions
-from ..base import refuse_changers, report_changed
-from ..filter import FIXED, ActionRange, Arguments, Filter, Totals
+from ...model.errors import Allowance
+from ..base import five_values, refuse_changers, report_changed
+from ..filter import FIXED, ActionRange, Arguments, Filter, Totals, bound_to
+from ..truth import MismatchCheck
 from .base import OwnVectorWrapper, require_vector_env
 
 
@@ -145,18 +148,34 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         plant: Plant | None = None,
         state: Callable[[Any], ArrayLike] | None = None,
         measured: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        outputs: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
+        model_error: Allowance | None = None,
         action_range: ActionRange | None = None,
         penalty: ArrayLike = 0.0,
         **settings: Any,
     ) -> None:
         require_vector_env(env, "GovernAction")
         super().__init__(env)
-        arguments = Arguments.of(env, plant, state, measured, action_range, settings)
+        arguments = Arguments(
+            plant=plant,
+            state=bound_to(env, "state", state),
+            measured=bound_to(env, "measured", measured),
+            outputs=bound_to(env, "outputs", outputs),
+            model_error=model_error,
+            action_range=copy.deepcopy(action_range),
+            settings=copy.deepcopy(settings),
+        )
         self.penalty = penalty
         self._plants = our_plants(env.unwrapped, action_range is not None)
         task = self._plants.task if self._plants else None
         refuse_changers(env, ours=task is not None, has_action_range=action_range is not None)
         self._filter = Filter(task, env.single_action_space, env.num_envs, arguments)
+        self._truth = self._filter.true_outputs(env.num_envs)
+        if self._truth and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            raise ValueError(
+                "outputs= cannot see the last step of an episode under AutoresetMode.SAME_STEP, which resets the env "
+                "first. Use another mode, or give each sub-env its own rg_gym.wrappers.GovernAction."
+            )
         self._foreign_point = None if self._plants else self._filter.unknown_point()
         self._shape = env.action_space.shape or ()
         self._ended = np.zeros(env.num_envs, bool)
@@ -192,6 +211,9 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         self._ended = self._ended & ~mask
         self._started |= mask
         verdicts = _Verdicts.idle(self._restart(mask, info))
+        if self._truth:
+            self._truth.update(stepped=np.zeros_like(mask), restarted=mask)
+            info = {**info, **masked(self._truth.info(taken=info), mask)}
         return observations, {**info, **self._info(verdicts, mask)}
 
     def actions(self, actions: Any) -> Array:
@@ -201,12 +223,12 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Info]:
         waiting = self._ended
         running = ~waiting
-        verdicts = self._govern(actions)
+        verdicts = self._govern(actions, self._filter.mismatch)
         references = verdicts.decisions.references
         governed = self._actions_for(references)
         if self._plants:
             self._plants.announce(governed, references)
-        step = Step(*self.env.step(governed))
+        step = Step(*five_values(self.env.step(governed)))
 
         mode = self.autoreset_mode
         ended = step.ended
@@ -233,13 +255,17 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             self._ended = np.zeros_like(ended)
         if mode is not AutoresetMode.DISABLED and restarted.any():
             verdicts.put(restarted, _Verdicts.idle(self._restart(restarted, info)[restarted]))
+        if self._truth:
+            self._truth.update(stepped=running, restarted=waiting & (mode is AutoresetMode.NEXT_STEP))
+            info |= masked(self._truth.info(taken=info), np.ones(self.num_envs, bool))
         info |= self._info(verdicts, np.ones(self.num_envs, bool))
         return step.observations, rewards, step.terminated, step.truncated, info
 
     def _keywords(self) -> dict[str, Any]:
         return self._filter.arguments.keywords(self._penalty)
 
-    def _govern(self, actions: object) -> _Verdicts:
+    def _govern(self, actions: object, mismatch: MismatchCheck | None = None) -> _Verdicts:
+        """Decide for the envs that are running. If they will take the step, `mismatch` is told of it."""
         if not self._started.all():
             raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
         scale = self._filter.scale
@@ -252,6 +278,8 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         point = self._filter.sensors.read_rows(own, rows)
         desired = desired.take(rows, axis=0)
         decided = _Verdicts(desired, self._filter.decide(point, desired, self._filter.keys.take(rows)))
+        if mismatch:
+            mismatch.add(rows, point, decided.decisions.references)
         if rows.size == self.num_envs:
             return decided
         verdicts = _Verdicts.idle(own.references)
@@ -277,6 +305,8 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         """Forget the episodes of these envs, and give the references of all."""
         for total in vars(self._totals).values():
             total[mask] = 0
+        if self._filter.mismatch:
+            self._filter.mismatch.restart(mask)
         if self._foreign_point is None:
             return references_in(info)
         self._foreign_point.references[mask] = self._filter.initial_reference

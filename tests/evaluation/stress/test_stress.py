@@ -7,7 +7,7 @@ from support import capped, lag, pendulum, tank
 import rg_gym
 from rg_gym import Uniform
 from rg_gym.evaluation.stress import inputs
-from rg_gym.evaluation.stress.batch import EpisodeSimulator
+from rg_gym.evaluation.stress.batch import simulate_episodes
 from rg_gym.evaluation.stress.inputs import POLICIES, Leaner
 
 pytestmark = pytest.mark.filterwarnings("ignore:horizon=")
@@ -19,7 +19,7 @@ def stress(plant, steps=4000, **options):
 
 def episodes(plant, steps, **settings):
     specs = inputs.plan_episodes(plant._analysis, steps, 0)
-    return list(EpisodeSimulator(rg_gym.ReferenceGovernor(plant, **settings)).run(specs, lambda steps: None))
+    return list(simulate_episodes(rg_gym.ReferenceGovernor(plant, **settings), specs, lambda steps: None))
 
 
 @pytest.mark.parametrize("steps", [1, 7, 1001, 20_003])
@@ -41,7 +41,9 @@ def test_the_counts_are_those_of_the_episodes():
     angles = [np.abs(run.state[:, 0]) for run in runs]
     assert report.violations == sum((np.maximum(each[:-1], each[1:]) > 0.6).sum() for each in angles) > 0
     errors = np.concatenate([run.reference - run.desired for run in runs])
-    assert report.tracking_error == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert report.command_error == pytest.approx(np.sqrt(np.mean(errors**2)))
+    with pytest.warns(rg_gym.GovernorWarning, match="now called command_error"):
+        assert report.tracking_error == report.command_error
     assert report.worst_margins["angle"] == pytest.approx(0.6 - max(map(np.max, angles)))
 
 
@@ -128,7 +130,7 @@ def test_the_plot_shows_the_worst_episode(tmp_path):
 
 def test_the_progress_bar(capsys):
     rg_gym.stress(lag(), steps=500)
-    assert "100%" in capsys.readouterr().err
+    assert re.fullmatch(r"(stress: [\d,]+/500 steps in \d+ s\n){1,4}", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
