@@ -13,7 +13,7 @@ from ..model.plans import Hold, Plan, Stop
 from ..tracing.program import Linearisation, linearise
 from .sensitivity import is_affine
 from .simulator import simulator_of
-from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release
+from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
 
 _RELATIVE = 1e-9  # a change this small ends the iteration; the next would be about its square
 _ROUNDING = 1e-13  # of the largest state: what rounding leaves in the others
@@ -197,6 +197,8 @@ def _integrates(model: Model, point: Array) -> bool:
     release = push_and_release(model, point)
     rests_anywhere = _has_continuum(model, point)
     if release.returns[0]:
+        if not rests_anywhere and repels(model, point, release.ends[0]):
+            _refuse_marginal(model, point)
         # A dead zone is a continuum too, but the plant comes back to it. That only shows for states that moved.
         free = np.abs(_free_directions(model, point)).max(axis=0, initial=0.0) > _NEAR_ONE
         return rests_anywhere and not release.moved[0, free].all()

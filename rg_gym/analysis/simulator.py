@@ -15,7 +15,7 @@ from ..codegen.interpreter import Interpreted
 from ..codegen.loop import lower
 from ..model.model import Model
 from ..tracing.program import Program
-from ..tracing.symbols import OPERATIONS, Value
+from ..tracing.symbols import OPERATIONS, Value, symbols
 
 _log = logging.getLogger("rg_gym")
 
@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     """One step of a simulation, with a row for each probe."""
 
     states: Array
-    margins: Array
+    margins: Array  # with `between_samples`, the least since the sample before
 
 
 class Simulator:
@@ -45,12 +45,13 @@ class Simulator:
         self._n_states = model.n_states
         self._repeats = model.substeps or 1
         self._precision = kernel_precision
-        self._programs = {"substep": model.substep_and_margins, "margins": model.margins}
+        self._n_least = len(model.constraints) if model.between_samples else 0
+        self._programs = {"substep": _substep_program(model), "margins": model.margins}
         self._policy = None if policy is None else evaluator(policy)
 
     @functools.cached_property
     def _substep(self) -> Evaluator:
-        return evaluator(self._programs["substep"], self._columns.state, self._precision)
+        return evaluator(self._programs["substep"], slice(self._n_least + self._n_states), self._precision)
 
     @functools.cached_property
     def _margins(self) -> Evaluator:
@@ -65,12 +66,13 @@ class Simulator:
         return points
 
     def margins(self, points: Array) -> Array:
+        """At the points themselves."""
         return self._margins(self.steered(points))
 
     def step(self, points: Array, steps: int = 1) -> Array:
         """The states after one step or more."""
         if self._policy is None:
-            return self._substep(points, steps * self._repeats)[..., : self._n_states]
+            return self._advance(points, steps)[1]
         for sample in self.run(points, steps):
             states = sample.states
         return states
@@ -79,11 +81,29 @@ class Simulator:
         """Steps 0 to `steps`. Each is only computed when it is asked for, so a caller may stop early."""
         points = points.copy()
         states = points[..., self._columns.state].copy()
+        passed = None
         for _ in range(steps + 1):
-            outputs = self._substep(self.steered(points), self._repeats)
-            yield Sample(states, outputs[..., self._n_states :])
-            states = outputs[..., : self._n_states]
-            points[..., self._columns.state] = states
+            least, following, margins = self._advance(self.steered(points), 1)
+            yield Sample(states, margins if passed is None else np.minimum(margins, passed))
+            passed = least if self._n_least else None
+            points[..., self._columns.state] = states = following
+
+    def _advance(self, points: Array, steps: int) -> tuple[Array, Array, Array]:
+        """The least margins on the way (if they count), the states at the end, and the margins at the start."""
+        start = self._n_least
+        end = start + self._n_states
+        if start:
+            points = np.concatenate([np.full((*points.shape[:-1], start), np.inf), points], axis=-1)
+        outputs = self._substep(points, steps * self._repeats)
+        return outputs[..., :start], outputs[..., start:end], outputs[..., end:]
+
+
+def _substep_program(model: Model) -> Program:
+    if not model.between_samples:
+        return model.substep_and_margins
+    inputs = symbols(model.least_and_substep.n_inputs)
+    margins = model.margins.run(inputs[len(model.constraints) :])
+    return Program.record(inputs, model.least_and_substep.run(inputs) + margins)
 
 
 _simulators: weakref.WeakKeyDictionary[Model, Simulator] = weakref.WeakKeyDictionary()

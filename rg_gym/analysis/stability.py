@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..model.integration import amplification
 from ..model.model import Model, within_limits
 from ..tracing.program import linearise
-from .simulator import simulator_of
+from .simulator import simulate, simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
-_RK4_POLYNOMIAL = (1 / 24, 1 / 6, 1 / 2, 1, 1)
+_LASTING = 0.005  # a mode of which less is left after a step has died out
 
 _PUSHES = (1.0, 1 / 4, 1 / 32)  # as shares of the way to an end of the reference range
 _PUSH_STEPS = 256
@@ -28,7 +29,37 @@ _MOST_SUBSTEPS = 16
 
 def poles(model: Model, points: Array) -> Array:
     """The eigenvalues of the law at each point. NaN where a slope is infinite or undefined."""
-    jacobians = linearise(model.law, points, model.layout.columns.state).jacobians
+    return _eigenvalues(linearise(model.law, points, model.layout.columns.state).jacobians, points)
+
+
+def continuous_poles(model: Model, points: Array) -> Array:
+    """Those of the motion within a step, for a model that has a `resolution`."""
+    return poles(model, points) if model.flow is None else _eigenvalues(model.flow.jacobians(points), points)
+
+
+def fastest_pole(model: Model, points: Array, swinging: bool = False) -> float:
+    """The size of the largest of the `continuous_poles`, or of the largest imaginary part."""
+    modes = continuous_poles(model, points)
+    return float(np.nan_to_num(np.abs(modes.imag if swinging else modes)).max())
+
+
+def is_misrepresented(model: Model, points: Array) -> Array:
+    """Whether the substeps get a mode so wrong that halving them need not show it.
+
+    RK4 makes a mode grow that in truth decays. The implicit method damps one that in truth swings on or grows.
+    """
+    if not model.is_integrated:
+        return np.zeros(len(points), bool)
+    modes = continuous_poles(model, points)
+    with np.errstate(all="ignore"):
+        exact = np.exp(modes.real * model.dt)
+    integrated = _amplified(model, modes)
+    if model.implicit:
+        return np.asarray(((exact > _LASTING) & (integrated < exact / 2)).any(axis=1))
+    return np.asarray(((integrated > 1) & (exact < 0.999)).any(axis=1))
+
+
+def _eigenvalues(jacobians: Array, points: Array) -> Array:
     defined = np.isfinite(jacobians).all(axis=(1, 2)) & np.isfinite(points).all(axis=1)
     found = np.full(jacobians.shape[:2], np.nan, complex)
     found[defined] = np.linalg.eigvals(jacobians[defined])
@@ -44,11 +75,16 @@ def exact_factors(model: Model, poles: Array) -> Array:
 
 
 def integrated_factors(model: Model, poles: Array) -> Array:
-    """The same in the model's own step, which RK4 may distort."""
+    """The same in the model's own step, which its integration may distort."""
     if model.substeps is None:
         return np.abs(poles)
+    return _amplified(model, poles)
+
+
+def _amplified(model: Model, poles: Array) -> Array:
+    substeps = model.resolution or 1
     with np.errstate(all="ignore"):
-        return np.abs(np.polyval(_RK4_POLYNOMIAL, poles * model.dt / model.substeps)) ** model.substeps
+        return np.abs(amplification(poles * model.dt / substeps, model.implicit)) ** substeps
 
 
 class Release(NamedTuple):
@@ -82,38 +118,94 @@ def push_and_release(model: Model, points: Array) -> Release:
             following = simulator.step(now)
             states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
 
-        farthest = np.abs(states - rest)
-        before = farthest
-        for window in _WINDOWS:
-            lately = np.zeros_like(farthest)
-            near = _ARRIVED * farthest.max(axis=-2, keepdims=True)
-            for _ in range(window):
-                states = _step_toward_rest(model, held, states, near)
-                lately = np.maximum(lately, np.abs(states - rest))
-            moved = ~(np.maximum(farthest, lately) <= 1e-12 * np.abs(rest))
-            shrinks = (~moved | (lately <= _SHRUNK * farthest)).all(axis=-1) & moved.any(axis=-1)
-            shrinks &= np.isfinite(lately).all(axis=-1)  # or infinity would pass for less than itself
-            is_bounded = np.isfinite(lately) & (lately <= _GROWN * np.maximum(before, 0.1 * farthest))
-            grows = (moved & ~is_bounded).any(axis=-1)
-            # In each direction some push must fade. A strong one may leave the basin; the gentlest must not.
-            pushed = moved.any(axis=(-1, -2))
-            fades = shrinks.any(axis=-1) & ~grows[..., -1]
-            returns = (fades | ~pushed).all(axis=-1) & pushed.any(axis=-1)
-            if returns.all():
-                break
-            farthest = np.maximum(farthest, lately)
-            before = lately
-    return Release(returns, moved.any(axis=(1, 2)), states.reshape(len(points), -1, model.n_states))
+        return _release(model, held, states)
 
 
-def _step_toward_rest(model: Model, rest: Array, states: Array, near: Array) -> Array:
+def _release(model: Model, held: Array, states: Array) -> Release:
+    """`states` has an axis each for the point, the direction and the strength of the push."""
+    found = Release(np.zeros(len(held), bool), np.zeros((len(held), model.n_states), bool), np.empty(states.shape))
+    going = np.arange(len(held))
+    rest = held[..., model.layout.columns.state]
+    farthest = before = np.abs(states - rest)
+    for window in _WINDOWS:
+        lately = np.zeros_like(farthest)
+        near = _ARRIVED * farthest.max(axis=-2, keepdims=True)
+        points = model.with_states(held, states)
+        for _ in range(window):
+            states = _step_toward_rest(model, points, rest, near)
+            points[..., model.layout.columns.state] = states
+            lately = np.maximum(lately, np.abs(states - rest))
+        moved = ~(np.maximum(farthest, lately) <= 1e-12 * np.abs(rest))
+        shrinks = (~moved | (lately <= _SHRUNK * farthest)).all(axis=-1) & moved.any(axis=-1)
+        shrinks &= np.isfinite(lately).all(axis=-1)  # or infinity would pass for less than itself
+        is_bounded = np.isfinite(lately) & (lately <= _GROWN * np.maximum(before, 0.1 * farthest))
+        grows = (moved & ~is_bounded).any(axis=-1)
+        # In each direction some push must fade. A strong one may leave the basin; the gentlest must not.
+        pushed = moved.any(axis=(-1, -2))
+        fades = shrinks.any(axis=-1) & ~grows[..., -1]
+        returns = (fades | ~pushed).all(axis=-1) & pushed.any(axis=-1)
+        found.returns[going] = returns
+        found.moved[going] = moved.any(axis=(1, 2))
+        found.ends[going] = states
+
+        undecided = ~returns
+        if not undecided.any():
+            break
+        going, held, rest, states = going[undecided], held[undecided], rest[undecided], states[undecided]
+        farthest = np.maximum(farthest, lately)[undecided]
+        before = lately[undecided]
+    return found._replace(ends=found.ends.reshape(len(found.ends), -1, model.n_states))
+
+
+def _step_toward_rest(model: Model, points: Array, rest: Array, near: Array) -> Array:
     """A tank empties in a finite time, and RK4's last step then takes the root of a negative level."""
-    following = simulator_of(model).step(model.with_states(rest, states))
-    resting = rest[..., model.layout.columns.state]
-    has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - resting) < near)
+    simulator = simulator_of(model)
+    following = simulator.step(points)
+    if not np.isnan(following).any():
+        return following
+    states = points[..., model.layout.columns.state]
+    has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - rest) < near)
     if not has_arrived.any():
         return following
-    return simulator_of(model).step(model.with_states(rest, np.where(has_arrived, resting, states)))
+    return simulator.step(model.with_states(points, np.where(has_arrived, rest, states)))
+
+
+_NUDGES = 0.5 ** np.arange(24)  # as shares of how far a push has moved the state
+_NUDGE_WINDOW = 256  # steps
+_TREND = 0.01  # from one window to the next
+
+
+def repels(model: Model, point: Array, ends: Array) -> bool:
+    """Whether the smallest deviations that do anything grow, as they do under `dx/dt = x**3 - x**5`.
+
+    A push cannot tell: it may end at a stable state nearby, and seem to have come back. So the deviations that
+    pushes have left, `ends`, are tried again at ever smaller sizes.
+    """
+    model = _finely_integrated(model, point)
+    rest = point[0, model.layout.columns.state]
+    ways = ends[np.isfinite(ends).all(axis=1)] - rest
+    ways = ways[(np.abs(ways) > 1e-6 * np.abs(rest)).any(axis=1)]
+    if not len(ways):
+        return False
+    sizes = np.abs(ways).max(axis=0)
+    sizes = np.where(sizes > 1e-9 * np.maximum(sizes.max(), np.abs(rest)), sizes, np.inf)
+    starts = model.with_states(point, rest + ways[:, None] * _NUDGES[:, None])
+    with np.errstate(all="ignore"):
+        distances = [
+            (np.abs(sample.states - rest) / sizes).max(axis=-1)
+            for sample in simulate(model, starts, 4 * _NUDGE_WINDOW - 1)
+        ]
+        _, first, second, third = np.reshape(distances, (4, _NUDGE_WINDOW, *starts.shape[:2])).max(axis=1)
+        is_flat = np.abs(third - second) <= _TREND * second
+        speeds_up = (third > (1 + _TREND) * second) & (second > first) & (third - second >= second - first)
+        is_small = third < 4 * _NUDGES
+        has_left = is_flat & (third > 0.25) & ~is_small & (np.ptp(distances[-_NUDGE_WINDOW:], axis=0) < 1e-3 * third)
+    for way in range(len(ways)):
+        acting = np.flatnonzero(~(is_flat & is_small)[way])
+        # What grows at every size is a slow linear mode that the deviation feeds, and that will decay in its turn.
+        if acting.size and (has_left[way, acting[-1]] or (speeds_up[way, acting[-1]] and is_flat[way, -1])):
+            return True
+    return False
 
 
 def _pushes(model: Model, references: Array) -> Array:
@@ -128,6 +220,5 @@ def _finely_integrated(model: Model, points: Array) -> Model:
     """RK4's own damping must not pass for the plant's."""
     if model.substeps is None:
         return model
-    fastest = np.nan_to_num(np.abs(poles(model, points))).max()
-    needed = min(math.ceil(fastest * model.dt / _UNDAMPED), _MOST_SUBSTEPS)
+    needed = min(math.ceil(fastest_pole(model, points) * model.dt / _UNDAMPED), _MOST_SUBSTEPS)
     return model if needed <= model.substeps else dataclasses.replace(model, substeps=needed)

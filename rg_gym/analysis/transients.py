@@ -1,8 +1,7 @@
-"""Step responses between admissible steady states: where they go, how long they last, and RK4's error along them."""
+"""Step responses between admissible steady states: where they go, how long they last, and the integration's error."""
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -13,9 +12,10 @@ from ..model.model import MAX_HORIZON, Model, within_limits
 from ..tracing.program import linearise
 from .admissible import SteadySet
 from .equilibrium import settling_steps
+from .peaks import early_margins, missed_peaks
 from .sensitivity import is_affine
 from .simulator import simulate, simulator_of
-from .stability import MARGINAL, exact_factors, integrated_factors, poles
+from .stability import MARGINAL, exact_factors, is_misrepresented, poles
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps
@@ -29,13 +29,16 @@ def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) 
     model = admissible.model
     generator = np.random.default_rng(0)
     references = admissible.references
-    ends = references[np.linspace(0, len(references) - 1, count).astype(int)]
-    start = generator.permutation(ends)
-    toward = generator.permutation(ends)
+    spread_evenly = np.linspace(0, len(references) - 1, count).astype(int)
+    starting = generator.permutation(spread_evenly)
+    start = references[starting]
+    toward = references[generator.permutation(spread_evenly)]
     target = start + np.geomspace(smallest, 1.0, count)[:, None] * (toward - start)
     measured = generator.uniform(*model.measured_range, (count, len(model.measured)))
     measured[::2] = model.nominal.measured  # at which these references are known to be admissible
-    states = admissible.steady.solve(model.points(reference=start, measured=measured))
+    states = admissible.states[starting]
+    if model.measured:
+        states = admissible.steady.solve(model.points(reference=start, measured=measured))
     return model.points(state=states, reference=target, measured=measured)
 
 
@@ -250,39 +253,61 @@ _PROBES = 128
 _OUTLIERS = 2  # where a model switches, a rare probe switches a step apart at any step size
 _STEPS = (16, 512)  # the fewest and the most to follow the probes for
 _BUDGET = 2048  # substeps of the coarser simulation
+_PEAK_STEPS = 128  # a peak that is narrow enough to be missed comes early
 _STIFF_SHARE = 0.02  # of the references; fewer may be the surroundings of an infinite slope
 _NUDGE = 1e-3  # of the way to the nominal reference
-
-
-def is_stiff(model: Model, points: Array) -> Array:
-    """Whether RK4 makes a mode grow that in truth decays."""
-    modes = poles(model, points)
-    is_wrong = (integrated_factors(model, modes) > 1) & (exact_factors(model, modes) < 0.999)
-    return np.asarray(is_wrong.any(axis=1))
 
 
 def step_errors(admissible: SteadySet) -> Array:
     """For each constraint: how far the margin differs under steps half as long, as a share of the nominal one.
 
-    Infinite if RK4 is unstable at references that the plant could hold.
+    Infinite if the integration is unstable at references that the plant could hold. With `between_samples`, it
+    includes what the substeps miss of a peak.
     """
     model = admissible.model
     nominal = admissible.steady.nominal
-    if model.substeps is None:
+    if not (model.is_integrated or model.between_samples):
         return np.zeros(len(model.constraints))
-    steps = min(nominal.settling_steps, model.given_horizon or _STEPS[1], _BUDGET // model.substeps)
-    steps = int(np.clip(steps, *_STEPS))
+    steps = _steps_to_compare(admissible)
     with np.errstate(all="ignore"):
         if _loses_references(admissible, steps):
             return np.full(len(model.constraints), np.inf)
         probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
         errors = _errors_along(model, probes, steps, nominal.margins)
+        if model.between_samples:
+            errors = np.maximum(errors, _early_errors(model, probes, nominal.margins))
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
+
+
+def peaks_between_samples(admissible: SteadySet) -> Array:
+    """For each constraint: how much of a peak the samples were seen to miss, as a share of the nominal margin."""
+    model = admissible.model
+    nominal = admissible.steady.nominal
+    if model.resolution is None or model.between_samples:
+        return np.zeros(len(model.constraints))
+    steps = min(_steps_to_compare(admissible), _PEAK_STEPS)
+    with np.errstate(all="ignore"):
+        return missed_peaks(model, probe_steps(admissible), steps, nominal.margins, nominal.plan.holds)
+
+
+def _steps_to_compare(admissible: SteadySet) -> int:
+    model = admissible.model
+    affordable = _BUDGET // (model.resolution or 1)
+    steps = min(admissible.steady.nominal.settling_steps, model.given_horizon or _STEPS[1], affordable)
+    return int(np.clip(steps, *_STEPS))
+
+
+def _early_errors(model: Model, probes: Array, nominal: Array) -> Array:
+    """By how much each probe comes nearer to a limit before its first substep ends than after any substep."""
+    steps = 1 + getattr(model.flow, "delay", 0)
+    checked = np.min([sample.margins for sample in simulate(model, probes, steps)], axis=0)
+    gaps = np.nan_to_num((np.minimum(checked, nominal) - early_margins(model, probes)) / nominal)
+    return np.where((checked >= 0).all(axis=1, keepdims=True), gaps, 0.0)
 
 
 def _errors_along(model: Model, points: Array, steps: int, nominal: Array) -> Array:
     """The largest error of each probe, until it leaves the limits."""
-    finer = dataclasses.replace(model, substeps=2 * (model.substeps or 1))
+    finer = model.refined(2 * (model.resolution or 1))
     errors = np.zeros((len(points), len(nominal)))
     within = np.ones(len(points), bool)
     for coarse, fine in zip(simulate(model, points, steps), simulate(finer, points, steps), strict=True):
@@ -305,7 +330,7 @@ def _loses_references(admissible: SteadySet, steps: int) -> bool:
     model = admissible.model
     held = model.points(reference=admissible.references)
     held = np.vstack([model.with_states(held, admissible.states), probe_steps(admissible)])
-    stiff = is_stiff(model, held)
+    stiff = is_misrepresented(model, held)
     if stiff.mean() > _STIFF_SHARE:
         return True
     nominal = admissible.steady.nominal

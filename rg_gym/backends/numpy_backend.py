@@ -61,13 +61,17 @@ class NumpyBackend:
         """The margins at steps 0 to `steps`. They are all NaN where anything is not finite."""
         model = self._model
         columns = model.layout.columns
+        passed: Array | float = np.inf  # the least margins between the last sample and this one
         for step in range(steps + 1):
             margins = model.margins(points)
             if step == 1:  # the plan takes over, and the limits must hold under both references
                 points = self._analysis.plan.applied(points)
                 margins = np.minimum(margins, model.margins(points))
+            margins = np.minimum(margins, passed)
             is_finite = within_limits(points[..., columns.state], np.abs(margins))
             yield np.where(is_finite[..., None], margins, np.nan)
             if step < steps:
+                if model.between_samples:
+                    passed = model.least_margins(points)
                 points = model.with_states(points, model.step(points) + disturbance(step))
                 points[..., columns.measured] = np.clip(points[..., columns.measured] + drift, *model.measured_range)

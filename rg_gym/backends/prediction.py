@@ -25,6 +25,7 @@ from ..tracing.symbols import Value, apply
 from .interface import Ensemble, KernelVariant
 
 _PROBES = 256
+_LARGE = 10**7  # operations in a prediction, beyond which fewer probes are taken
 _OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
 _SAFETY = 3.0
 _COARSE = 0.01  # of a nominal margin
@@ -60,18 +61,20 @@ def warn_if_coarse(analysis: Analysis) -> bool:
 def _measure(analysis: Analysis, precision: str) -> Array:
     model = analysis.model
     nominal = analysis.nominal_margins
-    probes = probe_steps(analysis.admissible, _PROBES)
     steps = max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING))
+    is_large = steps * (model.substeps or 1) * len(model.substep.nodes) > _LARGE
+    count = _PROBES // 4 if is_large else _PROBES
+    probes = probe_steps(analysis.admissible, count)
     in_kernel = Simulator(model, kernel_precision=precision).run(probes, steps)
 
-    gaps = np.zeros((_PROBES, len(nominal)))
-    relevant = np.ones((_PROBES, 1), bool)
-    with np.errstate(all="ignore"):
+    gaps = np.zeros((count, len(nominal)))
+    relevant = np.ones((count, 1), bool)
+    with np.errstate(all="ignore"), analysis.progress.stage(f"measuring its rounding in {precision}"):
         for (_, margins), rounded in zip(simulate(model, probes, steps), in_kernel, strict=True):
             near = relevant & (margins >= _NEAR[0] * nominal) & (margins <= _NEAR[1] * nominal)
             gaps = np.maximum(gaps, np.where(near, np.abs(rounded.margins - margins), 0.0))
             relevant &= (margins >= 0).all(axis=1, keepdims=True)
-    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS]
+    gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS * count // _PROBES]
     bounds = np.abs([constraint.bound for constraint in model.constraints])
     return _SAFETY * np.maximum(gap, np.finfo(precision).eps * np.maximum(bounds, nominal))
 
@@ -132,9 +135,23 @@ def _record_step(
     margins = model.margins.run(point)
     if not analysis.plan.holds:  # the reference changes at step 1, where the limits must hold under both
         margins = list(map(np.minimum, margins, model.margins.run(point_with_candidate_until(1))))
+    margins, following = _record_motion(loop, model, point, margins)
     is_finite = abs(sum([*state, *margins])) < math.inf  # one test finds any NaN or infinity
-    following = loop.repeat(model.substep, point, model.layout.columns.state, model.substeps or 1)
     return _Step(number, state, margins, is_finite, following)
+
+
+def _record_motion(
+    loop: LoopRecorder, model: Model, point: list[Value], margins: list[Value]
+) -> tuple[list[Value], list[Value]]:
+    """The margins that count at this step, and the next state. Those between samples count at the sample after."""
+    if not model.between_samples:
+        return margins, loop.repeat(model.substep, point, model.layout.columns.state, model.substeps or 1)
+    unseen = [math.inf] * len(margins)
+    passed = loop.carry(*unseen)
+    columns = slice(len(margins) + model.n_states)
+    arrived = loop.repeat(model.least_and_substep, [*unseen, *point], columns, model.substeps or 1)
+    loop.update(passed, arrived[: len(margins)])
+    return list(map(np.minimum, margins, passed)), arrived[len(margins) :]
 
 
 def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, own_math: bool = True) -> Loop:

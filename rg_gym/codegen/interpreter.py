@@ -143,7 +143,7 @@ class _Source:
 
     def text(self) -> str:
         builder = self.builder
-        control = {
+        control: dict[str, Callable[[], None]] = {
             "load": functools.partial(self._each_row, self._load),
             "store": functools.partial(self._each_row, self._store),
             "store_first": self._store_first,

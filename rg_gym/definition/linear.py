@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..model.flows import LinearFlow, product
 from ..tracing.symbols import Value
 
 # Neither library is imported for its types: python-control is no dependency, and scipy.signal is slow to load.
@@ -33,10 +35,13 @@ class Unpacked(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
-class SampledSystem(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SampledSystem:
+    """A linear system in discrete time. Calling it gives the next state, so it serves as a plant's `step`."""
+
     matrices: Matrices
     dt: float
-    was_discrete: bool
+    flow: LinearFlow | None  # None if it was given in discrete time
     labels: tuple[str, ...]
 
     @property
@@ -47,11 +52,11 @@ class SampledSystem(NamedTuple):
     def n_inputs(self) -> int:
         return self.matrices.b.shape[1]
 
-    def step(self, x: Array, v: Array) -> list[Value]:
-        return _product(np.hstack([self.matrices.a, self.matrices.b]), [*x, *v])
+    def __call__(self, x: Array, v: Array) -> list[Value]:
+        return product(np.hstack([self.matrices.a, self.matrices.b]), [*x, *v])
 
     def outputs(self, x: Array, v: Array) -> list[Value]:
-        return _product(np.hstack([self.matrices.c, self.matrices.d]), [*x, *v])
+        return product(np.hstack([self.matrices.c, self.matrices.d]), [*x, *v])
 
     def output_names(self, given: Sequence[str] | None, limits: object) -> list[str]:
         limited = list(limits) if isinstance(limits, Mapping) else []
@@ -99,27 +104,17 @@ def sampled_system(a: Any, b: object, c: object, d: object, discrete: bool | Non
     dt = dt or system.dt
     if dt is None:
         raise TypeError("Plant.linear needs dt=, the sample time.")
-    was_discrete = bool(system.discrete or discrete)
-    matrices = system.matrices if was_discrete else _held(system.matrices, dt)
-    return SampledSystem(matrices, dt, was_discrete, system.labels)
+    if system.discrete or discrete:
+        return SampledSystem(system.matrices, dt, None, system.labels)
+    a, b, c, d = system.matrices
+    flow = LinearFlow(np.hstack([a, b]), np.hstack([c, d]))
+    return SampledSystem(_held(system.matrices, flow, dt), dt, flow, system.labels)
 
 
-def _product(matrix: Array, vector: Sequence[Value]) -> list[Value]:
-    """Without the zeros, which would cost time and hide a delay."""
-    rows = []
-    for weights in matrix.tolist():
-        rows.append(sum((weight * value for weight, value in zip(weights, vector, strict=True) if weight), 0.0))
-    return rows
-
-
-def _held(matrices: Matrices, dt: float) -> Matrices:
+def _held(matrices: Matrices, flow: LinearFlow, dt: float) -> Matrices:
     """The exact step under an input that is held for `dt`."""
-    from scipy.linalg import expm
-
-    n, m = matrices.b.shape
-    joined = np.block([[matrices.a, matrices.b], [np.zeros((m, n + m))]])
-    with np.errstate(all="ignore"):
-        step = expm(joined * dt)[:n]
+    n = len(matrices.a)
+    step = flow.transition(dt)[:n]
     if not np.isfinite(step).all():
         raise ValueError("The system is unstable: it overflows within one dt. Add a stabilising controller.")
     return matrices._replace(a=step[:, :n], b=step[:, n:])

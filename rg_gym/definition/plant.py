@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis, check_substeps, choose_substeps
+from ..analysis.analysis import Analysis, analyse
 from ..checks import Array, Plain
 from ..model.distributions import Distribution, no_noise
 from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Inputs, Measured, Model, checked_values
 from . import arguments
 from .arguments import Tracer
-from .linear import LinearSystem, sampled_system
+from .linear import LinearSystem, SampledSystem, sampled_system
 
 MeasuredValues = Mapping[str, ArrayLike] | None
 Limit = tuple[float | None, float | None]
@@ -53,6 +53,7 @@ class Plant:
         states: The states' names, or a dict from each name to its unit.
         references: The same for the references.
         units: The units of outputs.
+        between_samples: Whether the limits must also hold within each step, and not only at its ends.
 
     Examples:
         >>> plant = Plant(
@@ -86,12 +87,19 @@ class Plant:
         states: Sequence[str] | Mapping[str, str] | None = None,
         references: Sequence[str] | Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
+        between_samples: bool = False,
     ) -> None:
         if (dynamics is None) == (step is None):
             raise ValueError("Give exactly one of dynamics= (dx/dt) and step= (the next state).")
         if substeps is not None:
             substeps = checks.integer("substeps", substeps, 1, MAX_SUBSTEPS)
-        if step is not None and substeps not in (None, 1):
+        flow = step.flow if isinstance(step, SampledSystem) else None
+        if checks.flag("between_samples", between_samples) and dynamics is None and flow is None:
+            raise ValueError(
+                "between_samples needs equations in continuous time, since a discrete-time plant has no state between "
+                "its samples. Give dynamics=, or a continuous system to Plant.linear."
+            )
+        if step is not None and flow is None and substeps not in (None, 1):
             raise ValueError("substeps applies to dynamics= only. Leave it out with step=.")
         guess = checks.frozen(checks.vector("nominal_state", nominal_state))
         nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
@@ -116,7 +124,7 @@ class Plant:
         formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
         model = Model(
             law=tracer.states("step" if dynamics is None else "dynamics", dynamics or step),
-            substeps=None if dynamics is None else substeps or 1,
+            substeps=None if dynamics is None else 1,
             dt=checks.real("dt", dt, 0),
             outputs=output_program,
             output_names=names,
@@ -132,13 +140,14 @@ class Plant:
             state_error=arguments.distribution("state_error", state_error, n),
             epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
             given_horizon=None if horizon is None else checks.integer("horizon", horizon, 1, MAX_HORIZON),
+            flow=flow,
+            between_samples=bool(between_samples),
         )
         self._states = arguments.signals("states", states, [f"x{i}" for i in range(n)])
         self._references = arguments.signals("references", references, [f"v{i}" for i in range(m)])
         checks.known("output", units or {}, names)
         self._units = {name: str((units or {}).get(name, "")) for name in names}
-        self._analysis = choose_substeps(model) if dynamics and substeps is None else Analysis(model)
-        check_substeps(self._analysis)
+        self._analysis = analyse(model, substeps)
         self._open_model = tracer.opened(self._model, dynamics or step, outputs)
 
     @classmethod
@@ -178,13 +187,11 @@ class Plant:
                 raise ValueError(f"Plant.linear takes no {name}=. Write the equations for Plant(dynamics=...).")
         system = sampled_system(A, B, C, D, discrete, options.pop("dt", None))
         names = system.output_names(outputs, options.get("limits"))
-        if not system.was_discrete and options.get("substeps") is not None:
-            checks.integer("substeps", options.pop("substeps"), 1, MAX_SUBSTEPS)  # exact sampling needs none
         options.setdefault("nominal_state", np.zeros(system.n_states))
         options.setdefault("nominal_reference", np.zeros(system.n_inputs))
         system.check_sizes(options["nominal_state"], options["nominal_reference"])
         return cls(
-            step=system.step,
+            step=system,
             outputs=lambda x, v: dict(zip(names, system.outputs(x, v), strict=True)),
             dt=system.dt,
             **options,
@@ -211,7 +218,7 @@ class Plant:
     @property
     def substeps(self) -> int:
         """RK4 steps in one sample time, as given or chosen. 1 for a plant that needs no integration."""
-        return self._model.substeps or 1
+        return self._model.resolution or 1
 
     @property
     def epsilon(self) -> float:

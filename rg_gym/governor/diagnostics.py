@@ -25,6 +25,7 @@ from .problem import Problem
 def warn_about_settings(problem: Problem) -> None:
     for diagnose in (
         _short_horizon,
+        _missed_peak,
         _slow_leak,
         _unproven_worst,
         _no_room_to_move,
@@ -50,6 +51,21 @@ def _short_horizon(problem: Problem) -> str | None:
         f"horizon={horizon} ends before this plant's transients do: a reference that passes it breaks the limit "
         f"of {problem.model.constraints[late.constraint].name!r} at step {late.step}, so the governor can "
         f"certify references that are not safe. Give a horizon of about {late.enough}{otherwise}."
+    )
+
+
+_NOTABLE_PEAK = 0.01  # of a nominal margin
+
+
+def _missed_peak(problem: Problem) -> str | None:
+    missed = problem.analysis.missed_peaks
+    if missed.max() <= _NOTABLE_PEAK:
+        return None
+    name = problem.model.constraints[missed.argmax()].name
+    return (
+        f"The limits are only checked every dt={problem.model.dt:g}, and {name!r} "
+        f"can peak between two samples, by {missed.max():.0%} of its nominal margin more than they show. Give the "
+        "plant between_samples=True to keep the limits within each step too, or a shorter dt."
     )
 
 

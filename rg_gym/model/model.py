@@ -17,6 +17,8 @@ from ..checks import Array
 from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
 from .distributions import Noise, UniformNoise
+from .flows import LinearFlow, SampledFlow
+from .integration import advance
 
 Item = TypeVar("Item")
 
@@ -185,6 +187,9 @@ class Model:
     state_error: Noise
     epsilon: float
     given_horizon: int | None
+    implicit: bool = False  # whether a substep is linearly implicit, and not RK4
+    flow: SampledFlow | LinearFlow | None = None  # the motion within a step, if `law` is a whole step and it is known
+    between_samples: bool = False  # whether the limits must also hold after each substep
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -246,13 +251,31 @@ class Model:
         """A copy of the points with other references. The two broadcast."""
         return _replaced(points, self.layout.columns.reference, references)
 
+    @property
+    def resolution(self) -> int | None:
+        """The substeps of the model or of its flow. None if nothing is known of the time between samples."""
+        return self.substeps if self.flow is None else self.flow.substeps
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether its step only approximates the equations."""
+        return self.substeps is not None or isinstance(self.flow, SampledFlow)
+
+    def refined(self, substeps: int) -> Model:
+        """The same plant with another `resolution`."""
+        if self.flow is None:
+            return dataclasses.replace(self, substeps=substeps)
+        flow = self.flow._replace(substeps=substeps)
+        law = flow.law(self.dt, self.implicit) if isinstance(flow, SampledFlow) else self.law
+        return dataclasses.replace(self, flow=flow, law=law)
+
     @functools.cached_property
     def substep(self) -> Program:
         """The state after one of the `substeps`. For a discrete-time plant, that is the whole step."""
         if self.substeps is None:
             return self.law
         point = symbols(self.layout.size)
-        return Program.record(point, self._runge_kutta(point, self.dt / self.substeps))
+        return Program.record(point, advance(self.law, point, self.dt / self.substeps, self.implicit))
 
     @functools.cached_property
     def step(self) -> Program:
@@ -270,8 +293,36 @@ class Model:
     def margins(self) -> Program:
         """One margin for each constraint."""
         point = symbols(self.layout.size)
-        outputs = dict(zip(self.output_names, self.outputs.run(point), strict=True))
-        return Program.record(point, [constraint.margin(outputs[constraint.name]) for constraint in self.constraints])
+        return Program.record(point, self._margins_of(self.outputs.run(point)))
+
+    @functools.cached_property
+    def least_and_substep(self) -> Program:
+        """From the least margins so far and then a point, to the least margins and the state after one substep.
+
+        Its outputs are its first inputs, so a loop can repeat it.
+        """
+        count = len(self.constraints)
+        inputs = symbols(count + self.layout.size)
+        least: list[Value] = inputs[:count]
+        point = inputs[count:]
+        state = self.substep.run(point)
+        if self.flow is None:
+            passed = [self.outputs.run([*state, *point[self.n_states :]])]
+        else:
+            passed = self.flow.outputs_within(self.outputs, point, self.dt, self.implicit)
+        for outputs in passed:
+            least = list(map(np.minimum, least, self._margins_of(outputs)))
+        return Program.record(inputs, [*least, *state])
+
+    @functools.cached_property
+    def least_margins(self) -> Program:
+        """The least of each margin over one undisturbed step: at its start, and after each substep."""
+        point = symbols(self.layout.size)
+        inputs = [*self.margins.run(point), *point]
+        for _ in range(self.substeps or 1):
+            outputs = self.least_and_substep.run(inputs)
+            inputs[: len(outputs)] = outputs
+        return Program.record(point, inputs[: len(self.constraints)])
 
     @functools.cached_property
     def substep_and_margins(self) -> Program:
@@ -285,26 +336,9 @@ class Model:
         fields = [getattr(self, field.name) for field in dataclasses.fields(self)]
         return hashlib.sha256(_spelled_out(fields)).hexdigest()
 
-    def _runge_kutta(self, point: Sequence[Value], dt: float) -> list[Value]:
-        """One classical RK4 step, with all inputs but the state held."""
-        columns = self.layout.columns.state
-        state = point[columns]
-
-        def ahead(start: Sequence[Value], slope: Sequence[Value], time: float) -> list[Value]:
-            return [x + time * k for x, k in zip(start, slope, strict=True)]
-
-        def rate(at: Sequence[Value]) -> list[Value]:
-            stage = list(point)
-            stage[columns] = at
-            return self.law.run(stage)
-
-        k1 = rate(state)
-        k2 = rate(ahead(state, k1, dt / 2))
-        k3 = rate(ahead(state, k2, dt / 2))
-        k4 = rate(ahead(state, k3, dt))
-        # The slopes are summed first, so that the state is rounded once a step.
-        total = ahead(ahead(ahead(k1, k2, 2.0), k3, 2.0), k4, 1.0)
-        return ahead(state, total, dt / 6)
+    def _margins_of(self, outputs: Sequence[Value]) -> list[Value]:
+        named = dict(zip(self.output_names, outputs, strict=True))
+        return [constraint.margin(named[constraint.name]) for constraint in self.constraints]
 
 
 def _replaced(points: Array, columns: slice, values: Array) -> Array:

@@ -246,3 +246,43 @@ def linearise(program: Program, points: Array, varied: slice = slice(None)) -> L
         if output.tangent is not None:
             jacobians[:, index] = output.tangent.T
     return Linearisation(values, jacobians)
+
+
+SparseRow = dict[int, Value]  # the entries that are not always zero, by their column
+
+# Their slopes are infinite somewhere, as that of a square root is at zero.
+_STEEP = {"power", "sqrt", "log", "log1p", "arcsin", "arccos", "arccosh", "arctanh", "arctan2"}
+
+
+class _Sparse(NamedTuple):
+    value: Value
+    slopes: SparseRow
+
+
+def differentiate(program: Program, inputs: Sequence[Value], count: int) -> list[SparseRow]:
+    """The Jacobian by the first `count` inputs, as symbols. A slope that is not finite counts as zero."""
+    duals = [_Sparse(value, {index: 1.0} if index < count else {}) for index, value in enumerate(inputs)]
+    with np.errstate(all="ignore"):
+        outputs = program.run(duals, _operate_on_symbols, lambda value: _Sparse(value, {}))
+    return [output.slopes for output in outputs]
+
+
+def _operate_on_symbols(op: str, *duals: _Sparse) -> _Sparse:
+    value = apply(op, *(dual.value for dual in duals))
+    if OPERATIONS[op].gives == FLAG or not any(dual.slopes for dual in duals):
+        return _Sparse(value, {})
+
+    args = [dual.value if isinstance(dual.value, Expression) else np.float64(dual.value) for dual in duals]
+    slopes: SparseRow = {}
+    for partial, dual in zip(_PARTIALS[op](value, *args), duals, strict=True):
+        if not dual.slopes or (not isinstance(partial, Expression) and partial == 0):
+            continue
+        if op in _STEEP:
+            partial = apply("where", abs(partial) < np.inf, partial, 0.0)
+        for column, slope in dual.slopes.items():
+            if getattr(partial, "kind", REAL) == FLAG:  # a select, since the branch not taken may be NaN
+                term = apply("where", partial, slope, 0.0)
+            else:
+                term = apply("multiply", partial, slope)
+            slopes[column] = apply("add", slopes.get(column, 0.0), term)
+    return _Sparse(value, slopes)

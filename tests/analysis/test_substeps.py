@@ -49,7 +49,7 @@ def test_no_part_of_the_range_is_lost_in_silence():
 
 def test_when_even_the_most_substeps_are_too_few():
     with pytest.raises(ValueError, match=r"substeps=64.*lower dt"):
-        lag(step=None, dynamics=lambda x, v: [1e4 * (v[0] - x[0])], dt=1.0)
+        pendulum(dynamics=lambda x, v: [x[1], 1e8 * (v[0] - x[0]) - x[1]], dt=1.0)
 
 
 def test_an_accurate_step_is_left_alone():

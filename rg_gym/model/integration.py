@@ -1,0 +1,131 @@
+"""One step of an integrator, on symbols: classical RK4, and a linearly implicit method for stiff plants."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from ..tracing.program import Program, SparseRow, differentiate
+from ..tracing.symbols import Value, apply
+
+Rate = Callable[[Sequence[Value]], list[Value]]  # from a state to its derivative by time
+
+_RK4_POLYNOMIAL = (1 / 24, 1 / 6, 1 / 2, 1, 1)
+
+
+def advance(law: Program, point: Sequence[Value], dt: float, implicit: bool) -> list[Value]:
+    """The states after `dt`. They are the law's first inputs, and it gives their derivatives. The rest are held."""
+    size = len(law.outputs)
+    state = list(point[:size])
+
+    def rate(at: Sequence[Value]) -> list[Value]:
+        return law.run([*at, *point[size:]])
+
+    if not implicit:
+        return _runge_kutta(rate, state, dt)
+    # One Rosenbrock step takes a fast mode up to 12% past its end. After two it is short of it, as the true one is.
+    for _ in range(2):
+        state = _rosenbrock(rate, differentiate(law, [*state, *point[size:]], size), state, dt / 2)
+    return state
+
+
+def amplification(z: Array, implicit: bool) -> Array:
+    """By how much one step multiplies a mode, where `z` is its pole times the length of the step."""
+    if implicit:
+        half = z / 2
+        return ((1 - half + half**3 / 6) / (1 - half / 2) ** 4) ** 2
+    return np.polyval(_RK4_POLYNOMIAL, z)
+
+
+def _plus(start: Sequence[Value], slope: Sequence[Value], weight: float) -> list[Value]:
+    return [x + weight * k for x, k in zip(start, slope, strict=True)]
+
+
+def _runge_kutta(rate: Rate, state: list[Value], dt: float) -> list[Value]:
+    k1 = rate(state)
+    k2 = rate(_plus(state, k1, dt / 2))
+    k3 = rate(_plus(state, k2, dt / 2))
+    k4 = rate(_plus(state, k3, dt))
+    # The slopes are summed first, so that the state is rounded once a step.
+    total = _plus(_plus(_plus(k1, k2, 2.0), k3, 2.0), k4, 1.0)
+    return _plus(state, total, dt / 6)
+
+
+def _rosenbrock(rate: Rate, jacobian: list[SparseRow], state: list[Value], dt: float) -> list[Value]:
+    """The method RODAS3, of order 3. It is L-stable, so a mode far faster than the step has died out after it.
+
+    It needs no iteration, and so every lane of a kernel does the same work.
+    """
+    matrix = [{column: -slope for column, slope in row.items()} for row in jacobian]
+    for index, row in enumerate(matrix):
+        row[index] = row.get(index, 0.0) + 2 / dt
+    solve = _Factored(matrix).solve
+
+    first = rate(state)
+    k1 = solve(first)
+    k2 = solve(_plus(first, k1, 4 / dt))
+    difference = _plus(k1, k2, -1.0)
+    k3 = solve(_plus(rate(_plus(state, k1, 2.0)), difference, 1 / dt))
+    change = _plus(k3, k1, 2.0)
+    k4 = solve(_plus(rate(_plus(state, change, 1.0)), _plus(difference, k3, -8 / 3), 1 / dt))
+    return _plus(state, _plus(change, k4, 1.0), 1.0)
+
+
+class _Elimination(NamedTuple):
+    """Swap two rows if `swaps`, and then take `factor` times the upper from the lower."""
+
+    upper: int
+    lower: int
+    swaps: Value
+    factor: Value
+
+
+class _Factored:
+    """Gaussian elimination of a sparse matrix of symbols.
+
+    Which pivot is the larger depends on the state, so rows are swapped by selects. Entries that are always zero cost
+    nothing, and where the matrix is constant, all of this is done while it is recorded.
+    """
+
+    def __init__(self, rows: list[SparseRow]) -> None:
+        self._rows = rows
+        self._eliminations: list[_Elimination] = []
+        for upper in range(len(rows)):
+            for lower in range(upper + 1, len(rows)):
+                if upper in rows[lower]:
+                    self._eliminate(upper, lower)
+
+    def _eliminate(self, upper: int, lower: int) -> None:
+        above = self._rows[upper]
+        below = self._rows[lower]
+        swaps = abs(below[upper]) > abs(above.get(upper, 0.0))
+        if isinstance(swaps, bool | np.bool_):
+            above, below = (below, above) if swaps else (above, below)
+        else:
+            pairs = {column: (above.get(column, 0.0), below.get(column, 0.0)) for column in sorted(above | below)}
+            above = {column: apply("where", swaps, second, first) for column, (first, second) in pairs.items()}
+            below = {column: apply("where", swaps, first, second) for column, (first, second) in pairs.items()}
+
+        # Both entries may be zero, and then the pivot lies in a later row.
+        entry = below.pop(upper, 0.0)
+        factor = apply("where", entry == 0, 0.0, apply("divide", entry, above.get(upper, 0.0)))
+        for column in above.keys() - {upper}:
+            below[column] = below.get(column, 0.0) - factor * above[column]
+        self._rows[upper] = above
+        self._rows[lower] = below
+        self._eliminations.append(_Elimination(upper, lower, swaps, factor))
+
+    def solve(self, right: Sequence[Value]) -> list[Value]:
+        values = list(right)
+        for upper, lower, swaps, factor in self._eliminations:
+            above = apply("where", swaps, values[lower], values[upper])
+            below = apply("where", swaps, values[upper], values[lower])
+            values[upper] = above
+            values[lower] = below - factor * above
+        for index, row in reversed(list(enumerate(self._rows))):
+            known = sum((row[column] * values[column] for column in sorted(row) if column > index), 0.0)
+            values[index] = (values[index] - known) * apply("divide", 1.0, row.get(index, 0.0))
+        return values
