@@ -54,7 +54,7 @@ def _short_horizon(problem: Problem) -> str | None:
     )
 
 
-_NOTABLE_PEAK = 0.01  # of a nominal margin
+_NOTABLE_PEAK = 0.015  # of a nominal margin
 
 
 def _missed_peak(problem: Problem) -> str | None:
