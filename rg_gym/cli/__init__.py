@@ -28,7 +28,21 @@ _INTERRUPTED = 130  # as shells have it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, by default that of `sys.argv`, and give its exit status."""
+    """Run the `rg-gym` command. Warnings and errors go to standard error, one line each, in terms of flags.
+
+    Args:
+        argv: The words after `rg-gym`. By default those of `sys.argv`.
+
+    Returns:
+        The exit status: 0 when all is well, 2 for bad input, 130 after Ctrl-C, or the status that `check` gives.
+
+    Raises:
+        SystemExit: After `--help` or `--version`, or if the words cannot be parsed.
+
+    Examples:
+        >>> main(["run", "--episodes", "0"])
+        2
+    """
     if argv is None:
         argv = sys.argv[1:]
     arguments = _parser().parse_args([_without_exponent(word) for word in argv])
@@ -44,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             return arguments.command(arguments) or 0
-    except (ValueError, OSError, RuntimeError, ModuleNotFoundError) as error:
+    except (ValueError, OSError, RuntimeError, ImportError) as error:
         say("error", error)
         return _BAD_INPUT
     except KeyboardInterrupt:

@@ -21,8 +21,23 @@ from ..checks import GovernorWarning
 from ..evaluation.results import Rollout
 from ..governor.settings import DECLARATIONS, Values
 
+_PROFILE_NAMES = ("random", "paper", "steps", "fc-dlc")
+_FILE_OPTIONS = [name for name in inspect.signature(profiles.from_csv).parameters if name != "path"]
+# White space is hard to type in a shell, which also passes \t on as two characters.
+_DELIMITERS = {r"\t": "\t", "tab": "\t", "space": " "}
+
+_QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_VALUE = rf"{_QUOTED}|\([^()]*\)|\[[^\[\]]*\]|{_NUMBER}|(?:True|False)\b"
+# Quoted text on its own comes from the user's file, and stays as it is.
+_KEYWORD = re.compile(rf"(?<!\w)(?:{_QUOTED})|\b(?P<name>[a-z_]+)=(?P<value>{_VALUE})?")
+
+_EPISODE_NAME = re.compile(r"(un)?governed-(0|[1-9]\d*)\.(npz|csv)")
+_CSV_START = b'"time","demand'
+
 
 def add_governor_flags(parser: argparse.ArgumentParser) -> None:
+    """Declare a flag for each setting of the governor."""
     add = parser.add_argument_group("governor").add_argument
     add("--preset", choices=["paper"], help="the paper's algorithm and sizes; other flags override it")
     for name, declared in DECLARATIONS.items():
@@ -58,12 +73,6 @@ def governor_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("preset", *DECLARATIONS)}
 
 
-_NAMES = ("random", "paper", "steps", "fc-dlc")
-_FILE_OPTIONS = [name for name in inspect.signature(profiles.from_csv).parameters if name != "path"]
-# White space is hard to type in a shell, which also passes \t on as two characters.
-_DELIMITERS = {r"\t": "\t", "tab": "\t", "space": " "}
-
-
 def _column(text: str) -> str | int:
     if text.isdecimal():
         return int(text)
@@ -74,28 +83,31 @@ def _delimiter(text: str) -> str:
     return _DELIMITERS.get(text.lower(), text)
 
 
-_FLAGS: dict[str, dict[str, Any]] = {
-    "time_column": {"type": _column, "help": "name, or index from 0"},
-    "current_column": {"type": _column, "nargs": "+", "help": "name or index; one for each reference"},
-    "time_unit": {"help": "such as ms, s, min or h"},
-    "current_unit": {"help": "such as mA, A or kA"},
-    "dt": {"type": float, "help": "seconds for each row, if there is no time column"},
-    "interpolation": {"choices": ("hold", "linear"), "help": "between rows (default: hold)"},
-    "map_to": {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH"), "help": "stretch the column onto this range"},
-    "scale": {"type": float, "help": "multiply the column by this; -1 turns over a log whose discharge is negative"},
-    "header_line": {"type": int, "metavar": "N", "help": "the line with the columns' names, counted from 1"},
-    "sheet": {"help": "the name of a sheet in an .xlsx workbook"},
-    "encoding": {"help": "such as cp1252"},
-    "delimiter": {"type": _delimiter, "help": r"one character, or \t, tab or space"},
-    "decimal": {"help": "the decimal mark: a point or a comma"},
-    "date_order": {"help": "dmy, mdy or ymd"},
-}
-
-
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
+    """Declare a flag for each option of `profiles.from_csv`."""
+    flags: dict[str, dict[str, Any]] = {
+        "time_column": {"type": _column, "help": "name, or index from 0"},
+        "column": {"type": _column, "nargs": "+", "help": "the demand's name or index; one for each reference"},
+        "current_column": {"type": _column, "nargs": "+", "help": "the same as --column, for a current"},
+        "time_unit": {"help": "such as ms, s, min or h"},
+        "current_unit": {"help": "such as mA, A or kA"},
+        "dt": {"type": float, "help": "seconds for each row, if there is no time column"},
+        "interpolation": {"choices": ("hold", "linear"), "help": "between rows (default: hold)"},
+        "map_to": {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH"), "help": "stretch the column onto this range"},
+        "scale": {
+            "type": float,
+            "help": "multiply the column by this; -1 turns over a log whose discharge is negative",
+        },
+        "header_line": {"type": int, "metavar": "N", "help": "the line with the columns' names, counted from 1"},
+        "sheet": {"help": "the name of a sheet in an .xlsx workbook"},
+        "encoding": {"help": "such as cp1252"},
+        "delimiter": {"type": _delimiter, "help": r"one character, or \t, tab or space"},
+        "decimal": {"help": "the decimal mark: a point or a comma"},
+        "date_order": {"help": "dmy, mdy or ymd"},
+    }
     add = parser.add_argument_group("profile from a file", "for what the file leaves open").add_argument
     for name in _FILE_OPTIONS:
-        add(flag(name), **_FLAGS.get(name, {}))
+        add(flag(name), **flags.get(name, {}))
 
 
 def chosen_profile(arguments: argparse.Namespace, default: str) -> profiles.Profile | str | None:
@@ -103,51 +115,44 @@ def chosen_profile(arguments: argparse.Namespace, default: str) -> profiles.Prof
     name = arguments.profile or default
     options = {option: getattr(arguments, option) for option in _FILE_OPTIONS}
     options = {option: value for option, value in options.items() if value is not None}
-    if name in _NAMES:
+    if name in _PROFILE_NAMES:
         if options:
             raise ValueError(f"{flag(next(iter(options)))} applies to a CSV file. Give one with --profile.")
         return None if name == "random" else name
     if not options:
         return profiles.load(name)
-    if len(options.get("current_column", ())) == 1:
-        (options["current_column"],) = options["current_column"]
+    for option in ("column", "current_column"):
+        if len(options.get(option, ())) == 1:
+            (options[option],) = options[option]
     return profiles.from_csv(name, **options)
 
 
-_QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_VALUE = rf"{_QUOTED}|\([^()]*\)|\[[^\[\]]*\]|{_NUMBER}"
-# Quoted text on its own comes from the user's file, and stays as it is.
-_KEYWORD = re.compile(rf"(?<!\w)(?:{_QUOTED})|\b(?P<name>[a-z_]+)=(?P<value>{_VALUE})?")
-
-# Advice that is more than one keyword, and what to say in its place.
-_PHRASES = {
-    r"profiles\.from_csv\(path, ([^()]*)\)": r"\1",
-    r"map_to=plant\.steady_range": "map_to=(low, high)",
-    r"Give load_policy the file": "Give the file",
-    r"What VecFrameStack gives is FlattenObservation\(FrameStackObservation\(env, (\d+).*": r"Pass frame_stack=\1.",
-    r"Pass a built-in name \(.*": "Give --profile one of paper, steps, fc-dlc and random, or the path of a file.",
-}
-
-
 def flag(name: str) -> str:
+    """The flag for a keyword, such as `--n-scenarios` for `n_scenarios`."""
     return "--" + name.replace("_", "-")
 
 
 def in_flags(message: str, options: Collection[str]) -> str:
-    """The message with `name=value` as `--name value`, for each of a command's options."""
+    """The message with `name=value` as `--name value`, for each of a command's options.
+
+    A switch has no value: `name=True` is `--name`, and `name=False` is `--no-name`. This is the only rewording, so
+    write advice in that form wherever a command may show it.
+    """
 
     def reworded(match: re.Match[str]) -> str:
         if match["name"] not in options:
             return match[0]
+        if match["value"] == "True":
+            return flag(match["name"])
+        if match["value"] == "False":
+            return flag(f"no_{match['name']}")
         return " ".join([flag(match["name"]), *_shell_words(match["value"] or "")])
 
-    for phrase, replacement in _PHRASES.items():
-        message = re.sub(phrase, replacement, message)
     return _KEYWORD.sub(reworded, message)
 
 
 def _shell_words(value: str) -> list[str]:
+    """A Python value as the words to type after its flag."""
     words = []
     for item in re.findall(rf"{_QUOTED}|[^\s,()\[\]]+", value):
         if item.startswith(("'", '"')):
@@ -202,6 +207,7 @@ def _check_the_way(folder: Path, names: Iterable[str], advice: str) -> None:
 
 
 def require_room(folder: Path, size: int) -> None:
+    """Raise a ValueError unless the folder's disk has `size` bytes free."""
     free = shutil.disk_usage(folder).free
     if size > free:
         raise ValueError(
@@ -211,16 +217,14 @@ def require_room(folder: Path, size: int) -> None:
 
 
 def readable(size: int) -> str:
+    """A number of bytes in MB or GB."""
     if size >= 1e9:
         return f"{size / 1e9:,.1f} GB"
     return f"{size / 1e6:.0f} MB"
 
 
-_NAME = re.compile(r"(un)?governed-(0|[1-9]\d*)\.(npz|csv)")
-_CSV_START = b'"time","demand'
-
-
 def file_names(kind: str, episode: int) -> list[str]:
+    """Of an episode's archive and spreadsheet. `kind` is "governed" or "ungoverned"."""
     return [f"{kind}-{episode}.npz", f"{kind}-{episode}.csv"]
 
 
@@ -233,7 +237,8 @@ def save_episode(run: Rollout, folder: Path, kind: str, episode: int) -> int:
 
 
 def is_episode_name(name: str) -> bool:
-    return _NAME.fullmatch(name) is not None
+    """Whether a run might write a file of this name."""
+    return _EPISODE_NAME.fullmatch(name) is not None
 
 
 def remove_earlier_episodes(folder: Path, current: Collection[str]) -> None:
@@ -248,6 +253,7 @@ def remove_earlier_episodes(folder: Path, current: Collection[str]) -> None:
 
 
 def _is_ours(path: Path) -> bool:
+    """Whether the file's content is that of a saved episode."""
     try:
         if path.suffix == ".csv":
             with path.open("rb") as file:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import itertools
 import json
 import sys
 from pathlib import Path
@@ -15,8 +16,8 @@ from .. import checks
 from ..envs import ENV_IDS
 from ..envs.plant_env import PlantEnv, progress_of
 from ..evaluation.policies import Policy
-from ..evaluation.results import Report, Tally, side_by_side
-from ..evaluation.run import MOST_JOBS, rollout, run_episodes
+from ..evaluation.results import Report, Rollout, Tally, side_by_side
+from ..evaluation.run import MOST_EPISODES, check_episodes, check_jobs, rollout, run_episodes
 from ..governor.governor import ReferenceGovernor
 from ..wrappers import GovernAction, HoldAction
 from .options import (
@@ -45,6 +46,7 @@ _LARGE_OUTPUT = 20_000_000  # bytes; less needs no notice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags of `rg-gym run`."""
     add = parser.add_argument
     add("--env", choices=ENV_IDS, default=_FUEL_CELL, help="default: %(default)s")
     add("--profile", help="paper (the fuel cell's default), steps, fc-dlc, random, or a CSV or .xlsx file")
@@ -53,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--vec-normalize", metavar="FILE", help="the saved VecNormalize that the policy was trained under")
     add("--frame-stack", type=int, default=1, metavar="N", help="frames that its VecFrameStack had (default: 1)")
     add("--hold", type=int, default=1, help="plant steps for each action, as in training (default: 1)")
-    add("--episodes", type=int, default=1, help="default: %(default)s")
+    add("--episodes", type=int, default=1, help=f"up to {MOST_EPISODES:,} (default: %(default)s)")
     add("--jobs", type=int, default=1, help="worker processes; -1 takes all cores")
     add("--seed", type=int, default=0, help="of the first episode (default: %(default)s)")
     add("--output", "-o", type=Path, default=Path("rg-gym-run"), metavar="FOLDER", help="default: %(default)s")
@@ -64,6 +66,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class _EnvMaker:
+    """Makes the env that the flags describe."""
+
     env_id: str
     options: dict[str, Any]
     settings: dict[str, Any] | None  # None leaves the governor out
@@ -83,11 +87,14 @@ class _EnvMaker:
 
 
 class _Outcome(NamedTuple):
+    """What is kept of the governed episodes, or of the ungoverned ones."""
+
     report: Report
     first_episode: Outline
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Run the episodes, write the output folder, and print both reports."""
     from ..evaluation.plots import draw
 
     _check_counts(arguments)
@@ -125,15 +132,15 @@ def main(arguments: argparse.Namespace) -> None:
 
 
 def _check_counts(arguments: argparse.Namespace) -> None:
-    checks.integer("--episodes", arguments.episodes, 1)
+    check_episodes("--episodes", arguments.episodes)
     checks.integer("--seed", arguments.seed, 0)
     checks.integer("--hold", arguments.hold, 1)
     checks.integer("--frame-stack", arguments.frame_stack, 1)
-    if checks.integer("--jobs", arguments.jobs, -MOST_JOBS) == 0:
-        raise ValueError("--jobs must not be 0. Give the number of workers, or -1 for all.")
+    check_jobs("--jobs", arguments.jobs)
 
 
 def _protect_inputs(arguments: argparse.Namespace) -> None:
+    """Refuse a profile that is an episode of an earlier run in the same folder."""
     if not arguments.profile:
         return
     source = Path(arguments.profile).expanduser().resolve()
@@ -187,12 +194,14 @@ def _run_all(kind: str, make_env: _EnvMaker, policy: Policy, arguments: argparse
     from ..evaluation.plots import outline
 
     tally = Tally()
-    episode = 0  # `enumerate` would hold on to each episode while the next one runs
-    for run in run_episodes(make_env, policy, arguments.episodes, arguments.seed, arguments.jobs, progress=kind):
+    numbers = itertools.count()
+    outlines: list[Outline] = []
+
+    def take(run: Rollout) -> None:
         tally.add(run)
-        save_episode(run, stage, kind, episode)
-        if episode == 0:
-            first_episode = outline(run)
-        episode += 1  # noqa: SIM113
-        del run
-    return _Outcome(tally.report(), first_episode)
+        save_episode(run, stage, kind, next(numbers))
+        if not outlines:
+            outlines.append(outline(run))
+
+    run_episodes(make_env, policy, arguments.episodes, arguments.seed, arguments.jobs, kind, take)
+    return _Outcome(tally.report(), first_episode=outlines[0])

@@ -34,7 +34,8 @@ class Predictor(Protocol):
     """Such as a Stable-Baselines3 model. `predict` gives the action, or the action and a recurrent state."""
 
     @property
-    def predict(self) -> Callable[..., Any]: ...
+    def predict(self) -> Callable[..., Any]:
+        """Takes an observation, and perhaps `state`, `episode_start` and `deterministic`."""
 
 
 Policy = Callable[..., Any] | Predictor | None
@@ -62,7 +63,20 @@ class TrainedPolicy:
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, object]:
-        """As in Stable-Baselines3, for raw observations. Earlier frames of a stack travel in `state`."""
+        """Choose an action, as a Stable-Baselines3 model does, but from the env's raw observation.
+
+        Args:
+            observation: One observation, or a batch of them along the first axis.
+            state: What the last call returned, or None at the start. It carries the earlier frames of a stack.
+            episode_start: For each env, whether this is the first observation of an episode.
+            deterministic: Whether to take the most likely action, or else a sampled one.
+
+        Returns:
+            The action, and the `state` for the next call.
+
+        Raises:
+            ValueError: If frames are stacked, and only some episodes of a batch start.
+        """
         stages = [layer.stage for layer in self.training.vector if layer.stage is not None]
         if not any(layer.name == "VecFrameStack" for layer in self.training.vector):
             return self.network.predict(Pipeline(stages)(observation), state, episode_start, deterministic)
@@ -143,6 +157,7 @@ def _hides_statistics(function: object) -> bool:
 
 
 def _follow_demand(env: gym.Env) -> Act:
+    """The policy that `None` stands for."""
     base = env.unwrapped
     if not isinstance(base, PlantEnv) or env.action_space != base.action_space:
         raise ValueError(

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
 Observation: TypeAlias = Any  # whatever the env's space holds
 Stage = Callable[[Observation, Observation | None], Observation]
 
+_KNOWN_PACKAGES = ("stable_baselines3.", "rg_gym.")  # their other VecEnvWrappers leave observations alone
+_SAME_WRAPPERS = "Give the env the same observation wrappers as in training."
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Normalize:
@@ -128,9 +131,6 @@ class Pipeline:
         return observation
 
 
-_KNOWN_PACKAGES = ("stable_baselines3.", "rg_gym.")
-
-
 class Layer(NamedTuple):
     """A wrapper that changed observations."""
 
@@ -148,6 +148,7 @@ class Training:
 
 
 def training_of(model: BaseAlgorithm) -> Training:
+    """Read from a Stable-Baselines3 model's envs how observations reached it."""
     from stable_baselines3.common.vec_env import VecEnvWrapper
 
     envs = model.get_env()
@@ -167,14 +168,15 @@ def warn_of_lost_statistics(attributes: Mapping[str, object]) -> None:
     if is_on_policy(attributes) and attributes.get("_last_original_obs") is not None:
         warnings.warn(
             "This model was trained under a VecNormalize, whose statistics it does not hold. Unless that had "
-            "norm_obs=False, the policy will misread what it sees. Give load_policy the file of those statistics, "
-            "as vec_normalize=.",
+            "norm_obs=False, the policy will misread what it sees. Load the model together with the file of "
+            "those statistics, as vec_normalize='statistics.pkl'.",
             GovernorWarning,
             stacklevel=3,
         )
 
 
 def is_on_policy(attributes: Mapping[str, object]) -> bool:
+    """Whether a model with these attributes is PPO, A2C or the like."""
     return "gae_lambda" in attributes
 
 
@@ -189,6 +191,7 @@ def observation_wrappers(env: gym.Env) -> list[gym.Wrapper]:
 
 
 def normalizer_layers(normalizer: VecNormalize, space: gym.Space) -> list[Layer]:
+    """The layer of a `VecNormalize` over observations of `space`, or none if it scales only rewards."""
     if not normalizer.norm_obs:
         return []
 
@@ -295,9 +298,6 @@ def _pooled(moments: list[RunningMeanStd], epsilon: float) -> Normalize:
     return Normalize(np.array(pooled.mean), np.array(pooled.var), epsilon)
 
 
-_SAME_WRAPPERS = "Give the env the same observation wrappers as in training."
-
-
 def missing_stages(env: gym.Env, training: Training, wanted: gym.Space | None) -> list[Stage]:
     """What must still be done to the env's observations, for a policy that takes those of the space `wanted`."""
     wrappers = observation_wrappers(env)
@@ -353,6 +353,7 @@ def _is_unbounded(space: gym.spaces.Box) -> bool:
 
 
 def _missing_single(wrappers: Sequence[gym.Wrapper], trained: Sequence[Layer]) -> list[Stage]:
+    """The stages of the outer wrappers of training that the env lacks. Any other difference is reported."""
     names = [type(wrapper).__name__ for wrapper in wrappers]
     trained_names = [layer.name for layer in trained]
     if names == trained_names[: len(names)]:
@@ -400,7 +401,8 @@ def _require_shape(given: tuple[int, ...] | None, wanted: tuple[int, ...] | None
     if frames > 1 and not rest:
         raise ValueError(
             f"{problem} If it was trained on a stack of {frames} frames, stack them here too. What VecFrameStack "
-            f"gives is FlattenObservation(FrameStackObservation(env, {frames}, padding_type='zero'))."
+            f"gives is FlattenObservation(FrameStackObservation(env, {frames}, padding_type='zero')), and "
+            f"`rg-gym run` adds that with --frame-stack {frames}."
         )
     raise ValueError(f"{problem} Use the env that it was trained on, with the same stacking of frames.")
 
@@ -421,6 +423,7 @@ def frozen_statistics(env: gym.Env, training: Training, warn: bool) -> Iterator[
 
 
 def _freeze(wrapper: NormalizeObservation, trained: Normalize | None, warn: bool, undo: contextlib.ExitStack) -> None:
+    """Statistics that the user froze come first, then those of training, then whatever the wrapper has."""
     moments = copy.deepcopy(wrapper.obs_rms)
     _swap(wrapper, "obs_rms", moments, undo)
     # A user who sets the statistics by hand may leave their count alone.

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-import io
-import pickle
+import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
 
 from .. import checks
 from ..checks import GovernorWarning
-from ..envs.plant_env import progress_of
 from ..wrappers.base import layers
+from .pickling import PolicyCopies
 from .policies import Policy, acting, portable
+from .progress import progress_bar
 from .recorder import Recorder, recording
 from .results import Report, Rollout, summarise
 from .seeding import seeded_globals, seeded_within
+from .workers import run_in_workers
 
-Progress = Callable[[float], object]  # is told now and then what share of an episode is done
+KeepAlive = Callable[[], object]  # is called now and then, so that a progress bar's clock runs in a long episode
 
+MOST_EPISODES = 100_000  # of one run
+_MOST_JOBS = 1024  # joblib counts negative numbers back from the number of cores
 _STEPS_BETWEEN_REPORTS = 100  # a progress bar costs as much as a step
 _SUSPICIOUSLY_LONG = 50_000  # steps: some seconds of waiting, and far beyond the usual episode
 
@@ -43,6 +45,13 @@ def rollout(
             torch, which are put back afterwards.
         options: Passed to `reset`.
 
+    Returns:
+        The episode, with a row for each plant step, in physical units.
+
+    Raises:
+        TypeError: If `policy` is no policy.
+        ValueError: If the env has no plant to record, or the policy does not fit its observations or actions.
+
     Examples:
         >>> from rg_gym.wrappers import GovernAction
         >>> run = rollout(GovernAction(gym.make("FuelCellAirPath-v0", profile="paper")), seed=0)
@@ -52,18 +61,19 @@ def rollout(
     if seed is not None:
         seed = checks.integer("seed", seed, 0)
     if seed is None or policy is None:
-        return record(env, policy, seed, options, None)
+        return _record(env, policy, seed, options, None)
     with seeded_globals(seed):
-        return record(env, policy, seed, options, None)
+        return _record(env, policy, seed, options, None)
 
 
-def record(
+def _record(
     env: gym.Env,
     policy: Policy,
     seed: int | None,
     options: dict[str, Any] | None,
-    progress: Progress | None,
+    keep_alive: KeepAlive | None,
 ) -> Rollout:
+    """Reset the env, and let the policy act until the episode ends."""
     with recording(env) as (outermost, recorder), acting(policy, env) as act:
         observation, _ = outermost.reset(seed=seed, options=options)
         recorder.begin()
@@ -81,8 +91,8 @@ def record(
             if may_be_endless and recorder.steps >= _SUSPICIOUSLY_LONG:
                 _warn_of_no_end(recorder.steps)
                 may_be_endless = False
-            if progress and recorder.base and recorder.steps >= next_report:
-                progress(recorder.steps / progress_of(recorder.base).length)
+            if keep_alive and recorder.steps >= next_report:
+                keep_alive()
                 next_report = recorder.steps + _STEPS_BETWEEN_REPORTS
 
 
@@ -99,11 +109,6 @@ def _warn_of_no_end(steps: int) -> None:
     )
 
 
-MOST_JOBS = 1024  # joblib counts negative numbers back from the number of cores
-_BAR = "{l_bar}{bar}| {n:.1f}/{total} episodes [{elapsed}<{remaining}]"
-_ALMOST_DONE = 0.999  # of an episode, until it has really ended
-
-
 def evaluate(
     make_env: Callable[[], gym.Env],
     policy: Policy = None,
@@ -116,16 +121,28 @@ def evaluate(
     """Run episodes with the seeds `seed`, `seed + 1` and so on, and report on them.
 
     Each episode gets a new env and its own copy of the policy. Its seed also seeds the random generators that those
-    use, global or their own. So the report depends on neither `n_jobs` nor joblib's back end, and the caller's
-    generators are left as they were.
+    use, global or their own, and the caller's generators are left as they were. A generator that is made during the
+    episode without a seed is not seeded.
+
+    The report depends on neither `n_jobs` nor joblib's back end. Each call starts new workers, which get the caller's
+    folder, import path, environment variables and registered ids. Their warnings and exceptions arrive as themselves.
+    If one of your modules differs in a worker, because it was edited or changed after its import, `evaluate` warns
+    and runs the episodes in this process.
 
     Args:
-        make_env: Makes an env that `rollout` accepts.
+        make_env: Makes an env that `rollout` accepts. It must make the same env at each call.
         policy: As for `rollout`.
-        episodes: How many.
+        episodes: How many, up to 100,000.
         seed: That of the first episode.
         n_jobs: Workers, as in joblib; -1 takes all. Under `joblib.parallel_config(backend="dask")` they are Dask's.
         progress: Whether to show a progress bar on standard error, or its label.
+
+    Returns:
+        The metrics over all episodes, with the episodes themselves as `rollouts`, in the order of their seeds.
+
+    Raises:
+        TypeError: If `make_env` is no function, or `policy` is no policy.
+        ValueError: If a count is out of range, or workers are asked for and `make_env` or `policy` cannot be pickled.
 
     Examples:
         >>> from rg_gym.wrappers import GovernAction
@@ -133,7 +150,28 @@ def evaluate(
         >>> report.steps, report.violations
         (4000, 0)
     """
-    return summarise(list(run_episodes(make_env, policy, episodes, seed, n_jobs, progress)))
+    runs: list[Rollout] = []
+    run_episodes(make_env, policy, episodes, seed, n_jobs, progress, runs.append)
+    return summarise(runs)
+
+
+def check_episodes(name: str, episodes: int) -> int:
+    """The number of episodes of a run, if it is within the limit. `name` is what the user knows it as."""
+    count = checks.integer(name, episodes, 1)
+    if count > MOST_EPISODES:
+        raise ValueError(
+            f"{name} must be at most {MOST_EPISODES:,}, got {count:,}, since a run keeps all its episodes. "
+            "For more, make several runs whose seeds lie that far apart."
+        )
+    return count
+
+
+def check_jobs(name: str, n_jobs: int) -> int:
+    """The number of workers, as joblib counts them. `name` is what the user knows it as."""
+    count = checks.integer(name, n_jobs, -_MOST_JOBS)
+    if count == 0:
+        raise ValueError(f"{name} must not be 0. Give the number of workers, or -1 for all.")
+    return count
 
 
 def run_episodes(
@@ -143,41 +181,27 @@ def run_episodes(
     seed: int,
     n_jobs: int,
     progress: bool | str,
-) -> Iterator[Rollout]:
-    """The episodes of `evaluate` in order, for a caller that cannot keep them all."""
-    from tqdm import tqdm  # tqdm.auto would warn in a notebook that lacks ipywidgets
-
+    take: Callable[[Rollout], object],
+) -> None:
+    """Hand the episodes of `evaluate` to `take` in order, for a caller that cannot keep them all."""
     if not callable(make_env):
         raise TypeError(f"make_env must be a function, such as lambda: gym.make(...), got {make_env!r:.100}.")
     first = checks.integer("seed", seed, 0)
-    seeds = range(first, first + checks.integer("episodes", episodes, 1))
-    if checks.integer("n_jobs", n_jobs, -MOST_JOBS) == 0:
-        raise ValueError("n_jobs must not be 0. Give the number of workers, or -1 for all.")
+    seeds = range(first, first + check_episodes("episodes", episodes))
+    n_jobs = check_jobs("n_jobs", n_jobs)
     job = _Job(make_env, portable(policy), must_travel=n_jobs != 1)
 
     label = progress if isinstance(progress, str) else None
-    with tqdm(total=len(seeds), desc=label, disable=not progress, bar_format=_BAR, miniters=0) as bar:
-        done = 0
+    with progress_bar(len(seeds), "episodes", label, show=bool(progress)) as advance:
 
-        def show(share: float) -> None:
-            bar.update(done + min(share, _ALMOST_DONE) - bar.n)
+        def finish(run: Rollout) -> None:
+            take(run)
+            advance(1)
 
-        runs = (job(each, show) for each in seeds) if n_jobs == 1 else _in_parallel(job, seeds, n_jobs)
-        for run in runs:
-            done += 1
-            show(0.0)
-            yield run
-            del run  # or it would stay in memory beside the next
-
-
-def _in_parallel(job: _Job, seeds: range, n_jobs: int) -> Iterable[Rollout]:
-    import joblib
-
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # the multiprocessing back end only returns everything at once
-        parallel = joblib.Parallel(n_jobs)
-    return parallel(joblib.delayed(job)(seed) for seed in seeds)
+        if n_jobs != 1:
+            seeds = run_in_workers(job, seeds, n_jobs, finish)
+        for each in seeds:
+            finish(job(each, keep_alive=lambda: advance(0)))
 
 
 class _Job:
@@ -185,51 +209,26 @@ class _Job:
 
     def __init__(self, make_env: Callable[[], gym.Env], policy: Policy, must_travel: bool) -> None:
         self._make_env = make_env
-        self._pickled_policy: bytes | None = None
+        self._copies: PolicyCopies | None = None
         self._shared_policy: Policy = None
         try:
-            self._pickled_policy = pickled(policy)
+            self._copies = PolicyCopies(policy)
         except Exception as error:  # pickling runs the user's code
             if must_travel:
                 raise ValueError(f"The policy cannot be sent to workers ({error}). Use n_jobs=1.") from error
             self._shared_policy = policy
 
-    def __getstate__(self) -> bytes:
-        # Not every back end can send a lambda by itself.
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(pickle.loads(state))
-
-    def __call__(self, seed: int, progress: Progress | None = None) -> Rollout:
+    def __call__(self, seed: int, keep_alive: KeepAlive | None = None) -> Rollout:
         policy = self._shared_policy
-        if self._pickled_policy is not None:
-            policy = pickle.loads(self._pickled_policy)  # first, since it may load torch
-        with seeded_globals(seed), seeded_within(self._make_env, seed), seeded_within([policy], seed):
+        if self._copies is not None:
+            policy = self._copies.make(seed)  # first, since it may load torch
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(seeded_globals(seed))
+            # `make_env` may name the user's env only by its id.
+            registered = [spec.entry_point for spec in gym.registry.values() if callable(spec.entry_point)]
+            for owner in (registered, self._make_env, [policy]):
+                stack.enter_context(seeded_within(owner, seed))
             env = self._make_env()
-            try:
-                return record(env, policy, seed, None, progress)
-            finally:
-                if isinstance(env, gym.Env):
-                    env.close()
-
-
-def pickled(policy: object) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file).dump(policy)
-    return file.getvalue()
-
-
-class _Pickler(cloudpickle.Pickler):
-    """Gives each copy its own copy of a class that a script or a notebook defines.
-
-    cloudpickle would find the user's class again by a tracking id, and overwrite its methods with ones that see a
-    snapshot of the script's variables for the rest of the process.
-    """
-
-    def reducer_override(self, value: object) -> Any:
-        reduced = super().reducer_override(value)
-        if reduced is NotImplemented or reduced[0].__name__ != "_make_skeleton_class":
-            return reduced
-        make_class, (*definition, _tracking_id, extra), *state = reduced
-        return make_class, (*definition, None, extra), *state
+            if isinstance(env, gym.Env):
+                stack.callback(env.close)
+            return _record(env, policy, seed, None, keep_alive)

@@ -13,19 +13,25 @@ import sysconfig
 import threading
 import types
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-# Bounds on the search for generators, so that a large table or buffer costs little.
+from ..wrappers.env_parts import attributes_of
+
+# Bounds on the search for generators, so that a large table or buffer costs little. docs/evaluation.md states them.
 _DEEPEST = 12
 _MOST_ITEMS = 256
 
-_LIBRARY_FOLDERS = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    os.path.dirname(os.path.dirname(__file__)),
+_LIBRARY_FOLDERS = tuple(
+    os.path.join(folder, "")
+    for folder in (
+        *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+        *(entry for entry in sys.path if str(entry).endswith(("site-packages", "dist-packages"))),
+        os.path.dirname(os.path.dirname(__file__)),
+    )
 )
 _DATA = (str, bytes, int, float, np.ndarray, np.generic, type(None))
 
@@ -43,11 +49,19 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_renew_turn)
 
 
+def one_thread_at_a_time() -> contextlib.AbstractContextManager[object]:
+    """The lock under which an episode changes what the threads of a process share. A thread may take it twice."""
+    return _turn
+
+
 @contextlib.contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
-    """For the global generators of `random`, NumPy and, if it is loaded, torch."""
+    """Seed the global generators of `random`, NumPy and, if it is loaded, torch. Put them back afterwards."""
     with _turn, contextlib.ExitStack() as undo:
-        _divert_other_threads(undo)
+        if "distributed" in sys.modules:
+            _divert_other_threads(undo)
+        else:
+            undo.callback(random.setstate, random.getstate())
         random.seed(seed)
         for generator in (np.random, *_torch_generators()):
             _seed(generator, seed, undo)
@@ -85,13 +99,24 @@ def _divert_other_threads(undo: contextlib.ExitStack) -> None:
 
 @contextlib.contextmanager
 def seeded_within(owners: object, seed: int) -> Iterator[None]:
-    """For each generator that some functions or objects can reach. Each gets a stream of its own."""
+    """Seed each generator that some functions or objects can reach, with a stream of its own. Put them back too."""
     with contextlib.ExitStack() as undo:
         for route, generator in _search(owners):
-            # The route names a generator alike in every process, which its address would not.
-            entropy = np.random.SeedSequence([seed, zlib.crc32(route.encode(errors="replace"))])
-            _seed(generator, int(entropy.generate_state(1)[0]), undo)
+            _seed(generator, _seed_for(route, seed), undo)
         yield
+
+
+def seed_for_good(generators: Iterable[object], seed: int) -> None:
+    """Seed generators that nobody else uses, each with a stream of its own."""
+    never_undone = contextlib.ExitStack()
+    for index, generator in enumerate(generators):
+        _seed(generator, _seed_for(str(index), seed), never_undone)
+
+
+def _seed_for(route: str, seed: int) -> int:
+    """The route names a generator alike in every process, which its address would not."""
+    entropy = np.random.SeedSequence([seed, zlib.crc32(route.encode(errors="replace"))])
+    return int(entropy.generate_state(1)[0])
 
 
 def _torch_generators() -> list[Any]:
@@ -118,7 +143,8 @@ def _seed(generator: Any, seed: int, undo: contextlib.ExitStack) -> None:
         generator.manual_seed(seed % 2**64)
 
 
-def _is_generator(value: object) -> bool:
+def is_generator(value: object) -> bool:
+    """Whether it is a random generator of `random`, NumPy or torch that can be seeded."""
     if isinstance(value, random.SystemRandom):  # it has no state
         return False
     if isinstance(value, random.Random | np.random.RandomState | np.random.Generator):
@@ -133,7 +159,7 @@ def _search(root: object) -> Iterator[tuple[str, object]]:
     queue = collections.deque([("", root, 0)])
     while queue:
         route, value, depth = queue.popleft()
-        if _is_generator(value):
+        if is_generator(value):
             yield route, value
             continue
         if depth == _DEEPEST:
@@ -158,16 +184,16 @@ def _parts(value: object) -> Iterator[tuple[object, object]]:
         yield "self", value.__self__
     elif isinstance(value, dict):
         yield from enumerate(itertools.islice(value.values(), _MOST_ITEMS))
-    elif isinstance(value, list | tuple):
-        yield from enumerate(value[:_MOST_ITEMS])
+    elif isinstance(value, list | tuple | collections.deque):
+        yield from enumerate(itertools.islice(value, _MOST_ITEMS))
     elif isinstance(value, type):
-        if _is_users(sys.modules.get(value.__module__)):
+        if is_users(sys.modules.get(value.__module__)):
             yield from list(vars(value).items())
             yield "bases", value.__bases__
     else:
         if isinstance(value, gym.Space):
             yield "np_random", value.np_random  # a space makes its generator when first asked
-        yield from list(getattr(value, "__dict__", {}).items())
+        yield from attributes_of(value).items()
         yield "class", type(value)
 
 
@@ -184,7 +210,7 @@ def read_by(function: types.FunctionType) -> Iterator[tuple[object, object]]:
     for name in names:
         value = function.__globals__.get(name)
         yield name, value
-        if isinstance(value, types.ModuleType) and _is_users(value):
+        if isinstance(value, types.ModuleType) and is_users(value):
             yield from ((f"{name}.{member}", vars(value).get(member)) for member in names)
 
 
@@ -196,7 +222,7 @@ def _names_in(code: types.CodeType) -> list[str]:
     return names
 
 
-def _is_users(module: types.ModuleType | None) -> bool:
+def is_users(module: types.ModuleType | None) -> bool:
     """Whether a module may be the user's own. A script that was sent to a worker has no module there."""
     if module is None or module.__name__ in ("__main__", "__mp_main__"):
         return True

@@ -4,6 +4,7 @@ import csv
 import json
 import shlex
 import shutil
+import sys
 import types
 import weakref
 from pathlib import Path
@@ -88,6 +89,8 @@ def test_a_setting_that_does_not_parse_gets_its_values_named(capsys):
         ("time\tcurrent\n0\t180\n0.1\t220\n0.2\t220\n", r"--delimiter '\t'"),
         ("time\tcurrent\n0\t180\n0.1\t220\n0.2\t220\n", "--delimiter tab"),
         ("power,speed\ntime,current\n0,180\n0.1,220\n0.2,220\n", "--header-line 2"),
+        ("time,a,b\n0,1,180\n0.1,1,220\n0.2,1,220\n", "--column b"),
+        ("time,a,b\n0,1,180\n0.1,1,220\n0.2,1,220\n", "--current-column 2"),
     ],
 )
 def test_flags_reach_the_reader(text, flags):
@@ -112,11 +115,19 @@ def test_the_advice_for_a_negative_discharge_leads_to_a_rising_demand(capsys):
         ("Pass map_to=(1, 2.5).", "Pass --map-to 1 2.5."),
         ("Pass current_column='I (A)'.", "Pass --current-column 'I (A)'."),
         ("Pass decimal=','.", "Pass --decimal ','."),
+        ("Set recovery=True, not recovery=False.", "Set --recovery, not --no-recovery."),
         ("The cell 'dt=3' is no number. Give plant=.", "The cell 'dt=3' is no number. Give plant=."),
     ],
 )
 def test_advice_names_flags(advice, reworded):
-    assert in_flags(advice, ["map_to", "current_column", "decimal", "dt"]) == reworded
+    assert in_flags(advice, ["map_to", "current_column", "decimal", "dt", "recovery"]) == reworded
+
+
+def test_a_workbook_without_openpyxl_is_bad_input(monkeypatch, capsys):
+    pytest.importorskip("openpyxl").Workbook().save("log.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    assert run("--profile log.xlsx") == 2
+    assert "rg_gym[xlsx]" in capsys.readouterr().err
 
 
 def test_a_folder_holds_one_run_and_keeps_the_users_files(capsys):
@@ -148,6 +159,7 @@ def test_an_interrupted_run_leaves_the_earlier_one_whole(monkeypatch):
         ("-o drive/run", "which does not exist"),
         ("-o taken", "where a file must go"),
         ("-o taken --profile taken/governed-0.csv", "its own profile"),
+        ("--episodes 1000000000", "--episodes must be at most 100,000"),
         ("--jobs 0", "--jobs must"),
         ("--seed -1", "--seed must"),
         ("--constraints pressure", "pressure"),

@@ -26,7 +26,7 @@ def restless():
 def test_the_report_sums_up_its_episodes(tmp_path, capsys):
     report = rg_gym.evaluate(maker(governed=False), lambda observation: [0.5], episodes=3, seed=4)
     runs = [rg_gym.rollout(maker(governed=False)(), lambda observation: [0.5], seed) for seed in (4, 5, 6)]
-    assert "3.0/3 episodes" in capsys.readouterr().err
+    assert "3/3 episodes" in capsys.readouterr().err
     assert (report.steps, report.violations) == (300, sum(run.cost.sum() for run in runs))
     assert report.violations > 0
     assert report.mean_return == pytest.approx(np.mean([run.reward.sum() for run in runs]))
@@ -44,7 +44,9 @@ def test_the_bound_is_clopper_pearsons():
 
 
 def test_results_do_not_depend_on_the_workers():
-    alone, together = (rg_gym.evaluate(maker(), restless(), 4, n_jobs=n_jobs) for n_jobs in (1, 2))
+    alone = rg_gym.evaluate(maker(), restless(), 4)
+    with joblib.parallel_config(backend="multiprocessing"):  # test_workers.py starts the default back end's
+        together = rg_gym.evaluate(maker(), restless(), 4, n_jobs=2)
     assert alone == together
     assert (alone.violations, alone.intervention_rate > 0.5) == (0, True)
     assert 0 < alone.decision_ms["p50"] <= alone.decision_ms["p99"] <= alone.decision_ms["max"]
@@ -69,6 +71,7 @@ def test_on_a_dask_cluster():
         ({"policy": 3}, "policy must be"),
         ({"policy": dict}, "not the class"),
         ({"episodes": 0}, "episodes must be"),
+        ({"episodes": 10**9}, "episodes must be at most 100,000"),
         ({"n_jobs": 0}, "n_jobs must"),
     ],
 )

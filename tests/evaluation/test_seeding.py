@@ -3,7 +3,9 @@
 import functools
 import pickle
 import random
+import sys
 import threading
+import types
 
 import gymnasium as gym
 import joblib
@@ -31,6 +33,28 @@ class Agent:
         return self.noise["source"].uniform(-1, 1, 1)
 
 
+class Slotted:
+    __slots__ = ("generator", "unset")
+
+    def __init__(self):
+        self.generator = np.random.default_rng()
+
+    def __call__(self, _):
+        return self.generator.uniform(-1, 1, 1)
+
+
+SLOTTED = Slotted()
+
+
+def from_a_global_with_slots(observation):
+    return SLOTTED(observation)
+
+
+def from_far_down_a_list():
+    items = [*range(1000), np.random.default_rng()]
+    return lambda _: items[-1].uniform(-1, 1, 1)
+
+
 def from_generator(generator, observation):
     return generator.uniform(-1, 1, 1)
 
@@ -53,6 +77,9 @@ RANDOM_POLICIES = {
     "seeded space": from_closure,
     "partial": lambda: functools.partial(from_generator, np.random.default_rng()),
     "object": Agent,
+    "slots": Slotted,
+    "global with slots": lambda: from_a_global_with_slots,
+    "long list": from_far_down_a_list,
     "predict": lambda: Agent().predict,
 }
 
@@ -90,8 +117,9 @@ def test_every_back_end_gives_the_same_report(backend):
     assert report == evaluate(policy)
 
 
-def test_another_thread_that_draws_meanwhile_disturbs_nothing_and_is_not_disturbed():
+def test_another_thread_that_draws_meanwhile_disturbs_nothing_and_is_not_disturbed(monkeypatch):
     """As Dask's threads do."""
+    monkeypatch.setitem(sys.modules, "distributed", sys.modules.get("distributed", types.ModuleType("distributed")))
     drawn = []
 
     def quiet(_):
@@ -108,6 +136,20 @@ def test_another_thread_that_draws_meanwhile_disturbs_nothing_and_is_not_disturb
     first, second = (rg_gym.rollout(make_env(), policy, seed=0) for policy in (quiet, interrupted))
     assert first.desired.tolist() == second.desired.tolist()
     assert [*drawn, random.randrange(1000)] == [twin.randrange(1000) for _ in range(11)]
+
+
+def test_without_dask_nothing_in_random_is_replaced(monkeypatch):
+    monkeypatch.delitem(sys.modules, "distributed", raising=False)
+    before = global_states()
+    seen = []
+
+    def watching(_):
+        seen.extend(vars(random.random.__self__))
+        return [random.random()]
+
+    rg_gym.rollout(make_env(), watching, seed=0)
+    assert set(seen) == set(vars(random.Random()))
+    assert global_states() == before
 
 
 def test_noise_that_the_users_env_adds_is_seeded_too():
