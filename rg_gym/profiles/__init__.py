@@ -75,6 +75,7 @@ def load(
         return steps(demands, seconds)
     if not os.path.isfile(os.path.expanduser(profile)):
         raise ValueError(
-            f"{os.fspath(profile)!r} is neither a built-in profile nor a file. {_CHOICES}",
+            f"{os.fspath(profile)!r} is neither a built-in profile nor a file. "
+            "Pass profile='paper', profile='steps', profile='fc-dlc' or the path of a file.",
         )
     return from_csv(profile)

@@ -119,7 +119,7 @@ def test_load_takes_profiles_and_paths(tmp_path):
 
 @pytest.mark.parametrize(("profile", "error"), [("fcdlc", ValueError), ("none.csv", ValueError), ([1], TypeError)])
 def test_load_lists_the_choices(profile, error):
-    with pytest.raises(error, match="'paper', 'steps', 'fc-dlc'"):
+    with pytest.raises(error, match=r"'paper', .*'steps', .*'fc-dlc'.* path"):
         profiles.load(profile)
 
 

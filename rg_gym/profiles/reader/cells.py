@@ -13,6 +13,38 @@ import numpy as np
 
 from ..profile import Floats
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE = r"\d{1,4}[-/. ]+(?:\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
+_STAMP = re.compile(
+    rf"(?:(?P<date>{_DATE})(?:T|_|,?\s+))?"
+    r"(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?"
+    r"(?:(?:[.,]|:(?=\d{3}\b))(?P<fraction>\d+))?"  # Some loggers put a colon before milliseconds.
+    r"(?:\s*(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
+    re.I,
+)
+_DATE_ALONE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}", re.I)
+_ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|[-.])(\d+)(:\d\d:.*)")
+_FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
+_GAP = re.compile(r"|nan|n/?a|null|none|#\S+", re.I)
+_EXPONENT = r"(?:(?:[eE][-+−]?|D[-+])\d+)?"  # Fortran writes D.
+_LOOKS_NUMERIC = re.compile(rf"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?{_EXPONENT}")
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f]\d{{3}})+|\d+)"
+    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("−D", "-e", ",'’ \u00a0\u202f"),
+    ",": str.maketrans("−D,", "-e.", ".'’ \u00a0\u202f"),
+}
+_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE\n{mark}]") for mark in ".,"}
+
 
 @dataclass(frozen=True)
 class Column:
@@ -32,34 +64,18 @@ class Column:
     def error(self, row: int, problem: str) -> ValueError:
         """Return an error that names a cell and then states its `problem`."""
         if cell := self.cell(row):
-            return ValueError(
-                f"line {self.lines[row]}: {cell[:60]!r} in column {self.label} {problem}",
-            )
-        return ValueError(
-            f"line {self.lines[row]}: column {self.label} has no value. Fill the gap, or delete the row.",
-        )
-
-
-_EXPONENT = r"(?:(?:[eE][-+−]?|D[-+])\d+)?"  # Fortran writes D.
-_LOOKS_NUMERIC = re.compile(rf"[-+−]?[.,]?\d(?:[\d.,'’\u00a0\u202f]*\d)?\.?{_EXPONENT}")
-
-
-def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group}'’ \u00a0\u202f]\d{{3}})+|\d+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}")
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("−D", "-e", ",'’ \u00a0\u202f"),
-    ",": str.maketrans("−D,", "-e.", ".'’ \u00a0\u202f"),
-}
-_NOT_PLAIN = {mark: re.compile(rf"[^-+0-9eE\n{mark}]") for mark in ".,"}
+            return ValueError(f"line {self.lines[row]}: {cell[:60]!r} in column {self.label} {problem}")
+        return ValueError(f"line {self.lines[row]}: column {self.label} has no value. Fill the gap, or delete the row.")
 
 
 def looks_numeric(cell: str) -> bool:
     """Tell whether a cell could be a number under either decimal mark."""
     return _LOOKS_NUMERIC.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a well-formed number under one of the decimal marks."""
+    return any(number.fullmatch(cell) for number in _NUMBER.values())
 
 
 def detect_decimal(columns: list[Column], delimiter: str) -> str:
@@ -104,32 +120,12 @@ def _parse_cell(column: Column, row: int, cell: str, decimal: str) -> float:
         number = float(cell.translate(_TO_PYTHON[decimal]))
         if math.isfinite(number):
             return number
-    elif any(number.fullmatch(cell) for number in _NUMBER.values()):
+    elif is_number(cell):
         raise column.error(
             row,
             f"does not have the decimal mark {decimal!r}. Use one mark throughout, or set decimal=.",
         )
-    raise column.error(
-        row,
-        "is not a finite number. Write a plain number with no unit, or delete the row.",
-    )
-
-
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE = r"\d{1,4}[-/. ]+(?:\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
-_STAMP = re.compile(
-    rf"(?:(?P<date>{_DATE})(?:T|_|,?\s+))?"
-    r"(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?"
-    r"(?:(?:[.,]|:(?=\d{3}\b))(?P<fraction>\d+))?"  # Some loggers put a colon before milliseconds.
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
-    r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?",
-    re.I,
-)
-_DATE_ALONE = re.compile(r"\d{1,4}([-/.])(?:\d\d?|[a-z]{3})\1\d{1,4}", re.I)
-_ELAPSED_DAYS = re.compile(r"(\d+)(?: ?d(?:ays?)?,? +|[-.])(\d+)(:\d\d:.*)")
-_FIX = "Write it like 2024-03-01 12:00:05.25 or 12:00:05, or delete the row."
+    raise column.error(row, "is not a finite number. Write a plain number with no unit, or delete the row.")
 
 
 def holds_timestamps(column: Column) -> bool:
@@ -168,10 +164,7 @@ def parse_timestamps(column: Column, date_order: str | None, leading_unit: str |
         form = (stamp["date"] is None, stamp["zone"] is None)
         first_form = first_form or form
         if form != first_form:
-            raise column.error(
-                row,
-                "differs from the first row in having a date or time zone. Write all alike.",
-            )
+            raise column.error(row, "differs from the first row in having a date or time zone. Write all alike.")
         try:
             seconds.append(_whole_seconds(stamp, leading_unit))
         except ValueError as problem:
@@ -194,9 +187,7 @@ def _whole_seconds(stamp: re.Match[str], leading_unit: str | None) -> int:
         if leading_unit is None:
             raise ValueError("may be hh:mm or mm:ss. Pass time_unit='h' or time_unit='min'.")
         if leading_unit != "h":
-            raise ValueError(
-                "is not a valid time. Correct it, or pass time_unit='h' or time_unit='min'.",
-            )
+            raise ValueError("is not a valid time. Correct it, or pass time_unit='h' or time_unit='min'.")
     if seconds is None and fraction:
         raise ValueError(f"has a fraction but no seconds. {_FIX}")
     hour = int(hours)
@@ -240,10 +231,7 @@ def _days_since_first(
     if not readings:
         raise column.error(invalid_row, "is not a valid date. Correct it, or pass date_order=.")
     if len(readings) > 1:
-        raise column.error(
-            rows[1],
-            "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'.",
-        )
+        raise column.error(rows[1], "could have its day or month first. Pass date_order='dmy', 'mdy' or 'ymd'.")
     return readings.pop()
 
 
@@ -266,16 +254,9 @@ def _ordinal(text: str, order: str) -> int:
         return 0
 
 
-_GAP = re.compile(r"|nan|n/?a|null|none|#\S+", re.I)
-
-
 def value_positions(cells: list[str]) -> frozenset[int]:
     """Return the indices of the cells that look like numbers or timestamps."""
-    return frozenset(index for index, cell in enumerate(cells) if _is_value(cell))
-
-
-def _is_value(cell: str) -> bool:
-    return looks_numeric(cell) or looks_like_timestamp(cell)
+    return frozenset(index for index, cell in enumerate(cells) if looks_numeric(cell) or looks_like_timestamp(cell))
 
 
 def is_gap(cell: str) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ...checks import choice
 from ..profile import INTERPOLATIONS, Interpolation, time_span
-from .cells import DATE_ORDERS, looks_like_date, looks_like_date_and_time
+from .cells import DATE_ORDERS, is_gap, looks_like_date, looks_like_date_and_time
 from .layout import Layout
 from .names import (
     CURRENT,
@@ -18,6 +18,7 @@ from .names import (
     Rating,
     check_time_comes_first,
     fold,
+    in_pieces,
     is_unit,
     other_subject,
     rate,
@@ -26,11 +27,16 @@ from .names import (
 )
 
 _CHOICES = {
-    "time_unit": (*TIME.sizes, "hhmmss"),
+    "time_unit": (*TIME.sizes, "hhmm", "hhmmss"),
     "current_unit": tuple(CURRENT.sizes),
     "decimal": (".", ","),
     "date_order": DATE_ORDERS,
 }
+NOT_CURRENT_FIX = (
+    "For a demand that is not a current, pass column= with its name or index. "
+    "To turn it into a current, pass current_column= with map_to=(low, high) "
+    "to stretch it onto a range, or with scale= as the amperes in one of its units."
+)
 
 
 @dataclass(frozen=True)
@@ -61,19 +67,17 @@ class Options:
         if self.dt is not None:
             time_span("dt", self.dt)
             if self.time_column is not None or self.time_unit is not None:
-                raise ValueError(
-                    "dt= replaces the time column. Drop it, or time_column= and time_unit=.",
-                )
+                raise ValueError("dt= replaces the time column. Drop it, or time_column= and time_unit=.")
         if self.map_to is not None and self.current_unit is not None:
             raise ValueError("map_to= sets the range whatever the unit. Drop it, or current_unit=.")
-        if self.delimiter is not None and not _is_delimiter(self.delimiter):
+        is_delimiter = isinstance(self.delimiter, str) and re.fullmatch(r'[^"\r\n]', self.delimiter)
+        if self.delimiter is not None and not is_delimiter:
             raise ValueError(f"delimiter= must be one character, or 'tab', not {self.delimiter!r}.")
-        if self.scale is not None and not _is_factor(self.scale):
+        is_factor = isinstance(self.scale, Real) and isfinite(self.scale) and self.scale != 0
+        if self.scale is not None and not is_factor:
             raise ValueError(f"scale= must be one finite number other than 0, not {self.scale!r}.")
-        if self.header_line is not None and not (is_integer(self.header_line) and self.header_line >= 1):
-            raise ValueError(
-                f"header_line= must be a line's number, from 1, not {self.header_line!r}.",
-            )
+        if self.header_line is not None and not (_is_integer(self.header_line) and self.header_line >= 1):
+            raise ValueError(f"header_line= must be a line's number, from 1, not {self.header_line!r}.")
 
     @property
     def chosen_columns(self) -> str | int | Sequence[str | int] | None:
@@ -86,24 +90,9 @@ class Options:
         return self.column is not None or (self.current_column is not None and self.scale not in (None, -1))
 
 
-def is_integer(value: object) -> bool:
+def _is_integer(value: object) -> bool:
     """Tell an integer of Python's or NumPy's from a bool and all else."""
     return isinstance(value, Integral) and not isinstance(value, bool)
-
-
-def _is_delimiter(value: object) -> bool:
-    return isinstance(value, str) and len(value) == 1 and value not in '"\r\n'
-
-
-def _is_factor(value: object) -> bool:
-    return isinstance(value, Real) and isfinite(value) and value != 0
-
-
-NOT_CURRENT_FIX = (
-    "For a demand that is not a current, pass column= with its name or index. "
-    "To turn it into a current, pass current_column= with map_to=(low, high) "
-    "to stretch it onto a range, or with scale= as the amperes in one of its units."
-)
 
 
 class Choice(NamedTuple):
@@ -134,7 +123,7 @@ def choose_columns(layout: Layout, options: Options) -> Choice:
 
 def date_column(layout: Layout, time_index: int) -> int | None:
     """Return the index of a column of dates that is kept apart from these times of day."""
-    if not re.match(r"\d+:|\d{5,6}$", layout.first_cell(time_index)):  # 9:30:05 or 93005
+    if not re.match(r"\d+:|\d{3,6}$", layout.first_cell(time_index)):  # 9:30:05, 93005 or 930
         return None
     # Whole timestamps are a time column of their own.
     others = [i for i in _filled(layout, without=[time_index]) if ":" not in layout.first_cell(i)]
@@ -151,9 +140,10 @@ def date_column(layout: Layout, time_index: int) -> int | None:
 def unit_column(layout: Layout, index: int) -> int | None:
     """Return the index of a column that gives the unit of this one row by row."""
     for other, name in enumerate(layout.names):
-        cells = (row[other] for row in layout.first_rows if other < len(row))
-        unit = next(filter(None, cells), "").partition(" ")[0]  # As in "mA DC".
-        if not (is_unit(unit) and re.search(r"unit|einheit|^$", name, re.I)):
+        if not re.search(r"unit|einheit|^$", name, re.I):
+            continue
+        unit = next(filter(None, layout.first_cells(other)), "").partition(" ")[0]  # As in "mA DC".
+        if not is_unit(unit):
             continue
         subject = words_of(name)[:-1]  # As in "Current unit".
         if subject and subject == words_of(layout.names[index]):
@@ -163,6 +153,15 @@ def unit_column(layout: Layout, index: int) -> int | None:
         if index == (other + 1 if leads else other - 1):
             return other
     return None
+
+
+def clock_columns(layout: Layout, times: dict[int, Rating], currents: list[int]) -> list[int]:
+    """Return the columns that may show how fast time passes, against which the unit of time can be checked."""
+    others = _filled(layout, without=currents)
+    clocks = {index for index in others if re.search(r"\d:\d\d", layout.first_cell(index))}
+    clocks |= {index for index in others if TIME.words.intersection(words_of(layout.names[index]))}
+    clocks |= _ratings(layout, TIME, others).keys()
+    return sorted(clocks) if times and len(clocks | times.keys()) > 1 else []
 
 
 def unclear(layout: Layout, quantity: Quantity, count: int) -> ValueError:
@@ -191,6 +190,9 @@ def _time_candidates(layout: Layout, currents: list[int]) -> dict[int, Rating]:
     ratings = {index: Rating.LOOSE for index in free if _is_dated_time(layout, index)} | ratings
     if not ratings:
         raise unclear(layout, TIME, 0)
+    filled = {index: rating for index, rating in ratings.items() if not _is_empty(layout, index)}
+    if any(rating >= Rating.SYMBOL for rating in filled.values()):
+        ratings = filled
     _check_time_is_whole(layout, max(ratings, key=ratings.__getitem__))
     dates = {date_column(layout, index) for index in ratings}
     return {index: rating for index, rating in ratings.items() if index not in dates}
@@ -211,6 +213,9 @@ def _recognise_current(layout: Layout, times: dict[int, Rating], options: Option
     clear = [index for index in ratings if ratings[index] > Rating.LOOSE]
     demands = [index for index in clear if "demand" in words_of(layout.names[index])]
     best = [index for index in ratings if ratings[index] == top or index in demands]
+    # A column with no values is no rival, and nor is an amplitude such as |I|, which has no sign.
+    best = [index for index in best if not _is_empty(layout, index)] or best
+    best = [index for index in best if not layout.names[index].startswith("|")] or best
     needs_no_name = options.map_to or options.current_unit or not any(layout.names)
     if not best and len(free) == 1 and needs_no_name:
         return free[0]
@@ -224,6 +229,10 @@ def _filled(layout: Layout, without: list[int]) -> list[int]:
     return [index for index in indices if layout.names[index] or layout.first_cell(index)]
 
 
+def _is_empty(layout: Layout, index: int) -> bool:
+    return all(map(is_gap, layout.first_cells(index)))
+
+
 def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int, Rating]:
     # In a header of units alone, as in "s,A", a single letter is no accident.
     form = "({})" if len(layout.names) > 1 and all(map(is_unit, layout.names)) else "{}"
@@ -234,7 +243,10 @@ def _ratings(layout: Layout, quantity: Quantity, indices: list[int]) -> dict[int
 def _check_time_is_whole(layout: Layout, index: int) -> None:
     """Refuse to take one part of a time that is spread over columns, as in "min,sec"."""
     units = [other for other, name in enumerate(layout.names) if fold(name) in TIME.spellings]
+    if "Ns" in layout.names or "ns changes" in map(fold, layout.names):  # BioLogic's number of the step.
+        units = [other for other in units if fold(layout.names[other]) != "ns"]
     parts = [other for other in units if other != index and len(layout.names[other]) > 1]
+    parts = [other for other in parts if _may_complete(layout.names[other], layout.first_cell(index))]
     if parts and (index in units or ":" in layout.first_cell(index)):
         raise layout.error(
             f"column {layout.names[parts[0]]!r} may hold a part of the time. Join the parts in one "
@@ -242,10 +254,20 @@ def _check_time_is_whole(layout: Layout, index: int) -> None:
         )
 
 
+def _may_complete(name: str, time: str) -> bool:
+    """Tell whether a column that is named like a unit may hold a field that the cell `time` lacks."""
+    size = TIME.sizes[TIME.spellings[fold(name)]]
+    if size == TIME.sizes["d"]:
+        return not looks_like_date_and_time(time)
+    if time.count(":") < 2:
+        return True
+    return size < 1 and not re.search(r":\d\d[.,]\d", time)
+
+
 def _look_up(layout: Layout, key: object, option: str) -> int:
     width = len(layout.names)
     matches = []
-    if is_integer(key) and key in range(-width, width):
+    if _is_integer(key) and key in range(-width, width):
         return range(width)[key]  # type: ignore[call-overload]
     if isinstance(key, str):
         for simplify in (str, fold, lambda name: fold(re.sub(r"[(\[].*", "", name))):
@@ -265,7 +287,7 @@ def _may_count_rows(layout: Layout, index: int) -> bool:
     """Tell whether a column named "i" may be a row index, not a current."""
     if fold(layout.names[index]) != "i" or len(layout.names) == 1:
         return False
-    cells = [row[index] for row in layout.first_rows if index < len(row)]
+    cells = layout.first_cells(index)[:5]  # Enough to tell a count from a current.
     counts = any(cells == [str(first + row) for row in range(len(cells))] for first in (0, 1))
     return index == 0 or (counts and len(layout.names) > 2)
 
@@ -277,7 +299,7 @@ def _listing(layout: Layout) -> str:
         listing = f"The columns are {names}."
     else:
         listing = f"There is no header, and the columns are numbered 0 to {len(layout.names) - 1}."
-    for note in reversed(layout.notes):
+    for note in reversed(in_pieces(layout.notes)):
         if other_subject(note):
             return f"{listing} Line {note.number} says {note.quoted}."
     return listing

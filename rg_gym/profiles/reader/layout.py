@@ -8,7 +8,7 @@ from enum import IntEnum
 from itertools import zip_longest
 from typing import NamedTuple
 
-from .cells import is_gap, looks_numeric, value_positions
+from .cells import is_gap, is_number, looks_numeric, value_positions
 from .names import (
     CURRENT,
     NAME_OF_NOTES,
@@ -24,6 +24,20 @@ from .names import (
     words_of,
 )
 from .text import DELIMITERS, Line, is_blank, is_comment, split_line
+
+SAMPLE_LINES = 500
+_TAIL_LINES = 9  # Enough to outvote a faulty row, and few enough to lie below a long preamble.
+_FIRST_ROWS = 100  # Enough to judge a column by its values.
+_CLOSING_QUOTE = re.compile(r'[^"]+"(?:[,;\t]|$)')
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*', re.I)
+_QUOTED_LINE = re.compile(r'\s*"([^"]*(?:""[^"]*)*)"[,;\t ]*')
+UNIT_LABEL = re.compile(r"(y|v|vert|vertical|channel)?[ _]?units?([ _]label)?:?", re.I)
+# A name with its unit, as each of the two in "Test time, s Target speed (mph)".
+_NAME_WITH_UNIT = re.compile(r"\S.*?(?:[)\]]|(?:,| in) \S+|$)")
+# In brackets, a sign, or a few letters of another script.
+_UNKNOWN_UNIT = re.compile(r"[(\[°%].*|-|[^\x00-\x7f]{1,3}")
+# A declaration such as "double load(6,2)" names no column.
+_DECLARED_SIZE = re.compile(r"\w[(\[]\d+, ?\d+[)\]]")
 
 
 class _Fit(NamedTuple):
@@ -60,15 +74,6 @@ def _fit(delimiter: str, tail: list[str], first_line: str) -> _Fit:
         rows_with_a_value=sum(count > 0 for count in counts),
         share_of_values=sum(counts) / max(1, sum(map(len, rows))),
     )
-
-
-UNIT_LABEL = re.compile(r"(y|v|vert|vertical|channel)?[ _]?units?([ _]label)?:?", re.I)
-# A name with its unit, as each of the two in "Test time, s Target speed (mph)".
-_NAME_WITH_UNIT = re.compile(r"\S.*?(?:[)\]]|(?:,| in) \S+|$)")
-# In brackets, a sign, or a few letters of another script.
-_UNKNOWN_UNIT = re.compile(r"[(\[°%].*|-|[^\x00-\x7f]{1,3}")
-# A declaration such as "double load(6,2)" names no column.
-_DECLARED_SIZE = re.compile(r"\w[(\[]\d+, ?\d+[)\]]")
 
 
 class Row(NamedTuple):
@@ -265,14 +270,6 @@ def _best_rating(cells: list[str]) -> Rating:
     return max(ratings, default=Rating.NONE)
 
 
-SAMPLE_LINES = 500
-
-_TAIL_LINES = 9  # Enough to outvote a faulty row, and few enough to lie below a long preamble.
-_FIRST_ROWS = 5  # Enough to tell a count of rows from a current.
-_CLOSING_QUOTE = re.compile(r'[^"]+"(?:[,;\t]|$)')
-_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*', re.I)
-
-
 @dataclass(frozen=True)
 class Layout:
     """Where the table is in a file."""
@@ -291,6 +288,10 @@ class Layout:
         cells = self.first_rows[0]
         return cells[index] if index < len(cells) else ""
 
+    def first_cells(self, index: int) -> list[str]:
+        """Return the cells of a column in the first rows."""
+        return [cells[index] if index < len(cells) else "" for cells in self.first_rows]
+
     def error(self, problem: str) -> ValueError:
         """Return an error about the header."""
         return ValueError(f"line {self.header_lines[0].number}: {problem}")
@@ -307,6 +308,30 @@ def read_sample(lines: Iterator[Line], header_line: int | None) -> list[Line]:
         if count == SAMPLE_LINES:
             break
     return sample
+
+
+def has_quoted_lines(sample: list[Line]) -> bool:
+    """Tell whether each line is one quoted cell, as a spreadsheet saves a file whose delimiter it did not know."""
+    content = [line for line in sample if _has_content(line)]
+    tail = _tail(content)
+    if 2 * sum(_QUOTED_LINE.fullmatch(text) is not None for text in tail) <= len(tail):
+        return False
+    # A single column of numbers such as "150,5" is rightly quoted.
+    texts = (match[1] for line in content if (match := _QUOTED_LINE.fullmatch(line.text)))
+    return any(_holds_several_columns(text) for text in texts if not is_number(text))
+
+
+def _holds_several_columns(text: str) -> bool:
+    if all(map(is_number, text.split())):
+        return " " in text or "\t" in text
+    rows = [split_line(text, delimiter) for delimiter in DELIMITERS if delimiter != " " and delimiter in text]
+    return any(len(value_positions(cells)) > 1 or any(rate(cell, TIME) for cell in cells) for cells in rows)
+
+
+def unquoted(line: Line) -> Line:
+    """Return a line without the quotation marks around the whole of it."""
+    match = _QUOTED_LINE.fullmatch(line.text)
+    return line._replace(text=match[1].replace('""', '"')) if match else line
 
 
 def find_layout(sample: list[Line], delimiter: str | None, header_line: int | None) -> Layout:
@@ -333,9 +358,11 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
             "current on each line, as plain numbers with no unit, "
             "or pass delimiter= or header_line=.",
         )
-    first_rows = [row.cells for row in rows[start : start + _FIRST_ROWS]]
-    whole_row = first_rows[0]
+    whole_row = rows[start].cells
     shape = Shape(delimiter, required=max(value_positions(whole_row)) + 1, width=len(whole_row))
+    # This leaves out remarks, repeated headers and a last line that is cut short.
+    last_value = slice(shape.required - 1, shape.required)
+    first_rows = [row.cells for row in rows[start : start + _FIRST_ROWS] if value_positions(row.cells[last_value])]
     first = _first_data_line(rows[: start + 1], shape, sample)
 
     above = [line for line in sample if line.number < first.number]
@@ -355,6 +382,8 @@ def find_layout(sample: list[Line], delimiter: str | None, header_line: int | No
 
 def _tail(lines: list[Line]) -> list[str]:
     """Return some of the later lines with digits, which are past any preamble."""
+    if len(lines) > _TAIL_LINES // 2 and not lines[-1].has_end:
+        lines = lines[:-1]  # It may be cut off, and the others are enough.
     texts = [line.text for line in lines[len(lines) // 2 :] if re.search(r"\d", line.text)]
     return texts[-_TAIL_LINES:]
 

@@ -4,12 +4,14 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import filterfalse
 
 from .text import Line
 
 UNKNOWN_UNIT = "?"
+# The time that some of the patterns below take grows steeply with the length of a text, so none sees more than this.
+_LONGEST_TEXT = 300
 
 
 class Rating(IntEnum):
@@ -21,7 +23,7 @@ class Rating(IntEnum):
     PLAIN = 3  # "Test time", "Stack current (A)"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Quantity:
     """The words and units that mark a column as time or as current."""
 
@@ -117,7 +119,7 @@ _REMARK = re.compile(r"avg|mean|average|meas|measured|actual|dc|rms|\w*load|(?!x
 _WORD_START = re.compile(r"([mk][AWV]$|(?<=[a-z])(?<![mk](?=[AWV]$))[A-Z])")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]+)[)\]}>]?")
 _CLOCK_FORMAT = re.compile(
-    r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmmss)[.,fms0]*[)\]]?",
+    r"[(\[]?[ymd/. -]*(?<![a-z])(h+:m+(?:in)?(?::s+)?|m+:s+|hhmm(?:ss)?)[.,fms0]*[)\]]?",
     re.I,
 )
 _ODD_UNIT = re.compile(
@@ -129,12 +131,57 @@ _ODD_UNIT = re.compile(
 )
 _VOCABULARY = TIME.vocabulary | CURRENT.vocabulary
 
+# Words that make "Time series" a title and not the names of two columns.
+TITLE_WORDS = word_set(
+    "series history profile log data trace table unit units column is of the and",
+)
+
+_PROSE_ON_TIME = re.compile(
+    r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b",
+    re.I,
+)
+_AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
+_DEFINES_UNIT = re.compile(r"\b(?:units?|count|tick|lsb) ?(?:=|:|of|is) ?[\d.]+ [^\W\d]+\W*$", re.I)
+_DRIVE_CYCLE = re.compile(r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)", re.I)
+_SETTING = re.compile(
+    r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
+    rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
+    re.I,
+)
+_CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
+# In these, a quantity is part of the name of a device, a test or a condition.
+_IN_PASSING = re.compile(
+    r"\w+ (?:supply|meter|sensor|controller|lab|limit)\b"
+    r"|\w+ (?:on|off)$"
+    r"|\bat (?:high|low) \w+"
+    r"|\b(?:high|low)[ -]\w+ (?:test|run)\b",
+    re.I,
+)
+# Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
+_SHORT_UNIT = r"[^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+[/*·]\w+"
+_STATED_UNIT = re.compile(
+    rf"\w ?[(\[]({_SHORT_UNIT})[)\]]"
+    rf"|(?i:\b(?:load|demand|values?|data) in |units? ?[:=] ?)({_SHORT_UNIT})\.?$",
+)
+# A line that lists columns: "Column 2: lambda", or "Test (sec) Lambda".
+_LISTS_COLUMNS = re.compile(r"^\W*(?i:column) \d|[(\[/]s(ec)?\b")
+_RELATIVE_CURRENT = re.compile(
+    r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*|\bC-rate|\bin C$)",
+    re.I,
+)
+# Units that are too short, or too common in prose, to count unless they stand where a unit would.
+_TIME_UNIT_IN_PLACE = re.compile(
+    r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmm(?:ss)?) *(?:$|[,;.\t)\]])",
+    re.I,
+)
+
 
 def fold(name: str) -> str:
     """Return a name without differences of case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+@lru_cache(maxsize=1024)  # Callers do not change the list.
 def words_of(name: str) -> list[str]:
     """Split a name such as "Stack current (mA)" or "cycSecs" into lower-case words."""
     words = []
@@ -158,9 +205,10 @@ def without_brackets(name: str) -> str:
     return _BRACKETED.sub(" ", name)
 
 
+@lru_cache(maxsize=1024)  # Each name is rated for every delimiter and at several steps.
 def rate(name: str, quantity: Quantity) -> Rating:
     """Rate how plainly a name means the quantity."""
-    if fold(name) in ("a", "s", "h", "d", "min", "day"):  # Too short to tell.
+    if fold(name) in ("a", "s", "h", "d", "min", "day") or name == "Ns":  # Too short to tell.
         return Rating.NONE
     if fold(name) in ("date", "datum") or name == "T":  # Perhaps a day alone, or a temperature.
         return Rating.LOOSE if quantity is TIME else Rating.NONE
@@ -226,18 +274,25 @@ def stated_unit(name: str, quantity: Quantity) -> str | None:
 
 
 def clock_unit(name: str) -> str | None:
-    """Return "h" for a name such as "Time (hh:mm)", "min" for "Time (mm:ss)", or "hhmmss"."""
-    match = _CLOCK_FORMAT.search(name.lower())
+    """Return "h" for a name such as "Time (hh:mm)", "min" for "Time (mm:ss)", "hhmm" or "hhmmss"."""
+    match = _CLOCK_FORMAT.search(_shortened(name).lower())
     if match is None:
         return None
     if ":" not in match[1]:
-        return "hhmmss"
+        return match[1]
     return "h" if match[1].startswith("h") else "min"
 
 
 def _normalised(name: str) -> str:
     """Drop what only looks like a unit: a clock's format, and the brackets in "<I>" and "WE(1)."."""
-    return re.sub(r"^<(\w+)>(?=.)|\(\d\)(?=\.)", r"\1", _CLOCK_FORMAT.sub("", name))
+    return re.sub(r"^<(\w+)>(?=.)|\(\d\)(?=\.)", r"\1", _CLOCK_FORMAT.sub("", _shortened(name)))
+
+
+def _shortened(name: str) -> str:
+    """Drop the middle of a very long name. Its ends say what it is, and in which unit."""
+    if len(name) <= _LONGEST_TEXT:
+        return name
+    return f"{name[: _LONGEST_TEXT // 2]} {name[-_LONGEST_TEXT // 2 :]}"
 
 
 def _bracketed_words(name: str) -> list[str]:
@@ -255,49 +310,14 @@ def _unit_apart(name: str, quantity: Quantity) -> str | None:
     return units.pop() if len(units) == 1 and not is_ratio else None
 
 
-# Words that make "Time series" a title and not the names of two columns.
-TITLE_WORDS = word_set(
-    "series history profile log data trace table unit units column is of the and",
-)
-
-_PROSE_ON_TIME = re.compile(
-    r"\btime[ -]?(series|history|trace|zone|domain)\b|\breal[ -]time\b",
-    re.I,
-)
-_AMOUNT = re.compile(r"(?<![^\W\d])\d[\d.,]* ?(?:%|°?[^\W\d]+(?:/\w+)?)")  # "a 5 min test"
-_DEFINES_UNIT = re.compile(r"\b(?:units?|count|tick|lsb) ?(?:=|:|of|is) ?[\d.]+ [^\W\d]+\W*$", re.I)
-_DRIVE_CYCLE = re.compile(r"\bdriv(?:e|ing)[ _-]?(?:cycle|schedule)", re.I)
-_SETTING = re.compile(
-    r"\D*[:=,;\t]\s*[-+]?\d[\d.,]*\s*\S{0,5}\s*"  # "Temperature: 25"
-    rf"|\D* \d[\d.,]* ?(?:°?C|Hz|bar|km/h|{FOREIGN.pattern})\W*",  # "Rated power 90 kW"
-    re.I,
-)
-_CIRCUMSTANCE = re.compile(r"\bcurrent\b.*\b(?:at|with|for|of|from|under|during)\b.*", re.I)
-# In these, a quantity is part of the name of a device, a test or a condition.
-_IN_PASSING = re.compile(
-    r"\w+ (?:supply|meter|sensor|controller|lab|limit)\b"
-    r"|\w+ (?:on|off)$"
-    r"|\bat (?:high|low) \w+"
-    r"|\b(?:high|low)[ -]\w+ (?:test|run)\b",
-    re.I,
-)
-# Few words are as short as a unit or hold a slash, and those of three letters have a vowel.
-_SHORT_UNIT = r"[^\d\s()\[\]]{1,2}|[^\W\daeiou]{3}|\w+[/*·]\w+"
-_STATED_UNIT = re.compile(
-    rf"\w ?[(\[]({_SHORT_UNIT})[)\]]"
-    rf"|(?i:\b(?:load|demand|values?|data) in |units? ?[:=] ?)({_SHORT_UNIT})\.?$",
-)
-# A line that lists columns: "Column 2: lambda", or "Test (sec) Lambda".
-_LISTS_COLUMNS = re.compile(r"^\W*(?i:column) \d|[(\[/]s(ec)?\b")
-_RELATIVE_CURRENT = re.compile(
-    r"\b(?:current|demand|load)\b[^\d,;]{0,20}?(%|percent|A ?/ ?c?m\w*|\bC-rate|\bin C$)",
-    re.I,
-)
-# Units that are too short, or too common in prose, to count unless they stand where a unit would.
-_TIME_UNIT_IN_PLACE = re.compile(
-    r"(?:^|[,;\t(\[]|\b(?:in|units?|t|time)\b[ :=/]+) *(h|(?-i:us)|hhmmss) *(?:$|[,;.\t)\]])",
-    re.I,
-)
+def in_pieces(notes: list[Line]) -> list[Line]:
+    """Return notes without their padding, and with long ones broken between words, for the functions below."""
+    pieces = []
+    for note in notes:
+        text = re.sub(r"(\W)\1{8,}", r"\1\1", re.sub(r"(\s)\s{8,}", r"\1", note.text))
+        texts = re.findall(rf".{{1,{_LONGEST_TEXT}}}(?:\s|$)|.{{{_LONGEST_TEXT}}}", text)
+        pieces += [Line(note.number, piece) for piece in dict.fromkeys(texts)]
+    return pieces
 
 
 def other_unit(note: Line, quantity: Quantity) -> str | None:

@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 import os
-import re
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from ..profile import Interpolation, Profile, demand_rows, from_array, interval, timed_table
-from .cells import value_positions
-from .columns import Options, choose_columns, date_column, unit_column
-from .convert import read_demands, read_times
-from .layout import SAMPLE_LINES, find_layout, read_sample
+from .columns import Options, choose_columns, clock_columns, date_column, unit_column
+from .convert import read_demands
+from .layout import find_layout, has_quoted_lines, read_sample, unquoted
 from .rows import read_table
 from .text import Line, text_lines
-
-if TYPE_CHECKING:
-    from openpyxl.cell.read_only import ReadOnlyCell
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+from .times import read_times
+from .workbook import is_workbook, sheet_lines
 
 
 def from_csv(
@@ -59,7 +54,7 @@ def from_csv(
         current_column: The same for demands that must be currents, so that a column in another unit is refused.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d". It overrides the header; with neither,
             seconds. For times like 01:30, the unit of the first field. "hhmmss" reads 93005 as
-            09:30:05.
+            09:30:05, and "hhmm" reads 930 as 09:30. If the file also has a clock, the unit is checked against it.
         current_unit: "nA", "uA", "mA", "A" or "kA". It overrides the header; with neither, amperes.
         dt: Seconds that each row lasts, in place of a time column.
         interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with
@@ -75,10 +70,16 @@ def from_csv(
         header_line: The line, or the row of a sheet, that names the columns, counted from 1.
         sheet: The name of the sheet, in a workbook that holds several tables.
 
+    Returns:
+        A profile that holds the rows, and no longer needs the file.
+
     Raises:
-        ValueError: The file is ambiguous or faulty. The message names the line and the fix.
+        ValueError: The file is ambiguous, faulty or over a limit on size. The message names the line and the fix.
         OSError: The file cannot be opened.
         ImportError: The file is a workbook, and the extra `xlsx` is not installed.
+
+    Warns:
+        GovernorWarning: The last line was cut off, or a sign or a comma may have been misread.
 
     Examples:
         >>> import tempfile
@@ -111,25 +112,28 @@ def from_csv(
         header_line=header_line,
     )
     try:
-        if workbook:
-            return _read(sheet_lines(file, sheet), options)
-        if sheet is not None:
+        if sheet is not None and not workbook:
             raise ValueError("this is not an .xlsx workbook. Drop sheet=.")
-        return _read(text_lines(file, encoding), options)
+        with closing(sheet_lines(file, sheet) if workbook else text_lines(file, encoding)) as lines:
+            return _read(lines, options)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
 def _read(lines: Iterator[Line], options: Options) -> Profile:
     sample = read_sample(lines, options.header_line)
+    if has_quoted_lines(sample):
+        sample = [unquoted(line) for line in sample]
+        lines = map(unquoted, lines)
     layout = find_layout(sample, options.delimiter, options.header_line)
 
     times, currents = choose_columns(layout, options)
     dates = [date_column(layout, index) for index in times]
     units = [unit_column(layout, index) for index in (*times, *currents)]
     wanted = {index for index in (*times, *currents, *dates, *units) if index is not None}
-    rows = chain(sample[layout.data_line - 1 :], lines)
-    table = read_table(rows, layout, wanted, options.decimal)
+    clocks = clock_columns(layout, times, currents)
+    rows = chain((line for line in sample if line.number >= layout.data_line), lines)
+    table = read_table(rows, layout, wanted, clocks, options.decimal)
 
     clock = read_times(table, times, currents, options) if times else None
     decimal = table.decimal([*currents, clock.index] if clock else currents)
@@ -145,66 +149,3 @@ def _read(lines: Iterator[Line], options: Options) -> Profile:
         options.interpolation,
         lambda row: f"line {line_numbers[row]}",
     )
-
-
-def is_workbook(path: Path) -> bool:
-    """Tell a workbook by its contents, whatever its name."""
-    try:
-        return path.is_file() and zipfile.Path(path, "xl/workbook.xml").exists()
-    except zipfile.BadZipFile:
-        return False
-
-
-def sheet_lines(path: Path, name: str | None) -> Iterator[Line]:
-    """Yield the rows of the sheet called `name`, or of the only one that holds a table."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError(
-            f"Reading {path} needs openpyxl. Install rg_gym[xlsx], or save the sheet as CSV.",
-        ) from None
-    with path.open("rb") as file:
-        try:
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                sheets = [sheet for sheet in book.worksheets if name in (None, sheet.title)]
-                # Beside a table, a sheet of notes or an empty one is no rival.
-                ranks = [_rank(sheet) for sheet in sheets]
-                tables = [sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == max(ranks)]
-                if len(tables) == 1:
-                    yield from _lines(tables[0])
-                    return
-                titles = ", ".join(repr(sheet.title) for sheet in tables or book.worksheets)
-        except Exception as error:  # openpyxl passes on whatever its ZIP and XML readers raise.
-            raise ValueError(
-                f"the workbook is damaged ({error}). Save it again, or as CSV.",
-            ) from None
-    raise ValueError(f"the table could be on any of these sheets. Pass sheet= as one of {titles}.")
-
-
-def _rank(sheet: ReadOnlyWorksheet) -> int:
-    """Return 2 if at least two rows hold several values, 1 if they hold one, and otherwise 0."""
-    lines = islice(_lines(sheet), SAMPLE_LINES)
-    counts = sorted(len(value_positions(line.text.split("\t"))) for line in lines)
-    *_, second_fullest, _ = [0, 0, *counts]
-    return min(second_fullest, 2)
-
-
-def _lines(sheet: ReadOnlyWorksheet) -> Iterator[Line]:
-    sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the table short.
-    width = 0
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        # A sheet leaves off the empty cells at the end of a row, which would look like a slip.
-        width = max(width, len(row))
-        yield Line(number, "\t".join(map(_text, row)) + "\t" * (width - len(row)))
-
-
-def _text(cell: ReadOnlyCell) -> str:
-    if cell.value is None:
-        return ""
-    if type(cell.value) not in (int, float):
-        # Quotation marks, tabs and line ends would be taken for the table's own.
-        return " ".join(str(cell.value).replace('"', "'").split())
-    if "%" in cell.number_format:
-        return f"{100 * cell.value:g}%"
-    # A fourth decimal shows that the point in 152.125 does not separate thousands.
-    return re.sub(r"\.\d{3}$", r"\g<0>0", repr(cell.value))

@@ -1,8 +1,9 @@
-"""One pass over the rows, which keeps the wanted columns and notices decimal commas that spill into the next."""
+"""One pass over the rows, which keeps the wanted columns and notices cells that have slipped or been cut off."""
 
 import csv
 import io
 import re
+import warnings
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,14 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...checks import GovernorWarning
 from .cells import Column, detect_decimal, holds_timestamps, is_gap, value_positions
 from .layout import Layout
-from .names import NAME_OF_NOTES, is_other_quantity
+from .names import NAME_OF_NOTES, in_pieces, is_other_quantity, word_set, words_of
 from .text import Line, is_comment, split_line
 
-DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
+_CLOCK_ROWS = 20_000  # Of the other clocks, this many rows are kept: two seconds, even at 10 kHz.
+_CALLER = 4  # The stack level of the call to `from_csv`.
+_STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
+_SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
+_FIXED_WIDTH = re.compile(r"[.,]\d+0(?!\d)|:")  # Decimals that are padded with zeros, or a clock.
 
+_DECIMAL_COMMA_FIX = "Quote numbers with a decimal comma, or write them with a point."
 _DECIMAL_POINT = re.compile(r"(?:^|,) *[-+]?\d*\.\d+ *,")
+_COUNTERS = word_set("step cycle index mode state status flag count counter no number id rec record ns line channel")
+_SMOOTH_QUANTITIES = word_set("voltage volt volts v mv u potential spannung temperature temp t c degc pressure bar kpa")
 
 
 class _RowEnd(NamedTuple):
@@ -57,14 +66,47 @@ class Spills:
             is_odd = is_sparse or (end.has_leading_zero and is_other_quantity(name))
             is_next_column = end.last_filled == self._last_read + 1
             if is_longer or (is_next_column and is_odd) or NAME_OF_NOTES.search(name):
-                raise line.error(
-                    f"may hold a decimal comma that spills into column {name or end.last_filled!r}. "
-                    f"{DECIMAL_COMMA_FIX} If there are none, pass decimal='.'.",
-                )
+                raise line.error(_spill_problem(name or end.last_filled))
 
 
-_STARTS_AS_NUMBER = re.compile(r"[-+−.]?\d")
-_SUMMARY_LABEL = re.compile(r"totals?|sum|mean|average|m(in|ax)(imum)?", re.I)
+def _spill_problem(column: str | int) -> str:
+    return (
+        f"may hold a decimal comma that spills into column {column!r}. "
+        f"{_DECIMAL_COMMA_FIX} If there are none, pass decimal='.'."
+    )
+
+
+def _check_whole_numbers(layout: Layout, last_read: int) -> None:
+    """Question a table with no decimal point, whose rows would look whole if a comma spilled in each of them.
+
+    Only the values can tell. A counter, or a reading that stays near one level, does not look like decimals.
+    """
+    name = layout.names[last_read + 1]
+    words = set(words_of(name))
+    read, beside = layout.first_cells(last_read), layout.first_cells(last_read + 1)
+    are_whole = all(re.fullmatch(r"[-+−]?\d+", cell) for cell in read) and all(map(str.isdecimal, beside))
+    if (
+        not are_whole
+        or words & _COUNTERS
+        or any(_DECIMAL_POINT.search(",".join([*row, ""])) for row in layout.first_rows)
+    ):
+        return
+    values = np.array([float(cell) for cell in beside])
+    is_level = values.max() <= 1 or (values.min() >= 10 and values.max() < 2 * values.min())
+    doubt = f"line {layout.data_line}: each row from here on {_spill_problem(name or last_read + 1)}"
+    if not is_level:
+        jumps = (np.diff(values) > 0).any() and (np.diff(values) < 0).any()
+        is_smooth = not words.isdisjoint(_SMOOTH_QUANTITIES)
+        if (is_smooth and jumps) or ((is_smooth or is_other_quantity(name)) and _look_like_decimals(beside)):
+            raise ValueError(doubt)
+    # The spill of an earlier column would have pushed its decimals into the one that is read.
+    if not is_level or _look_like_decimals(read):
+        warnings.warn(doubt, GovernorWarning, stacklevel=_CALLER + 1)
+
+
+def _look_like_decimals(cells: list[str]) -> bool:
+    are_quarters = "5" in cells and set(cells) <= {"0", "25", "5", "75"}
+    return are_quarters or any(re.fullmatch(r"0\d{1,2}", cell) for cell in cells)
 
 
 @dataclass(frozen=True)
@@ -73,6 +115,7 @@ class Table:
 
     layout: Layout
     columns: dict[int, Column]
+    clocks: dict[int, Column]  # The first rows of each column that may show how fast time passes.
     notes: list[Line]
     stated_decimal: str | None
 
@@ -87,6 +130,7 @@ def read_table(
     lines: Iterable[Line],
     layout: Layout,
     indices: set[int],
+    clock_indices: list[int],
     decimal: str | None,
 ) -> Table:
     """Read some columns, refusing rows whose cells may have slipped."""
@@ -99,6 +143,8 @@ def read_table(
     notes = list(layout.notes)
     line_numbers = array("I")
     texts = {index: io.StringIO() for index in indices}
+    clock_texts = {index: io.StringIO() for index in clock_indices}
+    kept = [*texts.items(), *clock_texts.items()]
     footer = None
     for line, cells in _split_rows(lines, delimiter, notes):
         if layout.indent and any(cells[: layout.indent]):
@@ -109,6 +155,10 @@ def read_table(
                 footer = footer or line
                 notes.append(line)
             continue
+        if not line.has_end and (len(cells) < needed or _ends_within_value(cells, layout, indices)):
+            problem = "is cut off, as when a file is copied while it is written, and is left out."
+            warnings.warn(str(line.error(problem)), GovernorWarning, stacklevel=_CALLER)
+            break
         if footer:
             raise footer.error(
                 "interrupts the rows. If it is only a remark, start it with #. If another table "
@@ -120,19 +170,45 @@ def read_table(
         if may_spill:
             spills.watch(line, cells)
         line_numbers.append(line.number)
-        for index, text in texts.items():
+        for index, text in kept:
             cell = cells[index] if index < len(cells) else ""
             text.write(cell.strip().replace("\n", " ") + "\n")
+        if len(line_numbers) == _CLOCK_ROWS:
+            kept = list(texts.items())
     if not line_numbers:
         raise layout.error("no rows follow. Add rows of time and current.")
     spills.check()
+    if may_spill:
+        _check_whole_numbers(layout, last_read=max(indices))
     if width == 1:
         _check_no_empty_lines(line_numbers, notes)
+    columns = _columns(texts, layout, line_numbers)
+    clocks = _columns(clock_texts, layout, line_numbers[:_CLOCK_ROWS])
+    return Table(layout, columns, clocks, in_pieces(notes), decimal)
+
+
+def _columns(texts: dict[int, io.StringIO], layout: Layout, line_numbers: Sequence[int]) -> dict[int, Column]:
     columns = {}
-    for index in indices:
-        label = repr(layout.names[index] or index)
-        columns[index] = Column(label, texts.pop(index).getvalue(), line_numbers)
-    return Table(layout, columns, notes, decimal)
+    for index, text in texts.items():
+        with text:  # Closing it frees its memory before the next is copied.
+            columns[index] = Column(repr(layout.names[index] or index), text.getvalue(), line_numbers)
+    return columns
+
+
+def _ends_within_value(cells: list[str], layout: Layout, indices: set[int]) -> bool:
+    """Tell whether the last cell is one that is read, and is empty or lacks digits that all those above it have."""
+    last = len(cells) - 1
+    if last not in indices:
+        return False
+    above = layout.first_cells(last)[:-1]  # In a short file, the first rows include this one.
+    lengths = set(map(_length_from_mark, above))
+    is_fixed = len(above) > 2 and len(lengths) == 1 and any(map(_FIXED_WIDTH.search, above))
+    return not cells[last].strip() or (is_fixed and _length_from_mark(cells[last]) < min(lengths))
+
+
+def _length_from_mark(cell: str) -> int:
+    """Count the characters from the first decimal mark or colon on."""
+    return len(re.sub(r"^[^.,:]*", "", cell.strip()))
 
 
 def _split_rows(
@@ -159,8 +235,10 @@ def _split_rows(
     try:
         for cells in rows:
             joined = "".join(cells)
-            # Reading strictly finds a stray quotation mark, which would swallow rows.
-            if "\n" in joined:
+            if "\n" in joined and not row_lines[0].has_end:
+                cells[-1] = ""  # The file stops inside a quoted cell.
+            elif "\n" in joined:
+                # Reading strictly finds a stray quotation mark, which would swallow rows.
                 stripped = (line.text.strip() for line in row_lines)
                 list(csv.reader(stripped, delimiter=delimiter, skipinitialspace=True, strict=True))
             if joined.strip():
@@ -168,14 +246,15 @@ def _split_rows(
             row_lines.clear()
     except csv.Error:
         raise ValueError(
-            f"line {row_lines[0].number}: a quoted cell is not closed. Add or remove a quotation mark.",
+            f"line {row_lines[0].number}: a quoted cell is not closed, or a cell is longer than the limit of "
+            f"{csv.field_size_limit():,} characters. Add or remove a quotation mark, or shorten the cell.",
         ) from None
 
 
 def _is_text(cells: list[str], indices: set[int]) -> bool:
     """Tell a line such as "End of test" or "Total,1217" from a row with a fault."""
     # A column that is not read may well hold "max" in a row of data.
-    first = next(index for index, cell in enumerate(cells) if cell)
+    first = next((index for index, cell in enumerate(cells) if cell), 0)
     if cells[0].endswith(":") or (first in indices and _SUMMARY_LABEL.fullmatch(cells[first])):
         return True
     read = [cells[index].strip() for index in indices if index < len(cells)]
@@ -191,7 +270,7 @@ def _wrong_width(line: Line, cells: list[str], layout: Layout) -> ValueError:
         "delimiter= or header_line=."
     )
     if layout.shape.delimiter == ",":
-        message += f" {DECIMAL_COMMA_FIX}"
+        message += f" {_DECIMAL_COMMA_FIX}"
     return ValueError(message)
 
 
@@ -202,6 +281,4 @@ def _check_no_empty_lines(line_numbers: Sequence[int], notes: list[Line]) -> Non
     filled = np.append(line_numbers, [note.number for note in notes])
     empty = np.setdiff1d(np.arange(line_numbers[0], line_numbers[-1]), filled)
     if empty.size:
-        raise ValueError(
-            f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.",
-        )
+        raise ValueError(f"line {empty[0]}: the only column has no value. Fill the gap, or delete the line.")

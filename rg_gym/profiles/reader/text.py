@@ -4,11 +4,13 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Generator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 MAX_BYTES = 2 * 2**30
+MAX_LINE_LENGTH = 1_000_000  # In characters.
 DELIMITERS = ("\t", ";", "|", ",", " ")  # Of two that fit alike, the earlier wins.
 
 _BINARY_FORMATS = {
@@ -38,7 +40,7 @@ _COMMENT = re.compile(r"\s*(?:%|//|```|#(?!N/A|NV\b|[A-Z/0]+[!?]|#{3,}[,;\t]))")
 # Between spaces, a quoted text, a date with its time, and a name with its unit each stay one cell.
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|((?:(?:\d+[-/.]\w+[-/.]\d+|\d+d) +(?=\d+:)|date +(?=time\b))?'
-    r"\S+(?: +(?:[AP]M\b|\(.*?\)|\[.*?\]|/ ?[^\W\d]\S*))?)",
+    r"\S+(?: +(?:[AP]M\b|\(.{0,100}?\)|\[.{0,100}?\]|/ ?[^\W\d]\S*))?)",
     re.I,
 )
 
@@ -48,6 +50,7 @@ class Line(NamedTuple):
 
     number: int
     text: str
+    has_end: bool = True  # Only the last line can lack one. It may then have been cut off.
 
     @property
     def quoted(self) -> str:
@@ -59,7 +62,7 @@ class Line(NamedTuple):
         return ValueError(f"line {self.number}: {self.quoted} {problem}")
 
 
-def text_lines(path: Path, encoding: str | None) -> Iterator[Line]:
+def text_lines(path: Path, encoding: str | None) -> Generator[Line, None, None]:
     """Yield the lines of a file one at a time, whatever its encoding and line ends."""
     with path.open("rb") as file:
         start = file.peek()
@@ -68,16 +71,16 @@ def text_lines(path: Path, encoding: str | None) -> Iterator[Line]:
         number = 0
         previous = ""
         try:
-            for text in io.TextIOWrapper(file, stated or "utf-8", "surrogateescape", newline=""):
-                # Python's csv module on Windows can end each line with \r\r\n.
-                if text != "\r\n" or not previous.endswith("\r"):
-                    number += 1
-                    yield Line(number, _cleaned(text, number, stated))
-                previous = text
+            with io.TextIOWrapper(file, stated or "utf-8", "surrogateescape", newline="") as decoded:
+                # Reading stops just past the limit, so that a line of any length is refused at once.
+                for text in iter(partial(decoded.readline, MAX_LINE_LENGTH + len("\r\n")), ""):
+                    # Python's csv module on Windows can end each line with \r\r\n.
+                    if text != "\r\n" or not previous.endswith("\r"):
+                        number += 1
+                        yield Line(number, _cleaned(text, number, stated), text[-1] in "\r\n")
+                    previous = text
         except LookupError:
-            raise ValueError(
-                f"encoding={encoding!r} is unknown. Pass a name such as 'cp1252'.",
-            ) from None
+            raise ValueError(f"encoding={encoding!r} is unknown. Pass a name such as 'cp1252'.") from None
         except UnicodeError:
             raise ValueError(f"this is not valid {stated}. Pass the file's encoding=.") from None
 
@@ -86,12 +89,20 @@ def split_line(text: str, delimiter: str) -> list[str]:
     """Return the trimmed cells of one line. A space stands for any run of white space."""
     if delimiter == " ":
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
-    reader = csv.reader(
-        [text[: csv.field_size_limit()]],
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    return [cell.strip() for cell in next(reader, [])]
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # A cell is too long for the csv module, as when the delimiter is not the file's.
+        cells = text.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def check_length(text: str, number: int) -> None:
+    """Refuse a line that is over the limit."""
+    if len(text.rstrip("\r\n")) > MAX_LINE_LENGTH:
+        raise ValueError(
+            f"line {number}: this is longer than the limit of {MAX_LINE_LENGTH:,} characters. "
+            "Write one row on each line, drop the columns that are not needed, or use from_array.",
+        )
 
 
 def is_blank(text: str) -> bool:
@@ -132,6 +143,8 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
+    check_length(text, number)
+    text = text.rstrip("\0")  # A logger that loses power can leave the rest of its last block empty.
     if "\0" in text:
         raise ValueError(
             f"line {number}: this holds a NUL byte, as binary files do. "
@@ -140,9 +153,7 @@ def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
     if not text.isascii():
         if _UNDECODED.search(text):
             if stated_encoding:
-                raise ValueError(
-                    f"line {number}: this is not valid {stated_encoding}. Pass the file's encoding=.",
-                )
+                raise ValueError(f"line {number}: this is not valid {stated_encoding}. Pass the file's encoding=.")
             # Code pages agree on digits and separators: the wrong one garbles names, not numbers.
             text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
         text = text.translate(_INVISIBLE)

@@ -1,10 +1,13 @@
 """Workbooks, binary files and long logs."""
 
+import contextlib
+import gc
 import gzip
 import io
 import pickle
 import sys
 import tracemalloc
+import warnings
 import zipfile
 from datetime import datetime, time, timedelta
 
@@ -13,6 +16,7 @@ import pytest
 import scipy.io
 
 from rg_gym.profiles import from_array, from_csv
+from rg_gym.profiles.reader.workbook import sheet_lines
 
 EXPECTED = from_array([150.125, 200, 180], times=[0, 1.5, 90])
 TABLE = [["Time (s)", "Current (A)"], [0, 150.125], [1.5, 200], [90, 180]]
@@ -113,3 +117,61 @@ def test_memory_does_not_grow_with_the_columns_that_are_not_read(tmp_path):
         tracemalloc.stop()
     assert profile.duration == (count - 1) / 100
     assert peak < 200 * count < path.stat().st_size
+
+
+def with_part(content, name, chunks):
+    """Add a part to a workbook's archive."""
+    file = io.BytesIO(content)
+    with zipfile.ZipFile(file, "a", zipfile.ZIP_DEFLATED) as archive, archive.open(name, "w") as part:
+        part.writelines(chunks)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("name", ["xl/sharedStrings.xml", "xl/worksheets/sheet2.xml"])
+def test_a_workbook_that_expands_is_refused_unread(read, name):
+    with pytest.raises(ValueError, match=r"unpacks to 11 MiB\. The limit is .* 100 times"):
+        read(with_part(workbook(Log=TABLE), name, [b"a" * 2**20] * 11))
+
+
+def test_a_workbook_has_the_limit_of_a_text_file(read, monkeypatch):
+    monkeypatch.setattr("rg_gym.profiles.reader.workbook.MAX_BYTES", 5000)
+    with pytest.raises(ValueError, match="unpacks to"):
+        read(workbook(Log=TABLE))
+
+
+def test_stray_formats_and_empty_rows_add_no_lines(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in [[], *TABLE]:
+        book.active.append(row)
+    for cell in ("XFD1", "XFD3", "A9000"):
+        book.active[cell].number_format = "0.0"
+    book.save(path := tmp_path / "load.xlsx")
+    lines = [(line.number, line.text) for line in sheet_lines(path, None)]
+    assert lines == [(2, "Time (s)\tCurrent (A)"), (3, "0\t150.1250"), (4, "1.5\t200"), (5, "90\t180")]
+    assert from_csv(path) == EXPECTED
+
+
+def test_a_line_has_a_limit(read):
+    rows = "\r\ntime,current\r\n0,150.125\r\n1.5,200\r\n90,180\r\n"
+    assert read("#" + " " * 999_999 + rows) == EXPECTED
+    with pytest.raises(ValueError, match=r"line 1: .* limit of 1,000,000 characters"):
+        read("#" + " " * 1_000_000 + rows)
+
+
+@pytest.mark.parametrize("padding", [" ", "\t", "-", " \t"])
+def test_a_padded_note_is_still_heeded(read, padding):
+    title = f"Rig three{padding * 20_000}page 1"
+    rows = "\ntime,current\n0,150.125\n1.5,200\n90,180\n"
+    assert read(title + rows) == EXPECTED
+    with pytest.raises(ValueError, match="mentions 'mA'"):
+        read(title + " and more words" * 100 + ", logged in mA" + rows)
+
+
+@pytest.mark.parametrize("fault", ["", "1,2,3\n"])
+def test_the_file_is_closed(read, fault):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResourceWarning)
+        with contextlib.suppress(ValueError):
+            read("time,current\n" + "0,1\n" * 600 + fault + "1,1\n" * 600)
+        gc.collect(0)
+    assert not [warning for warning in caught if "load.csv" in str(warning.message)]

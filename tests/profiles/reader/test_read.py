@@ -87,7 +87,7 @@ def test_forms_of_one_profile(read, text):
         ("time ?s,current\n0,5\n1000000,6\n", 1, {"time_unit": "us"}, [0, 1], [5, 6]),
         ("# current in % of rated\n0,0\n1,100\n", 1, {"map_to": (100, 200)}, [0, 1], [100, 200]),
         ("# 1: current\n# 2: time\n5,0\n6,3\n", 1, {"time_column": 1, "current_column": 0}, [0, 3], [5, 6]),
-        ("time,demand,current\n0,5,4\n1,6,5\n", 1, {"current_column": "demand"}, [0, 1], [5, 6]),
+        ("time,demand,current\n0,5,4.9\n1,6,5.9\n", 1, {"current_column": "demand"}, [0, 1], [5, 6]),
         ("time,i,load\n0,0,5\n3,1,6\n", 1, {"current_column": "load"}, [0, 3], [5, 6]),
         ("day,time,current\n1,10:00:00,5\n1,10:00:03,6\n", 1, {"time_column": "time"}, [0, 3], [5, 6]),
         ("time,current\n45323.5,5\n45323.75,6\n", 2, {"time_unit": "d"}, [0, 21600], [5, 6]),
