@@ -17,6 +17,7 @@ from .names import (
     Quantity,
     Rating,
     check_time_comes_first,
+    clock_unit,
     fold,
     in_pieces,
     is_unit,
@@ -159,6 +160,7 @@ def clock_columns(layout: Layout, times: dict[int, Rating], currents: list[int])
     """Return the columns that may show how fast time passes, against which the unit of time can be checked."""
     others = _filled(layout, without=currents)
     clocks = {index for index in others if re.search(r"\d:\d\d", layout.first_cell(index))}
+    clocks |= {index for index in others if clock_unit(layout.names[index])}
     clocks |= {index for index in others if TIME.words.intersection(words_of(layout.names[index]))}
     clocks |= _ratings(layout, TIME, others).keys()
     return sorted(clocks) if times and len(clocks | times.keys()) > 1 else []

@@ -49,7 +49,7 @@ def sheet_lines(path: Path, name: str | None) -> Generator[Line, None, None]:
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
                 sheets = [sheet for sheet in book.worksheets if name in (None, sheet.title)]
                 # Beside a table, a sheet of notes or an empty one is no rival.
-                ranks = [_rank(sheet) for sheet in sheets]
+                ranks = [_rank(sheet) if len(sheets) > 1 else 0 for sheet in sheets]
                 tables = [sheet for sheet, rank in zip(sheets, ranks, strict=True) if rank == max(ranks)]
                 if len(tables) == 1:
                     yield from _lines(tables[0])
@@ -88,7 +88,7 @@ def _lines(sheet: ReadOnlyWorksheet) -> Iterator[Line]:
         if number > _LAST_ROW:
             raise ValueError(f"a sheet has more than {_LAST_ROW:,} rows")
         # A stray format can put thousands of empty cells in a row, and a million empty rows in a sheet.
-        texts = {cell.column: text for cell in row if cell.value is not None and (text := _text(cell))}
+        texts = row and {cell.column: text for cell in row if cell.value is not None and (text := _text(cell))}
         if texts:
             # A sheet leaves off the empty cells at the end of a row, which would look like a slip.
             width = max(width, *texts)
