@@ -1,4 +1,4 @@
-"""Ready-made plants: physics only."""
+"""Ready-made plants: physics only. `rg_gym.envs` adds the demand, the observation and the reward."""
 
 from .fuel_cell import fuel_cell
 from .lithium_cell import lithium_cell

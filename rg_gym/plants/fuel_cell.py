@@ -94,6 +94,7 @@ def compressor(omega: Value, p_sm: Value, p: SimpleNamespace) -> tuple[Value, Va
 
 
 def dynamics(x: Value, v: Value, parameters: Mapping[str, Value]) -> list[Value]:
+    """The rates of the cathode's pressure, the compressor's speed, the manifold's pressure and the PI integral."""
     p_ca, omega, p_sm, z = x
     current = v[0]
     p = coefficients(parameters)
@@ -108,6 +109,7 @@ def dynamics(x: Value, v: Value, parameters: Mapping[str, Value]) -> list[Value]
 
 
 def outputs(x: Value, v: Value, parameters: Mapping[str, Value]) -> dict[str, Value]:
+    """The oxygen excess ratio, and the margins of the compressor's pressure ratio to surge and to choke."""
     p_ca, omega, p_sm, _ = x
     current = v[0]
     p = coefficients(parameters)
@@ -132,9 +134,21 @@ def fuel_cell(
     """The fuel cell air path, whose reference is the stack current in A.
 
     Args:
-        constraints: The limits to enforce, from "oer", "surge" and "choke".
-        disturbance: As for `Plant`, and so are `uncertainty` and `state_error`.
-        **parameters: Any physical parameter, such as `V_sm=0.03`.
+        constraints: The limits to enforce. "oer" keeps the oxygen excess ratio at 1.9 or more, and "surge" and
+            "choke" keep the compressor between those two lines of its map.
+        disturbance: What is added to the four states after each step, in their units. None adds nothing.
+        uncertainty: For some parameters, the distribution of their error, in the parameter's own unit.
+        state_error: The distribution of the true state less the state that the governor is given.
+        **parameters: Any physical parameter in SI units, such as `V_sm=0.03`. The module's `PARAMETERS` lists them.
+
+    Returns:
+        A plant with steps of 0.01 s and currents from 100 to 300 A. Its states are the cathode's pressure `p_ca` in
+        Pa, the compressor's speed `omega` in rad/s, the supply manifold's pressure `p_sm` in Pa, and the
+        controller's integral `z` in kg.
+
+    Raises:
+        ValueError: There is no constraint or an unknown one, or a parameter is negative or not finite.
+        TypeError: A parameter is unknown.
 
     Examples:
         >>> round(fuel_cell().steady_range[0], 1)

@@ -39,6 +39,7 @@ def overpotential(x: Array, current: Value, p: Mapping[str, Value]) -> Value:
 
 
 def dynamics(x: Array, v: Array, p: Mapping[str, Value]) -> list[Value]:
+    """The rates of the charge, the surface's lead, the polarisation and the temperature."""
     _, surface_lead, polarisation, temperature = x
     (current,) = v
     heating = current * overpotential(x, current, p)
@@ -52,6 +53,7 @@ def dynamics(x: Array, v: Array, p: Mapping[str, Value]) -> list[Value]:
 
 
 def outputs(x: Array, v: Array, p: Mapping[str, Value]) -> dict[str, Value]:
+    """The charge as a share of the capacity, the voltage and the anode's potential in V, and the temperature in °C."""
     charge, surface_lead, _, temperature = x
     surface = charge + surface_lead
     cell_at_rest = 3.45 + 0.55 * surface + 0.2 * surface**3  # 4.2 V when full
@@ -69,7 +71,20 @@ def lithium_cell(*, uncertainty: Mapping[str, Distribution] | None = None) -> Pl
     """The cell, a tenth full. The reference is the charging current in A. Its parameters are illustrative.
 
     Args:
-        uncertainty: As for `Plant`.
+        uncertainty: For some parameters, the distribution of their error, in the parameter's own unit.
+            They include "capacity" (Ah), "resistance" (Ω) and "ambient" (°C). The module's `PARAMETERS` lists all.
+
+    Returns:
+        A plant with steps of 2 s and currents from 0 to 20 A. Its states are the charge and the surface's lead over it,
+        as shares of the capacity, the polarisation in V and the temperature in °C. The voltage must stay below
+        4.2 V, the anode's potential above 0 V and the temperature below 45 °C.
+
+    Raises:
+        ValueError: `uncertainty` names a parameter that the plant does not have.
+
+    Examples:
+        >>> lithium_cell().nominal_state.tolist()
+        [0.1, 0.0, 0.0, 25.0]
     """
     return _build(uncertainty)
 

@@ -23,6 +23,7 @@ _VOLUME = 100  # L, which flow through in a minute
 
 
 def dynamics(x: Value, v: Value, p: Mapping[str, Value] = PARAMETERS) -> list[Value]:
+    """The rates of the concentration and the temperature, per second, from the balances of mass and heat."""
     C_a, T = x
     T_c = v[0]
     reaction = p["rate_constant"] * np.exp(-p["activation"] / T) * C_a
@@ -39,7 +40,20 @@ def stirred_tank(*, uncertainty: Mapping[str, Distribution] | None = None) -> Pl
     """The reactor on its cool, stable branch. The reference is the coolant's temperature in K.
 
     Args:
-        uncertainty: As for `Plant`.
+        uncertainty: For some parameters, the distribution of their error, in the parameter's own unit.
+            They are "rate_constant" (1/min), "activation" (K), "feed_concentration" (mol/L), "feed_temperature" (K),
+            "reaction_heat" (J/mol) and "heat_transfer" (J/(min K)).
+
+    Returns:
+        A plant with steps of 1.2 s. Its states are the concentration `C_a` in mol/L and the temperature `T` in K.
+        The coolant may be set from 290 to 310 K, and `T` must stay between 321 and 327 K.
+
+    Raises:
+        ValueError: `uncertainty` names a parameter that the plant does not have.
+
+    Examples:
+        >>> stirred_tank().dt
+        1.2
     """
     return _build(uncertainty)
 

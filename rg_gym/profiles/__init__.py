@@ -1,4 +1,7 @@
-"""Demand over time: built in, scripted, random or read from a file."""
+"""Demand over time: built in, scripted, random or read from a file.
+
+A demand is what the plant is asked to deliver, in the unit of its reference. Times are in seconds.
+"""
 
 import os
 
@@ -52,6 +55,9 @@ def load(
             that name.
         steady_range: The demands that 0% and 100% of "fc-dlc" stand for. The default is the
             admissible steady range of the default fuel cell, in amperes.
+
+    Returns:
+        The profile.
 
     Raises:
         ValueError: There is no such name or file, or the file cannot be read without doubt.

@@ -1,4 +1,4 @@
-"""What every profile offers, and profiles given by rows of time and demand."""
+"""What every profile offers, profiles given by rows of time and demand, and the checks of their arguments."""
 
 from __future__ import annotations
 
@@ -43,12 +43,22 @@ class Profile(ABC):
 
     @property
     def duration(self) -> float:
-        """The length in seconds."""
+        """The length in seconds. An episode ends there.
+
+        Examples:
+            >>> steps([180, 250], 5).duration
+            10.0
+        """
         return self._duration
 
     @property
     def bounds(self) -> tuple[Any, Any]:
-        """The lowest and highest demand: two floats, or two arrays for several references."""
+        """The lowest and highest demand: two floats, or two arrays for several references.
+
+        Examples:
+            >>> ramp(250, 150, 10).bounds
+            (150.0, 250.0)
+        """
         extremes = self._extremes()
         return _float_or_array(extremes.min(axis=0)), _float_or_array(extremes.max(axis=0))
 
@@ -62,6 +72,13 @@ class Profile(ABC):
 
         Returns:
             A float, or a float64 array shaped like `t`. Several references add a last axis.
+
+        Raises:
+            ValueError: `t` holds NaN, or something other than real numbers.
+
+        Examples:
+            >>> ramp(150, 250, 10)([0, 5, 60]).tolist()
+            [150.0, 200.0, 250.0]
         """
         times = checks.numbers("t", t, convert=True)
         if np.isnan(times).any():
@@ -71,7 +88,19 @@ class Profile(ABC):
         return _float_or_array(demands.reshape(times.shape + demands.shape[1:]))
 
     def draw(self, rng: np.random.Generator) -> Profile:
-        """Return the profile for one episode: this one, or a new draw of unseeded random steps."""
+        """Return the profile for one episode. An env calls this at each reset.
+
+        Args:
+            rng: The generator from which random steps are drawn.
+
+        Returns:
+            New steps if this profile is `random_steps` with no seed, and otherwise this profile itself.
+
+        Examples:
+            >>> profile = steps([180, 250], 5)
+            >>> profile.draw(np.random.default_rng(0)) is profile
+            True
+        """
         return self
 
     def __eq__(self, other: object) -> bool:
@@ -153,6 +182,12 @@ def steps(values: ArrayLike, durations: ArrayLike) -> Profile:
         values: The demands, shaped (steps,) or (steps, references).
         durations: Seconds for which to hold: one number for all steps, or one for each.
 
+    Returns:
+        A profile that lasts as long as all the steps together. A step applies from its start.
+
+    Raises:
+        ValueError: A value is not finite, a duration is not positive, or their numbers differ.
+
     Examples:
         >>> steps([180, 250, 200], [2, 3, 1])([0, 2, 5]).tolist()
         [180.0, 250.0, 200.0]
@@ -179,6 +214,12 @@ def ramp(start: ArrayLike, end: ArrayLike, duration: float) -> Profile:
         end: The last demand, or one for each reference.
         duration: The length in seconds.
 
+    Returns:
+        A profile that is `start` at 0 s and `end` at `duration`.
+
+    Raises:
+        ValueError: A demand is not finite, the two have different lengths, or `duration` is not positive.
+
     Examples:
         >>> ramp(150, 250, 10)(2.5)
         175.0
@@ -204,6 +245,13 @@ def from_array(
             last.
         interpolation: "hold" keeps a demand until the next row; "linear" joins the rows with
             straight lines.
+
+    Returns:
+        A profile that starts at 0 s and holds a copy of the samples.
+
+    Raises:
+        ValueError: Both or neither of `dt` and `times` are given, a number is not finite, or the times go backwards,
+            span no time, or repeat so that a demand would never apply.
 
     Examples:
         >>> from_array([150, 200, 250], dt=0.5).duration

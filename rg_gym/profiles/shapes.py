@@ -91,6 +91,7 @@ class Function(Profile):
         return f"function {getattr(self._function, '__name__', type(self._function).__name__)}"
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Function":
+        """Share the function, which need not be one that can be copied."""
         return self
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -114,6 +115,12 @@ def sine(mean: ArrayLike, amplitude: ArrayLike, period: float, duration: float) 
         period: Seconds in one cycle.
         duration: The length in seconds.
 
+    Returns:
+        A profile that starts at `mean`, and first rises if `amplitude` is positive.
+
+    Raises:
+        ValueError: A number is not finite, `mean` and `amplitude` have different lengths, or a time is not positive.
+
     Examples:
         >>> sine(220, 50, period=4, duration=20)(1)
         270.0
@@ -129,6 +136,14 @@ def from_function(function: Callable[[float], ArrayLike], duration: float) -> Pr
         function: Takes one float, in seconds from 0 to `duration`, and returns the demand or one
             for each reference. It must always give the same result for the same time.
         duration: The length in seconds.
+
+    Returns:
+        A profile that calls `function` whenever it is called itself. It can be pickled even if that is a lambda.
+
+    Raises:
+        TypeError: `function` is not callable.
+        ValueError: `duration` is not positive. The profile raises it too, at a time for which `function` returns
+            something that is not finite, or another number of demands than at 0 s.
 
     Examples:
         >>> from_function(lambda t: 150 if t < 2 else 250, duration=5)([1, 3]).tolist()
@@ -192,12 +207,20 @@ def random_steps(
     """Step between uniformly random demands, each held for a uniformly random time.
 
     Args:
-        low: The lowest demand, or one for each reference.
+        low: The lowest demand, or one for each reference. The defaults suit the fuel cell, in amperes.
         high: The highest demand, or one for each reference.
         hold: The shortest and longest step in seconds, or one number for steps of equal length.
         duration: The length in seconds. The last step is cut short there.
         seed: Fixes the steps. With None, an env draws new ones for each episode from its own
             generator.
+
+    Returns:
+        With a seed, fixed steps. With none, a profile whose `draw` gives new steps each time, and whose `bounds`
+        are `low` and `high`.
+
+    Raises:
+        ValueError: `low` is above `high`, a time is not positive, `seed` is not a whole number from 0, or there
+            could be over ten million steps.
 
     Examples:
         >>> random_steps().bounds
