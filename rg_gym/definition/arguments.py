@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..model.distributions import Distribution, Noise, no_noise, noise_of
+from ..model.flows import SampledFlow
 from ..model.model import Constraint, Inputs, Layout, Measured, Model, Parameter, Signal
 from ..tracing.program import Program
 from ..tracing.trace import Traced, TraceError, trace
@@ -59,14 +61,18 @@ def _bounds(name: str, limit: Any) -> tuple[float, float]:
     return low, high
 
 
-def distribution(name: str, given: object, size: int) -> Noise:
+def distribution(name: str, given: object, size: int, or_first: int | None = None) -> Noise:
+    """Noise of `size` components. If only `or_first` are given, the others get none."""
     if given is None:
         return no_noise(size)
     if not isinstance(given, Distribution):
         raise ValueError(f"{name} must be an rg_gym.Uniform, rg_gym.Gaussian or rg_gym.Recorded, got {given!r:.100}.")
     noise = noise_of(given)
+    if noise.size == or_first != size:
+        return noise.padded(size)
     if noise.size != size:
-        raise ValueError(f"{name} must have {size} components, got {noise.size}. Give 0 where there is none.")
+        wanted = size if or_first in (None, size) else f"{or_first} or {size}"
+        raise ValueError(f"{name} must have {wanted} components, got {noise.size}. Give 0 where there is none.")
     return noise
 
 
@@ -110,14 +116,38 @@ def measured(given: object, values: Mapping[str, float], uncertain: Sequence[Par
     return tuple(Signal(name, values[name], each.low, each.high, each.rate) for name, each in given.items())
 
 
-def signals(role: str, given: Iterable[str] | None, default: Sequence[str]) -> dict[str, str]:
-    """Names and their units."""
+def signals(
+    role: str, given: Iterable[str] | None, default: Sequence[str], added: Sequence[str] = ()
+) -> dict[str, str]:
+    """Names and their units. Those that are `added` follow the others, unless they are given too."""
     if isinstance(given, str):
         given = [given]
     names = list(default if given is None else given)
-    if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == len(default):
+    if len(names) == len(default):
+        names += added
+    if not all(isinstance(name, str) for name in names) or not len(set(names)) == len(names) == len([*default, *added]):
         raise ValueError(f"{role} must give {len(default)} different names as strings, got {given!r}.")
-    return {name: str(given[name]) if isinstance(given, Mapping) else "" for name in names}
+    return {name: str(given.get(name, "")) if isinstance(given, Mapping) else "" for name in names}
+
+
+def warn_if_unread(model: Model, references: Sequence[str]) -> None:
+    """A reference that nothing reads passes every test, so the governor would seem to work while it does nothing."""
+    is_sampled = isinstance(model.flow, SampledFlow)
+    read = model.law.ancestors(model.law.outputs) | model.outputs.ancestors(model.outputs.outputs)
+    columns = model.layout.split(range(model.layout.size)).reference
+    unread = [name for name, column in zip(references, columns, strict=True) if column not in read]
+    if isinstance(model.flow, SampledFlow):
+        dynamics = model.flow.dynamics
+        if dynamics.ancestors(dynamics.outputs).isdisjoint(range(model.layout.size, dynamics.n_inputs)):
+            unread = list(references)
+    if unread:
+        cure = "Use `v` in controller=, and `u` in dynamics=." if is_sampled else "Use `v` in the equations."
+        warnings.warn(
+            f"The model never reads the reference {', '.join(map(repr, unread))}, so the governor will let any "
+            f"command for it pass, and cannot keep a limit with it. {cure}",
+            GovernorWarning,
+            stacklevel=3,
+        )
 
 
 _SAMPLES = 8  # points at which a program is compared with its function
@@ -132,6 +162,8 @@ class Tracer:
     values: Mapping[str, float] | None  # of all parameters
     uncertain: Sequence[str]
     measured: Sequence[str]
+    n_own_states: int | None = None  # if a sampled loop has added others, which are no part of `x`
+    n_controller_states: int = 0
 
     def outputs(self, function: object) -> tuple[Program, tuple[str, ...]]:
         program, names = self._trace("outputs", function, takes_state=True)
@@ -148,21 +180,61 @@ class Tracer:
             raise TraceError(f"`{role}` must return a list of {size} values, as nominal_state has, but returned {got}.")
         return program
 
+    def controller(self, function: Callable[..., Any]) -> Program:
+        """A function that gives the plant's inputs, and then its own next states if it has any."""
+        program, names = self._trace("controller", function, takes_state=True)
+        size = self.n_controller_states
+        if size:
+            with np.errstate(all="ignore"):
+                result = function(*self._arguments("controller", Layout.of(self.nominal).stack(self.nominal)))
+            if not isinstance(result, tuple | list) or len(result) != 2 or np.size(result[1]) != size:
+                raise TraceError(
+                    "With controller_state, `controller` must return a pair: the inputs, and a list of its "
+                    f"{size} next state(s). It returned {result!r:.100}."
+                )
+        if names is not None or len(program.outputs) <= size:
+            raise TraceError("`controller` must return the plant's inputs, as a number or a list of them.")
+        return program
+
+    def open_loop(self, function: object, nominal_inputs: Array) -> Program:
+        """Dynamics that take a controller's inputs in place of the reference. Their program takes those last."""
+        layout = Layout.of(self.nominal)
+
+        def arguments(row: Array) -> list[object]:
+            state, _, *parameters = self._arguments("dynamics", row[: layout.size])
+            return [state, row[layout.size :], *parameters]
+
+        shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, nominal_inputs.size))
+        samples = np.hstack([self._samples(layout), nominal_inputs + shares * (np.abs(nominal_inputs) + 1)])
+        program, names = trace("dynamics", function, samples.shape[1], arguments, samples)
+        if names is not None or len(program.outputs) != self.n_own_states:
+            got = len(program.outputs) if names is None else "a dict"
+            raise TraceError(
+                f"`dynamics` must return a list of {self.n_own_states} values, as nominal_state has, not {got}."
+            )
+        return program
+
     def _trace(self, role: str, function: object, takes_state: bool) -> Traced:
         layout = Layout.of(self.nominal)
-        columns = layout.columns
 
         def arguments(point: Array) -> list[object]:
-            found: list[object] = [point[columns.state]] if takes_state else []
-            found.append(point[columns.reference])
-            if self.values is not None:
-                values = dict(self.values)
-                values.update(zip(self.uncertain, point[columns.parameters], strict=True))
-                values.update(zip(self.measured, point[columns.measured], strict=True))
-                found.append(values)
-            return found
+            return self._arguments(role, point)[0 if takes_state else 1 :]
 
         return trace(role, function, layout.size, arguments, self._samples(layout))
+
+    def _arguments(self, role: str, point: Array) -> list[object]:
+        """`x` and `v`, then `z` for the functions that get it, and then `p` if there are parameters."""
+        columns = Layout.of(self.nominal).columns
+        state = point[columns.state]
+        found: list[object] = [state[: self.n_own_states], point[columns.reference]]
+        if self.n_controller_states and role in ("controller", "outputs"):
+            found.append(state[self.n_own_states :][: self.n_controller_states])
+        if self.values is not None:
+            values = dict(self.values)
+            values.update(zip(self.uncertain, point[columns.parameters], strict=True))
+            values.update(zip(self.measured, point[columns.measured], strict=True))
+            found.append(values)
+        return found
 
     def _samples(self, layout: Layout) -> Array:
         """Points near the nominal state, all over the reference range."""
@@ -173,8 +245,8 @@ class Tracer:
         shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, layout.size))
         return layout.stack(self.nominal) + widths * shares
 
-    def opened(self, model: Model, law: object, outputs: object) -> Model | None:
-        """The same model with all its parameters as inputs, if its functions allow that."""
+    def opened(self, model: Model, law: Callable[[Tracer], Program | SampledFlow], outputs: object) -> Model | None:
+        """The same model with all its parameters as inputs, if its functions allow that. `law` traces its motion."""
         declared = {parameter.name for parameter in model.parameters + model.measured}
         others = [
             Parameter(name, value, no_noise(1)) for name, value in (self.values or {}).items() if name not in declared
@@ -184,6 +256,10 @@ class Tracer:
         draft = dataclasses.replace(model, parameters=(*model.parameters, *others), steady_formula=None)
         tracer = dataclasses.replace(self, nominal=draft.nominal, uncertain=[each.name for each in draft.parameters])
         try:
-            return dataclasses.replace(draft, law=tracer.states("law", law), outputs=tracer.outputs(outputs)[0])
+            draft = dataclasses.replace(draft, outputs=tracer.outputs(outputs)[0])
+            motion = law(tracer)
         except TraceError:
             return None
+        if isinstance(motion, SampledFlow):
+            return dataclasses.replace(draft, flow=motion).refined(model.resolution or 1)
+        return dataclasses.replace(draft, law=motion)

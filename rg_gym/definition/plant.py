@@ -15,10 +15,13 @@ from .. import checks
 from ..analysis.analysis import Analysis, analyse
 from ..checks import Array, Plain
 from ..model.distributions import Distribution, no_noise
+from ..model.flows import SampledFlow
 from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Inputs, Measured, Model, checked_values
+from ..tracing.program import Program
 from . import arguments
 from .arguments import Tracer
 from .linear import LinearSystem, SampledSystem, sampled_system
+from .sampled import sampled_loop
 
 MeasuredValues = Mapping[str, ArrayLike] | None
 Limit = tuple[float | None, float | None]
@@ -88,6 +91,9 @@ class Plant:
         references: Sequence[str] | Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
         between_samples: bool = False,
+        controller: Callable[..., Any] | None = None,
+        controller_state: ArrayLike | None = None,
+        delay: int = 0,
     ) -> None:
         if (dynamics is None) == (step is None):
             raise ValueError("Give exactly one of dynamics= (dx/dt) and step= (the next state).")
@@ -101,6 +107,8 @@ class Plant:
             )
         if step is not None and flow is None and substeps not in (None, 1):
             raise ValueError("substeps applies to dynamics= only. Leave it out with step=.")
+        loop = sampled_loop(dynamics, controller, delay, controller_state)
+        dt = checks.real("dt", dt, 0)
         guess = checks.frozen(checks.vector("nominal_state", nominal_state))
         nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
         low, high = arguments.reference_range(reference_range, nominal)
@@ -120,35 +128,47 @@ class Plant:
             uncertain=[each.name for each in uncertain],
             measured=[each.name for each in signals],
         )
+        if loop is not None:
+            tracer = loop.widened(tracer)
+        size = tracer.nominal.state.size
+
+        def trace_motion(tracer: Tracer) -> Program | SampledFlow:
+            if loop is not None:
+                return loop.flow(tracer)
+            return tracer.states("step" if dynamics is None else "dynamics", dynamics or step)
+
         output_program, names = tracer.outputs(outputs)
         formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
+        motion = trace_motion(tracer)
         model = Model(
-            law=tracer.states("step" if dynamics is None else "dynamics", dynamics or step),
-            substeps=None if dynamics is None else 1,
-            dt=checks.real("dt", dt, 0),
+            law=motion.law(dt, implicit=False) if isinstance(motion, SampledFlow) else motion,
+            substeps=None if dynamics is None or loop is not None else 1,
+            dt=dt,
             outputs=output_program,
             output_names=names,
             constraints=arguments.constraints(limits, names),
             steady_formula=formula,
-            state_guess=guess,
+            state_guess=tracer.nominal.state,
             nominal_reference=nominal,
             low=low,
             high=high,
             parameters=uncertain,
             measured=signals,
-            disturbance=arguments.distribution("disturbance", disturbance, n),
-            state_error=arguments.distribution("state_error", state_error, n),
+            disturbance=arguments.distribution("disturbance", disturbance, size, or_first=n),
+            state_error=arguments.distribution("state_error", state_error, size, or_first=n),
             epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
             given_horizon=None if horizon is None else checks.integer("horizon", horizon, 1, MAX_HORIZON),
-            flow=flow,
+            flow=motion if isinstance(motion, SampledFlow) else flow,
             between_samples=bool(between_samples),
         )
-        self._states = arguments.signals("states", states, [f"x{i}" for i in range(n)])
+        added = [] if loop is None else loop.added_names(size - n)
+        self._states = arguments.signals("states", states, [f"x{i}" for i in range(n)], added)
         self._references = arguments.signals("references", references, [f"v{i}" for i in range(m)])
         checks.known("output", units or {}, names)
         self._units = {name: str((units or {}).get(name, "")) for name in names}
+        arguments.warn_if_unread(model, list(self._references))
         self._analysis = analyse(model, substeps)
-        self._open_model = tracer.opened(self._model, dynamics or step, outputs)
+        self._open_model = tracer.opened(self._model, trace_motion, outputs)
 
     @classmethod
     def linear(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -120,6 +121,14 @@ class Noise(ABC):
     @abstractmethod
     def sample(self, next_word: NextWord, lookup: Lookup) -> list[Value]:
         """One value for each component, from random words that are arrays or symbols."""
+
+    def padded(self, size: int) -> Noise:
+        """The same noise with more components, which are always zero."""
+        wider = copy.copy(self)
+        for name in ("values", "low", "high"):
+            array = getattr(self, name)
+            setattr(wider, name, frozen(np.concatenate([array, np.zeros((*array.shape[:-1], size - self.size))], -1)))
+        return wider
 
     def draw(self, generator: np.random.Generator, count: int) -> Array:
         """`count` rows from a NumPy generator: the noise of an env, which no governor sees."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
@@ -101,6 +104,24 @@ class UnsupportedError(TypeError):
     """Model code did something that cannot be recorded. The message says what to write instead."""
 
 
+class TooManyOperationsError(UnsupportedError):
+    """A function has recorded more than `MAX_OPERATIONS`."""
+
+
+MAX_OPERATIONS = 200_000  # in one of a plant's functions; a dense linear system of 300 states has 180,000
+_recorded: contextvars.ContextVar[Iterator[int] | None] = contextvars.ContextVar("recorded", default=None)
+
+
+@contextlib.contextmanager
+def limited_operations() -> Iterator[None]:
+    """Stop a user's function that records without end, before it has taken all the memory."""
+    token = _recorded.set(itertools.count())
+    try:
+        yield
+    finally:
+        _recorded.reset(token)
+
+
 class Expression:
     """One recorded operation and its arguments, which are expressions or constants."""
 
@@ -152,7 +173,7 @@ class Symbol(Expression):
     ndim = 0
     size = 1
 
-    # Set by `language`, whose rules are written in terms of symbols.
+    # Set by `numpy_rules`, whose rules are written in terms of symbols.
     call_ufunc: ClassVar[Callable[..., Value]]
     call_function: ClassVar[Callable[..., Value]]
 
@@ -244,6 +265,12 @@ def apply(op: str, *args: Value) -> Value:
     settled = _shortcut(op, args)
     if settled is not None:
         return settled
+    counter = _recorded.get()
+    if counter is not None and next(counter) >= MAX_OPERATIONS:
+        raise TooManyOperationsError(
+            f"it takes more than {MAX_OPERATIONS:,} operations, which is the limit for one function. Each pass of a "
+            "Python loop counts. If a loop integrates the equations, give them as dynamics= instead"
+        )
     if gives == WORD:
         return Word(op, args, gives)
     return Symbol(op, args, gives)

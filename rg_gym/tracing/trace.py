@@ -16,7 +16,18 @@ import numpy as np
 
 from ..checks import Array
 from .program import Program
-from .symbols import REAL, Symbol, SymbolArray, UnsupportedError, Value, coerce, symbols, wrap
+from .symbols import (
+    REAL,
+    Symbol,
+    SymbolArray,
+    TooManyOperationsError,
+    UnsupportedError,
+    Value,
+    coerce,
+    limited_operations,
+    symbols,
+    wrap,
+)
 
 _NOT_THE_USERS = (Path(__file__).parent, Path(np.__file__).parent)
 
@@ -90,12 +101,15 @@ def _call_on_symbols(
 ) -> object:
     def call() -> object:
         # A new array for each attempt, since the function may write into its arguments.
-        return function(*arguments(wrap(np.array(inputs, object))))
+        with limited_operations():
+            return function(*arguments(wrap(np.array(inputs, object))))
 
-    # With plain NumPy first, which suits helpers that compute constants.
-    with contextlib.suppress(Exception):
-        return call()
     try:
+        try:  # with plain NumPy first, which suits helpers that compute constants
+            return call()
+        except Exception as error:
+            if isinstance(error, TooManyOperationsError):
+                raise
         with recording_numpy(function):
             return call()
     except Exception as error:

@@ -68,7 +68,8 @@ def test_a_lightly_damped_swing_is_not_damped_by_the_step():
     decay = np.exp(-damping * frequency * times)
     exact = 1 - decay * (np.cos(swing * times) + damping * frequency / swing * np.sin(swing * times))
     assert step_response(plant, 40) == pytest.approx(0.5 * exact, abs=1e-12)
-    reference = rg_gym.ReferenceGovernor(plant).decide([0, 0], 0.0, 2.0).reference
+    with pytest.warns(rg_gym.GovernorWarning, match="between_samples"):
+        reference = rg_gym.ReferenceGovernor(plant).decide([0, 0], 0.0, 2.0).reference
     assert 0.99 < reference * exact.max() <= 1
 
 

@@ -6,7 +6,7 @@ Where its table cannot tell, Newton's method solves for the steady state from a 
 from __future__ import annotations
 
 import dataclasses
-import functools
+import weakref
 
 import numpy as np
 
@@ -46,10 +46,14 @@ class Solver(Struct):
     product: Reals
 
 
-@functools.lru_cache(maxsize=16)
+_substeps: weakref.WeakKeyDictionary[Model, int] = weakref.WeakKeyDictionary()  # it keeps no dropped plant alive
+
+
 def _compile_substep(model: Model) -> int:
     """A substep has the same steady states as a whole step."""
-    return compile_rowwise(model.substep_and_margins)
+    if model not in _substeps:
+        _substeps[model] = compile_rowwise(model.substep_and_margins)
+    return _substeps[model]
 
 
 def new_solver(analysis: Analysis, parameters: Array) -> Solver:
