@@ -15,7 +15,7 @@ from ..codegen.interpreter import Interpreted
 from ..codegen.loop import lower
 from ..model.model import Model
 from ..tracing.program import Program
-from ..tracing.symbols import OPERATIONS, Value, symbols
+from ..tracing.symbols import symbols
 
 _log = logging.getLogger("rg_gym")
 
@@ -122,30 +122,25 @@ def simulate(model: Model, points: Array, steps: int) -> Iterator[Sample]:
 
 
 def evaluator(program: Program, fed_back: slice = slice(0), kernel_precision: str | None = None) -> Evaluator:
-    """The program in native code, or in NumPy on a machine for which LLVM cannot compile."""
-    precision = kernel_precision or "float64"
-    lowered = program
+    """The program in native code, or in NumPy on a machine for which LLVM cannot compile.
+
+    NumPy cannot round as a kernel does, so with `kernel_precision` such a failure is raised.
+    """
     if kernel_precision is not None:
-        lowered = lower(program, precision == "float32", range(program.n_inputs)[fed_back])
+        lowered = lower(program, kernel_precision == "float32", range(program.n_inputs)[fed_back])
+        return Interpreted(lowered, kernel_precision, fed_back)
     try:
-        return Interpreted(lowered, precision, fed_back)
-    except (RuntimeError, OSError) as error:
+        return Interpreted(program, "float64", fed_back)
+    except Exception as error:  # another version of llvmlite can fail in any way
         _log.info("Simulating in NumPy, which is slow, since LLVM failed: %s", error)
-        return functools.partial(_in_numpy, program, np.dtype(precision).type, fed_back)
+        return functools.partial(_in_numpy, program, fed_back)
 
 
-def _in_numpy(program: Program, real: type, fed_back: slice, inputs: Array, times: int = 1) -> Array:
-    def operate(op: str, *args: Value) -> Value:
-        return OPERATIONS[op].evaluate(*args)  # type: ignore[misc]
-
+def _in_numpy(program: Program, fed_back: slice, inputs: Array, times: int = 1) -> Array:
     count = len(range(program.n_inputs)[fed_back])
-    with np.errstate(all="ignore"):
-        columns = list(np.moveaxis(inputs.astype(real), -1, 0))
-        first = latest = program.run(columns, operate, real)
-        for _ in range(times - 1):
-            columns[fed_back] = latest[:count]
-            latest = program.run(columns, operate, real)
-    outputs = np.empty((*inputs.shape[:-1], len(first)))
-    for column, value in enumerate(latest[:count] + first[count:]):
-        outputs[..., column] = value
+    outputs = program(inputs)
+    inputs = inputs.copy()
+    for _ in range(times - 1):
+        inputs[..., fed_back] = outputs[..., :count]
+        outputs[..., :count] = program(inputs)[..., :count]
     return outputs

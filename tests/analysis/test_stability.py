@@ -100,3 +100,18 @@ def test_a_state_at_rest_with_no_usable_slope_holds_no_other_reference_back(rate
     )
     decision = rg_gym.ReferenceGovernor(plant).decide([0.0, 0.0], [0.0, 0.0], [2.0, 0.0])
     assert decision.reference == pytest.approx([0.95, 0.0], abs=0.003)
+
+
+@pytest.mark.parametrize("dt", [0.02, 0.5])
+@pytest.mark.parametrize(
+    "pull",
+    [
+        lambda x: x**3 - x**5,
+        lambda x: 0.1 * x**3 - x**5,
+        lambda x: 0.3 * x**2 - x**3,
+        lambda x: 0.5 * x**5 - x**7,
+    ],
+)
+def test_a_marginal_point_that_repels_is_refused(pull, dt):
+    with pytest.raises(ValueError, match="unstable at the nominal point"):
+        lag(step=None, dynamics=lambda x, v: [v[0] + pull(x[0])], limits={"level": (-3, 3)}, dt=dt)

@@ -46,7 +46,7 @@ def same_seed(scale):
         (noisy, {"precision": "float64", "vertex_steps": 0}),
         (noisy, {}),
         (noisy, {"method": "bisection", "iterations": 4, "reserve": 0}),
-        (pendulum(substeps=3), {"reserve": 0}),
+        (pendulum(substeps=3, between_samples=True), {"reserve": 0}),
     ):
         settings |= {"grid_size": 4, "horizon": 4 * scale, "n_scenarios": 3 * scale**2, "seed": 1}
         ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))

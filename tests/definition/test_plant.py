@@ -122,3 +122,18 @@ def test_corners_stay_bounded_and_include_the_worst():
     assert len(corners) == MAX_CORNERS
     assert (signs > 0).tolist() in corners
     assert (signs < 0).tolist() in corners
+
+
+def test_a_function_of_too_many_operations_is_refused(monkeypatch):
+    def endless(x, v):
+        while True:
+            x = x + v
+
+    monkeypatch.setattr("rg_gym.tracing.symbols.MAX_OPERATIONS", 1000)
+    with pytest.raises(ValueError, match="more than 1,000 operations"):
+        pendulum(dynamics=endless)
+
+
+def test_a_reference_that_nothing_reads_is_named():
+    with pytest.warns(UserWarning, match="never reads the reference 'spare', so"):
+        pendulum(nominal_reference=[0, 0], reference_range=(-0.9, 0.9), references=["torque", "spare"])

@@ -95,7 +95,7 @@ def test_the_real_loop_keeps_its_limits():
 
 
 def test_an_env_sets_the_controllers_parameters():
-    env = PlantEnv(plant(), disturbance=False, profile=0.1, normalize=False)
+    env = PlantEnv(plant(), disturbance=False, profile=rg_gym.profiles.steps([0.1], 1.0), normalize=False)
     env.reset(seed=0, options={"parameters": {"gain": 3.0}})
     rig = Rig(gain=3.0)
     for _ in range(10):
