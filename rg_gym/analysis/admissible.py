@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
+from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .equilibrium import SteadyStates
-from .sensitivity import box_corners
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +58,8 @@ class Grid:
 _NODES = {1: 513, 2: 33, 3: 11, 4: 7}
 _SAMPLES = 256  # in place of nodes, where there are too many axes for a table
 _PARAMETER_CORNERS = 16
+_PARAMETER_CASES = 17  # references at which the worst corner of the parameters is searched for
+_UNSTABLE = -1e3  # the margin that a corner with no stable steady state counts as, in nominal ones
 _LADDER = 33  # points on each of the ever finer ladders that find an edge
 UNKNOWN = 1e30  # the slack of the table next to a node with no stable steady state
 
@@ -86,6 +88,7 @@ class SteadySet:
 
     Attributes:
         parameters: The nominal values of the uncertain parameters and their corners. All must pass.
+        worst_parameters: The corners that are worst for each constraint at rest, if there are too many to take all.
         references: A sample of admissible references, at the nominal values of the measured signals.
         states: Their steady states, with the nominal parameters.
         edges: Of half-open intervals: a single reference is inside if an odd number lie at or below it.
@@ -97,8 +100,9 @@ class SteadySet:
         self.plan = steady.nominal.plan
         self.floor = floor
         self.parameters = model.nominal.parameters[None]
+        self.worst_parameters = _worst_parameters(steady)
         if model.parameters:
-            corners = box_corners(len(model.parameters), _PARAMETER_CORNERS)
+            corners = box_corners(len(model.parameters), _PARAMETER_CORNERS, self.worst_parameters.signs, MAX_CORNERS)
             errors = np.where(corners, model.parameter_errors.high, model.parameter_errors.low)
             self.parameters = np.vstack([self.parameters, self.parameters + errors])
 
@@ -242,6 +246,32 @@ class SteadySet:
             if passed:
                 guess = states[passed - 1]
         return inside
+
+
+def _worst_parameters(steady: SteadyStates) -> WorstCorners:
+    """They are searched for across the references, since at the nominal one a gain's error may do nothing."""
+    model = steady.model
+    size = len(model.parameters)
+    if 2**size <= _PARAMETER_CORNERS or not steady.nominal.plan.holds:
+        return WorstCorners(np.zeros((0, size)), np.zeros(0, int))
+    generator = np.random.default_rng(0)
+    spread = np.linspace(model.low, model.high, _PARAMETER_CASES)
+    held = model.points(
+        reference=generator.permuted(spread, axis=0),
+        measured=generator.uniform(*model.measured_range, (_PARAMETER_CASES, len(model.measured))),
+    )
+    guesses = steady.solve(held)
+    is_stable = np.isfinite(guesses).all(axis=1)
+    held = np.vstack([held[is_stable], model.points()])
+    guesses = np.vstack([guesses[is_stable], steady.nominal.state])
+
+    def steady_margins(cases: Array, signs: Array) -> Array:
+        points = held[cases]
+        points[:, model.layout.columns.parameters] += at_signs(signs, *model.parameter_errors)
+        margins = model.margins(model.with_states(points, steady.solve(points, guesses[cases])))
+        return np.nan_to_num(margins / steady.nominal.margins, nan=_UNSTABLE)
+
+    return search_corners(size, len(held), steady_margins)
 
 
 def _leading(passes: Array) -> int:

@@ -6,18 +6,22 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..checks import Array, GovernorWarning
 from ..model.model import MAX_SUBSTEPS, Model
-from ..model.plans import Plan
+from ..model.plans import Hold, Plan
 from ..model.scenarios import Corners
 from .admissible import SteadySet
 from .equilibrium import SteadyStates, newton
+from .following import drift_gains
 from .progress import Progress
-from .sensitivity import Variants, choose_corners, choose_variants, reaction_steps
+from .sensitivity import reaction_steps
 from .stability import fastest_pole, is_misrepresented
+from .tails import tail_steps
 from .transients import (
     TOO_COARSE,
     Survey,
@@ -29,6 +33,22 @@ from .transients import (
     survey,
     transient_steps,
 )
+from .variants import Variants, scenario_corners, unpushed_variants
+
+Derived = TypeVar("Derived")
+
+
+def once_for_each(function: Callable[..., Derived]) -> Callable[..., Derived]:
+    """Keep a function's results with the analysis that it was given, so that governors share them and none leaks."""
+
+    @functools.wraps(function)
+    def remembered(analysis: Analysis, *arguments: Hashable) -> Derived:
+        key = (function.__name__, *arguments)
+        if key not in analysis.derived:
+            analysis.derived[key] = function(analysis, *arguments)
+        return analysis.derived[key]
+
+    return remembered
 
 
 class Analysis:
@@ -40,6 +60,7 @@ class Analysis:
         with self.progress.stage("finding its nominal state"):
             self.steady = SteadyStates(model)
         self._steady_sets: dict[bytes, SteadySet] = {}
+        self.derived: dict[Hashable, Any] = {}  # see `once_for_each`
 
     def __deepcopy__(self, memo: object) -> Analysis:
         return self
@@ -52,9 +73,13 @@ class Analysis:
     def nominal_margins(self) -> Array:
         return self.steady.nominal.margins
 
-    @property
+    @functools.cached_property
     def plan(self) -> Plan:
-        return self.steady.nominal.plan
+        """What follows a candidate in a prediction."""
+        plan = self.steady.nominal.plan
+        if plan.holds and self.model.drift.high.any():
+            return Hold(self.model, drift_gains(self.admissible, self.horizon))
+        return plan
 
     @property
     def admissible(self) -> SteadySet:
@@ -72,7 +97,7 @@ class Analysis:
 
     def start_reference(self, demand: Array, measured: Array) -> Array:
         """Where an episode starts: the admissible reference nearest the demand, or that at which the plant rests."""
-        return self.plan.fallback(self.admissible.nearest(demand, measured))
+        return self.admissible.nearest(demand, measured) if self.plan.holds else self.model.nominal_reference.copy()
 
     def start_state(self, reference: Array, measured: Array) -> Array:
         """The state in which an episode starts under a reference, or NaN if it has none."""
@@ -80,12 +105,13 @@ class Analysis:
 
     @property
     def horizon(self) -> int:
-        return self.model.given_horizon or self.transient_steps
+        return self.model.given_horizon or self.slowest_steps
 
     @functools.cached_property
     def response_steps(self) -> int:
         """Steps in which a command has its full effect. For a plant that integrates, that may be many horizons."""
-        return self.horizon if self.plan.holds else max(self.horizon, crossing_steps(self.admissible))
+        steps = self.model.given_horizon or self.transient_steps
+        return steps if self.plan.holds else max(steps, crossing_steps(self.admissible))
 
     @functools.cached_property
     def transient_steps(self) -> int:
@@ -94,10 +120,11 @@ class Analysis:
 
     @functools.cached_property
     def slowest_steps(self) -> int:
-        """`transient_steps`, or more if an error in a parameter can make the plant far slower."""
-        if self.model.parameters and (steps := steps_at_corners(self.admissible)) > 2 * self.transient_steps:
-            return steps
-        return self.transient_steps
+        """`transient_steps`, or more where a response starts late, or an error in a parameter slows the plant."""
+        steps = tail_steps(self.admissible, self.transient_steps)
+        if self.model.parameters and (at_corners := steps_at_corners(self.admissible)) > 2 * steps:
+            return at_corners
+        return steps
 
     @functools.cached_property
     def reaction_steps(self) -> int:
@@ -117,15 +144,15 @@ class Analysis:
 
     @functools.cached_property
     def corners(self) -> Corners:
-        return choose_corners(self.model, self.nominal_state)
+        return scenario_corners(self.admissible, self.horizon)
 
     @functools.cached_property
     def variants(self) -> Variants:
-        return choose_variants(self.model, self.nominal_state)
+        return unpushed_variants(self.admissible, self.horizon)
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return survey(self.admissible, self.horizon if self.plan.holds else 4 * self.response_steps)
+        return survey(self.admissible, self.response_steps * (1 if self.plan.holds else 4))
 
     @property
     def state_scale(self) -> Array:

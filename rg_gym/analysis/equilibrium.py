@@ -11,6 +11,7 @@ from ..checks import Array, frozen
 from ..model.model import MAX_HORIZON, Model
 from ..model.plans import Hold, Plan, Stop
 from ..tracing.program import Linearisation, linearise
+from .backup import backup_plan
 from .sensitivity import is_affine
 from .simulator import simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
@@ -114,6 +115,7 @@ def _solve(matrices: Array, right: Array) -> Array:
 _RELAXATION_STEPS = 500
 _NEAR_ONE = 1e-6  # a repeated eigenvalue is only known to about the square root of the rounding
 _STOPPED = 0.01  # of how far apart the ends of pushes lie; RK4 trembles around an infinite slope
+_SETPOINT_SAMPLES = 12
 _LEAST_SETTLING = 16  # where no pole says how long settling takes; step responses then lengthen it
 
 
@@ -131,6 +133,8 @@ def relax(model: Model, states: Array, held: Array) -> Array:
 
 def find_nominal(model: Model) -> Nominal:
     """Refuses a model that does not come to rest within its limits."""
+    if model.backup is not None:
+        return _under_backup(model)
     point = model.points(state=_steady_state(model))
     modes = poles(model, point)[0]
     growth = exact_factors(model, modes).max()
@@ -138,13 +142,24 @@ def find_nominal(model: Model) -> Nominal:
         raise ValueError(
             f"The closed loop is unstable at the nominal point {_state_of(model, point)}: each step multiplies "
             f"a small deviation by {growth:.6g}, and the governor needs less than 1. Add a stabilising "
-            "controller to the model, and make its setpoint the reference."
+            "controller to the model, and make its setpoint the reference. To govern the raw action, give backup= a "
+            'controller that brings the plant to rest, or backup="lqr".'
         )
     margins = _checked_margins(model, point)
     is_decided = bool(growth < 1 - MARGINAL)
-    plan = Stop(model) if not is_decided and _integrates(model, point) else Hold(model)
+    integrates = not is_decided and _integrates(model, point)
+    plan = Stop(model, _feeding_integrators(model, point)) if integrates else Hold(model)
     steps = settling_steps(model, modes, is_decided)
     return Nominal(frozen(_state_of(model, point)), frozen(margins), plan, steps)
+
+
+def _under_backup(model: Model) -> Nominal:
+    point = model.points()[None]
+    margins = _checked_margins(model, point)
+    plan = backup_plan(model)
+    modes = poles(plan.closed_loop, point)[0]
+    steps = settling_steps(plan.closed_loop, modes, is_decided=bool(np.abs(modes).max() < 1 - MARGINAL))
+    return Nominal(model.state_guess, frozen(margins), plan, steps)
 
 
 def _state_of(model: Model, point: Array) -> Array:
@@ -169,7 +184,8 @@ def _steady_state(model: Model) -> Array:
             "No steady state was found at nominal_reference, so the closed loop looks unstable or drifts. The "
             "governor needs a stable loop: add a stabilising controller, or give a closer nominal_state. For a "
             "plant that integrates, such as a tank or a battery, give the nominal_reference at which it rests, "
-            "to the last digit. Leave out a state that never rests and that no limit depends on, such as a clock."
+            "to the last digit. Leave out a state that never rests and that no limit depends on, such as a clock. "
+            "For a plant that only a controller brings to rest, give backup=."
         )
     return state
 
@@ -208,6 +224,27 @@ def _integrates(model: Model, point: Array) -> bool:
     if not rests_anywhere and not any(_has_continuum(model, model.with_states(point, end)) for end in ends):
         _refuse_marginal(model, point)
     return True
+
+
+def _feeding_integrators(model: Model, point: Array) -> Array:
+    """Which references must return to their nominal values for the plant to rest. The others are setpoints."""
+    size = model.n_references
+    if size == 1:
+        return np.ones(1, bool)
+    values = np.random.default_rng(0).uniform(model.low, model.high, (_SETPOINT_SAMPLES, size))
+    values[:2] = model.low, model.high
+
+    def rests_under(is_held: Array) -> bool:
+        held = model.with_references(point, np.where(is_held, values, model.nominal_reference))
+        rests = nearest_rest(model, held)
+        if not np.isfinite(rests).all():
+            return False
+        growth = exact_factors(model, poles(model, model.with_states(held, rests)))
+        return bool((growth <= 1 + _NEAR_ONE).all())
+
+    is_setpoint = np.array([rests_under(alone) for alone in np.eye(size, dtype=bool)])
+    # A valve and a pump each leave the level alone while the other is off, but not together.
+    return ~is_setpoint if rests_under(is_setpoint) else np.ones(size, bool)
 
 
 def _stops_where_left(model: Model, point: Array, ends: Array) -> bool:
@@ -260,7 +297,8 @@ def _has_continuum(model: Model, point: Array) -> bool:
 def _refuse_marginal(model: Model, point: Array) -> NoReturn:
     raise ValueError(
         f"The closed loop is unstable at the nominal point {_state_of(model, point)}, if only marginally: once "
-        "disturbed, it neither returns nor comes to rest. Add a stabilising controller or damping to the model."
+        "disturbed, it neither returns nor comes to rest. Add a stabilising controller or damping to the model. "
+        'To govern the raw action, give backup= a controller that brings the plant to rest, or backup="lqr".'
     )
 
 

@@ -1,25 +1,22 @@
-"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise.
-
-For a linear plant, it also gives the conditions under which a reference can be held for ever.
-"""
+"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise."""
 
 from __future__ import annotations
 
-import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array, frozen
-from ..model.model import MAX_HORIZON, Model
+from ..checks import Array
+from ..model.model import Model
 from ..tracing.program import linearise
 from .admissible import Grid
-from .analysis import Analysis
+from .analysis import Analysis, once_for_each
+from .backup import chatter
+from .corners import box_corners
+from .noise_bounds import WORST, disturbance_bound
 from .sensitivity import (
     Slopes,
     before,
-    box_corners,
     harm,
     is_affine,
     is_linear,
@@ -28,6 +25,8 @@ from .sensitivity import (
     step_responses,
 )
 from .transients import TOO_COARSE
+from .tube import find_tube
+from .variants import Variants
 
 # Each of Newton's steps takes this share of the margin that is left. The first are short, to follow a curved one.
 _SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
@@ -49,7 +48,6 @@ def nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Arra
     return np.where(is_reached[:, None], moved, np.nan)
 
 
-WORST = math.inf  # as a number of standard deviations
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
 _MOST_ENTRIES = 2**21
 _MEASURED_CORNERS = 4
@@ -66,70 +64,80 @@ class Request(NamedTuple):
 
 
 class Reserve(NamedTuple):
-    """A reference takes the `table` of the nearest node of `grid`, with a row for each step from 0 to the horizon."""
+    """The margin that each variant of a move must keep, with a row for each step from 0 to the horizon.
+
+    Attributes:
+        grid: Over the references. Each takes the table of its nearest node.
+        table: `(nodes, steps, constraints)`, for the variants with no push.
+        when_pushed: `(steps, constraints)`, for the others, which have their noise already.
+        variants: The versions of the model to predict with.
+        gains: For each step, how much of its push a variant gets.
+    """
 
     grid: Grid
-    table: Array  # (nodes, steps, constraints)
+    table: Array
+    when_pushed: Array
+    variants: Variants
+    gains: Array
 
     def of(self, references: Array) -> Array:
-        return self.table[self.grid.nearest(references)]
+        """For each reference, variant, step and constraint."""
+        is_pushed = np.arange(self.variants.size) >= self.variants.size - self.variants.n_pushed
+        return np.where(is_pushed[:, None, None], self.when_pushed, self.table[self.grid.nearest(references), None])
+
+    def raised_by(self, margins: Array) -> Reserve:
+        """A copy that demands these margins on top."""
+        return self._replace(table=self.table + margins, when_pushed=self.when_pushed + margins)
 
 
-def no_reserve(model: Model, horizon: int) -> Reserve:
-    return Reserve(
-        Grid(model.nominal_reference, model.nominal_reference, 1), np.zeros((1, horizon + 1, len(model.constraints)))
-    )
+def no_reserve(analysis: Analysis, horizon: int) -> Reserve:
+    model = analysis.model
+    nothing = np.zeros((horizon + 1, len(model.constraints)))
+    grid = Grid(model.nominal_reference, model.nominal_reference, 1)
+    return Reserve(grid, nothing[None], nothing, analysis.variants, np.zeros(horizon + 1))
 
 
-@functools.lru_cache(maxsize=8)  # the governors of one plant share it
+@once_for_each
 def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
     model = analysis.model
-    if is_linear(model) or not analysis.plan.holds or not analysis.corners.size:
-        grid = no_reserve(model, request.horizon).grid
-    else:
-        grid = _grid(analysis, request.horizon)
-    with np.errstate(all="ignore"):
-        table = _at_nodes(analysis, grid, request)
-        if analysis.corners.size and not is_affine(model.margins):
-            table = _with_slopes_at_limits(analysis, table, request)
+    reserve = no_reserve(analysis, request.horizon)
+    if analysis.corners.size:
+        with np.errstate(all="ignore"):
+            reserve = _for_uncertainty(analysis, reserve, request)
+    later = np.zeros_like(reserve.when_pushed)
     # The true plant follows the equations and not RK4: once in this prediction, and once in those that follow.
-    table[:, 1:] += 2 * np.minimum(analysis.step_errors, TOO_COARSE) * analysis.nominal_margins
-    return Reserve(grid, frozen(table))
+    later[1:] = 2 * np.minimum(analysis.step_errors, TOO_COARSE) * analysis.nominal_margins
+    if model.actions is not None and analysis.plan.has_feedback:
+        later[2:] += chatter(analysis.plan, analysis.nominal_state, request.horizon)
+    return reserve.raised_by(later)
+
+
+def _for_uncertainty(analysis: Analysis, nothing: Reserve, request: Request) -> Reserve:
+    model = analysis.model
+    grid = nothing.grid if is_linear(model) or not analysis.plan.holds else _grid(analysis, request.horizon)
+    table = _at_nodes(analysis, grid, request)
+    if not is_affine(model.margins):
+        table = _with_slopes_at_limits(analysis, table, request)
+    if analysis.plan.has_feedback:
+        table += _for_fed_back_error(analysis, request.horizon)
+    reserve = nothing._replace(grid=grid, table=table)
+
+    tube = find_tube(analysis, request.deviations, table.max(axis=0))
+    if tube is None:
+        return reserve
+    return reserve._replace(variants=reserve.variants.joined(tube.variants), gains=tube.gains)
 
 
 def reserve_at(model: Model, slopes: Slopes, request: Request) -> Array:
     """For each step and constraint, by the linearisation at one point."""
     responses = state_responses(model, slopes, request.horizon)
-    total = _for_disturbance(model, responses, request) + _for_state_error(model, responses, request)
+    total = disturbance_bound(model.disturbance, responses, request.deviations, request.vertex_steps)
+    total += _for_state_error(model, responses, request)
     if model.parameters:
         total += _for_parameters(model, step_responses(slopes, responses, model.layout.columns.parameters))
     if model.drift.high.any():
         total += _for_drift(model, step_responses(slopes, responses, model.layout.columns.measured))
     return np.maximum(total, 0.0)
-
-
-def _for_disturbance(model: Model, responses: Array, request: Request) -> Array:
-    noise = model.disturbance
-    harms = harm(responses, noise)
-    worst = before(harms)
-    if request.deviations == WORST:
-        return worst
-    bias = before(-responses @ noise.mean)
-    variance = before(((responses @ noise.covariance) * responses).sum(axis=-1).clip(0))
-    spread = request.deviations * np.sqrt(variance)
-    if request.vertex_steps:
-        # A later hold must also pass the corner scenarios, which take the worst for some steps in a row.
-        # That is rare enough that half the deviations will do for the other steps.
-        corner = _largest_window(worst - bias, request.vertex_steps)
-        others = (variance - _largest_window(variance, request.vertex_steps)).clip(0)
-        spread = np.maximum(spread, corner + request.deviations / 2 * np.sqrt(others))
-    return np.minimum(worst, bias + spread) if noise.bounded else bias + spread
-
-
-def _largest_window(sums: Array, length: int) -> Array:
-    """The most that running sums have gained within `length` steps, up to each step."""
-    earlier = sums[(np.arange(len(sums)) - length).clip(0)]
-    return np.maximum.accumulate(sums - earlier, axis=0)
 
 
 def _for_state_error(model: Model, responses: Array, request: Request) -> Array:
@@ -139,6 +147,18 @@ def _for_state_error(model: Model, responses: Array, request: Request) -> Array:
     if request.deviations == WORST:  # not only the next estimate, but that of any later step
         later = np.maximum.accumulate(later, axis=0)
     return harm(responses, error) + later
+
+
+def _for_fed_back_error(analysis: Analysis, horizon: int) -> Array:
+    """A backup controller acts on a new estimate at each step, and so turns its error into a disturbance."""
+    model = analysis.model
+    columns = model.layout.columns.state
+    point = model.points(state=analysis.nominal_state[None])
+    (open_loop,) = slopes_at(model, point)
+    (closed_loop,) = slopes_at(analysis.plan.closed_loop, point)
+    responses = state_responses(model, closed_loop, horizon) @ (open_loop.step - closed_loop.step)[:, columns]
+    at_once = harm((open_loop.margins - closed_loop.margins)[:, columns], model.state_error)
+    return np.nan_to_num(before(harm(responses, model.state_error)) + at_once, posinf=0.0)
 
 
 def _for_parameters(model: Model, responses: Array) -> Array:
@@ -166,7 +186,7 @@ def _grid(analysis: Analysis, horizon: int) -> Grid:
     most_nodes = _MOST_ENTRIES / ((horizon + 1) * len(model.constraints))
     count = min(_NODES.get(model.n_references, 1), int(most_nodes ** (1 / model.n_references)))
     if count < 2:
-        return no_reserve(model, horizon).grid
+        return no_reserve(analysis, horizon).grid
     low, high = (model.low, model.high) if model.measured else analysis.admissible.span()
     return Grid(low, high, count)
 
@@ -192,9 +212,10 @@ def _at_nodes(analysis: Analysis, grid: Grid, request: Request) -> Array:
 
 def _from_rest(analysis: Analysis, points: Array, request: Request) -> Array:
     """The reserve at each steady state, and more where the plant is more sensitive at a limit than at rest."""
-    model = analysis.model
+    model = analysis.plan.closed_loop
+    points = _undrifted(analysis, points)
     table = _at_points(model, points, request)
-    if not is_affine(model.margins):
+    if not is_affine(analysis.model.margins):
         for constraint in range(len(model.constraints)):
             at_rest = table[..., constraint]
             at_limit = _at_points(model, nearest_on_limit(analysis, points, constraint), request)[..., constraint]
@@ -202,6 +223,16 @@ def _from_rest(analysis: Analysis, points: Array, request: Request) -> Array:
             # The noise that matters builds up on the way between the two.
             table[..., constraint] = np.where(at_limit > at_rest, (at_rest + at_limit) / 2, at_rest)
     return table
+
+
+def _undrifted(analysis: Analysis, points: Array) -> Array:
+    """The same operating points for the plan's closed loop, which adds to the reference what counters the signals."""
+    if not analysis.plan.holds:
+        return points
+    model = analysis.model
+    columns = model.layout.columns
+    added = (points[:, columns.measured] - model.nominal.measured) @ analysis.plan.drift_gains.T
+    return model.with_references(points, points[:, columns.reference] - added)
 
 
 def _at_points(model: Model, points: Array, request: Request) -> Array:
@@ -221,7 +252,7 @@ def _is_usable(model: Model, slopes: Slopes) -> bool:
 
 def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -> Array:
     """A margin such as `1 - speed**2` is flat at rest, where the noise seems not to touch it."""
-    model = analysis.model
+    model = analysis.plan.closed_loop
     at_rest, *at_limits = slopes_at(
         model, np.vstack([model.points(state=analysis.nominal_state), analysis.survey.closest])
     )
@@ -233,54 +264,3 @@ def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -
             flat = table[:, :, constraint].max(axis=1) < _FLAT * reserve.max()
             table[flat, :, constraint] = reserve
     return table
-
-
-_SETTLINGS = 6  # each shrinks the slowest mode at least tenfold, and 200 times at the usual epsilon
-_LONGEST = 4 * MAX_HORIZON
-_SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
-
-
-class InvarianceBounds(NamedTuple):
-    """Both are shares of the nominal margins."""
-
-    noise: Array  # the most that all past noise and state errors can take from each margin
-    tails: Array  # for each step, the most that past references can still take from then on
-
-    @property
-    def horizon(self) -> int:
-        """The shortest that outlasts the transients."""
-        return max(int((self.tails > _SMALL_TAIL).any(axis=1).sum()), 1)
-
-    def floor(self, horizon: int) -> Array:
-        """The steady margin that covers all that lies beyond the horizon."""
-        return self.noise + self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
-
-
-def why_unproven(analysis: Analysis) -> str | None:
-    """Why the theorem does not cover this plant, if it does not."""
-    model = analysis.model
-    if model.parameters or model.measured:
-        return "it has uncertain parameters or measured signals"
-    if not is_linear(model):
-        return "it is not linear"
-    if not (model.disturbance.bounded and model.state_error.bounded):
-        return "Gaussian noise has no bound"
-    if not analysis.plan.holds:
-        return "it integrates"
-    if _SETTLINGS * analysis.steady.nominal.settling_steps > _LONGEST:
-        return "its transients outlast the longest horizon"
-    return None
-
-
-@functools.lru_cache(maxsize=8)
-def invariance_bounds(analysis: Analysis) -> InvarianceBounds:
-    """For a plant with no `why_unproven`."""
-    model = analysis.model
-    steps = _SETTLINGS * analysis.steady.nominal.settling_steps
-    (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
-    noise = reserve_at(model, slopes, Request(WORST, steps, 0)).max(axis=0)
-    by_reference = state_responses(model, slopes, steps) @ slopes.step[:, model.layout.columns.reference]
-    # Any past reference differs from the present one by at most the width of the range.
-    harms = np.abs(by_reference) @ (model.high - model.low)
-    tails = np.cumsum(harms[::-1], axis=0)[::-1]
-    return InvarianceBounds(noise / analysis.nominal_margins, tails / analysis.nominal_margins)

@@ -1,8 +1,7 @@
-"""What a model's structure and Jacobians say: linearity, delay, responses to a push, and the most harmful corners."""
+"""What a model's structure and Jacobians say: linearity, delay, and the responses to a push."""
 
 from __future__ import annotations
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from ..checks import Array
 from ..model.distributions import Noise
 from ..model.model import Model
-from ..model.scenarios import Corners
 from ..tracing.program import Program, linearise
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
@@ -56,6 +54,12 @@ def reaction_steps(model: Model) -> int:
         moved = model.step.descendants(reached)
         reached |= {state for state, output in zip(inputs.state, model.step.outputs, strict=True) if output in moved}
     return latest
+
+
+def reads_reference(model: Model) -> bool:
+    """Whether some margin depends on the reference at once."""
+    references = model.layout.split(range(model.layout.size)).reference
+    return not model.margins.ancestors(model.margins.outputs).isdisjoint(references)
 
 
 def limited_states(model: Model) -> list[int]:
@@ -110,97 +114,3 @@ def before(values: Array) -> Array:
 def harm(responses: Array, noise: Noise) -> Array:
     """The most that one draw from within the noise's box can take from each margin."""
     return np.maximum(-responses * noise.low, -responses * noise.high).sum(axis=-1)
-
-
-MAX_CORNERS = 64  # a scenario finds its corner in a mask of 64 bits
-_MAX_VARIANTS = 16  # each costs the search for a move as much again
-_STEPS_AHEAD = 4  # corners matter only until the reference can react
-
-
-def box_corners(size: int, most: int, wanted: Array | None = None) -> Array:
-    """Corners as rows of truth values (high or low): all of them, or `most` if there are more.
-
-    `wanted` has rows of signs, most wanted first, where 0 means either. Rows that do not conflict
-    share a corner.
-    """
-    if 2**size <= most:
-        every = list(itertools.product((False, True), repeat=size))
-        return np.array(every, bool).reshape(2**size, size)
-    if wanted is None:
-        wanted = np.repeat([[1.0], [-1.0]], size, axis=1)
-    signs = np.zeros((most, size))
-    for row in wanted:
-        fits = np.flatnonzero((signs * row >= 0).all(axis=1))
-        if fits.size:
-            signs[fits[0]] = np.where(row != 0, row, signs[fits[0]])
-    filler = np.random.default_rng(0).random(signs.shape) < 0.5
-    return np.where(signs != 0, signs > 0, filler)
-
-
-def choose_corners(model: Model, nominal_state: Array) -> Corners:
-    """The corners of the box that holds all sources of uncertainty together."""
-    return _corners_of(model, nominal_state, _varying(model), MAX_CORNERS)
-
-
-class Variants(NamedTuple):
-    """The versions of the model that a move is predicted with, free of noise. The first is the nominal one."""
-
-    parameters: Array
-    drift: Array
-
-
-def choose_variants(model: Model, nominal_state: Array) -> Variants:
-    """What a parameter does to a transient shows in no linearisation at rest, so its corners are simulated."""
-    no_state = np.zeros(model.n_states, bool)
-    varies = _varying(model)._replace(disturbance=no_state, state_error=no_state)
-    corners = _corners_of(model, nominal_state, varies, _MAX_VARIANTS)
-    errors = np.where(corners.parameters, model.parameter_errors.high, model.parameter_errors.low)
-    drifts = np.where(corners.drift, model.drift.high, model.drift.low)
-    nominal = model.nominal.parameters
-    return Variants(np.vstack([nominal, nominal + errors]), np.vstack([model.drift.mean, drifts]))
-
-
-def _varying(model: Model) -> Corners:
-    return Corners(
-        disturbance=model.disturbance.low < model.disturbance.high,
-        state_error=model.state_error.low < model.state_error.high,
-        parameters=model.parameter_errors.low < model.parameter_errors.high,
-        drift=model.drift.low < model.drift.high,
-    )
-
-
-def _corners_of(model: Model, nominal_state: Array, varies: Corners, most: int) -> Corners:
-    varying = np.concatenate(varies)
-    size = int(varying.sum())
-    corners = np.zeros((0, varying.size), bool)
-    if size:
-        wanted = _most_harmful(model, nominal_state)[:, varying] if 2**size > most else None
-        chosen = box_corners(size, most, wanted)
-        corners = np.zeros((len(chosen), varying.size), bool)
-        corners[:, varying] = chosen
-    edges = np.cumsum([len(source) for source in varies])
-    return Corners(*np.split(corners, edges[:-1], axis=1))
-
-
-def _most_harmful(model: Model, nominal_state: Array) -> Array:
-    """For each limit, the signs that shrink its margin most in the next steps, by the linearisation."""
-    columns = model.layout.columns
-    point = model.points(state=nominal_state[None])
-    transition = linearise(model.step, point).jacobians[0]
-    sensitivity = linearise(model.margins, point).jacobians[0]
-    by_state = sensitivity[:, columns.state]
-    by_constant = sensitivity  # by an input that stays as it is
-    rows = []
-    for _ in range(_STEPS_AHEAD):
-        by_disturbance = by_state
-        by_constant = by_constant + by_state @ transition
-        by_state = by_state @ transition[:, columns.state]
-        for by_error in (by_disturbance, by_state):  # the state error counts at both ends of the step
-            effects = Corners(
-                disturbance=by_disturbance,
-                state_error=by_error,
-                parameters=by_constant[:, columns.parameters],
-                drift=by_constant[:, columns.measured],
-            )
-            rows.append(np.hstack(effects))
-    return -np.sign(np.nan_to_num(np.vstack(rows)))

@@ -100,7 +100,7 @@ def push_and_release(model: Model, points: Array) -> Release:
 
     A concentration that decays as its square is stable, though a negative one would diverge.
     """
-    model = _finely_integrated(model, points)
+    model = finely_integrated(model, points)
     simulator = simulator_of(model)
     columns = model.layout.columns
     rest = points[:, None, None, columns.state]
@@ -181,7 +181,7 @@ def repels(model: Model, point: Array, ends: Array) -> bool:
     A push cannot tell: it may end at a stable state nearby, and seem to have come back. So the deviations that
     pushes have left, `ends`, are tried again at ever smaller sizes.
     """
-    model = _finely_integrated(model, point)
+    model = finely_integrated(model, point)
     rest = point[0, model.layout.columns.state]
     ways = ends[np.isfinite(ends).all(axis=1)] - rest
     ways = ways[(np.abs(ways) > 1e-6 * np.abs(rest)).any(axis=1)]
@@ -216,7 +216,7 @@ def _pushes(model: Model, references: Array) -> Array:
     return references[:, None, None, :] + directions[:, :, None, :] * np.array(_PUSHES)[:, None]
 
 
-def _finely_integrated(model: Model, points: Array) -> Model:
+def finely_integrated(model: Model, points: Array) -> Model:
     """RK4's own damping must not pass for the plant's."""
     if model.substeps is None:
         return model

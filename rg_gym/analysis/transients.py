@@ -9,6 +9,7 @@ import numpy as np
 
 from ..checks import Array, GovernorWarning
 from ..model.model import MAX_HORIZON, Model, within_limits
+from ..model.plans import Plan
 from ..tracing.program import linearise
 from .admissible import SteadySet
 from .equilibrium import settling_steps
@@ -117,7 +118,7 @@ def transient_steps(admissible: SteadySet) -> int:
     """Steps until every probe has settled or broken a limit. Under saturation that takes longer than the poles say."""
     nominal = admissible.steady.nominal
     least = nominal.settling_steps
-    if is_affine(admissible.model.law):
+    if is_affine(nominal.plan.closed_loop.law):
         return least
     most = min(max(8 * least, 8192), MAX_HORIZON)
     with np.errstate(all="ignore"):
@@ -135,7 +136,7 @@ def transient_steps(admissible: SteadySet) -> int:
 
 def steps_at_corners(admissible: SteadySet) -> int:
     """How long the slowest corner of the uncertain parameters takes to settle, by its poles."""
-    model = admissible.model
+    model = admissible.plan.closed_loop
     held = model.points(parameters=admissible.parameters)
     modes = poles(model, model.with_states(held, admissible.steady.solve(held)))
     return settling_steps(model, modes.ravel(), is_decided=True)
@@ -211,17 +212,17 @@ def _is_decaying_at_nominal(admissible: SteadySet) -> bool:
 
 
 def _steps_to_rest(admissible: SteadySet, most: int) -> int | None:
-    """From wherever the probes take a plant that integrates, under its nominal reference."""
+    """From wherever the probes take a plant whose plan does not hold the reference, under that plan."""
     model = admissible.model
     probes = at_parameter_corners(admissible, probe_steps(admissible))
-    first = _release(model, on_the_way(model, probes), most)
+    first = _release(admissible.plan, on_the_way(model, probes), most)
     if first.steps is None or not len(first.rests):
         return first.steps
     # From a rest beside one limit, it has the longest run toward another.
     shares = (model.margins(first.rests) / admissible.steady.nominal.margins).min(axis=1)
     outermost = first.rests[np.resize(shares.argsort(), len(probes))]
     probes = model.with_references(outermost, probes[:, model.layout.columns.reference])
-    second = _release(model, on_the_way(model, probes), most)
+    second = _release(admissible.plan, on_the_way(model, probes), most)
     return None if second.steps is None else max(first.steps, second.steps)
 
 
@@ -230,11 +231,12 @@ class _Released(NamedTuple):
     rests: Array  # the last points of those that kept the limits
 
 
-def _release(model: Model, reached: Array, most: int) -> _Released:
+def _release(plan: Plan, reached: Array, most: int) -> _Released:
+    model = plan.model
     states = reached[:, model.layout.columns.state]
-    points = model.with_references(reached, model.nominal_reference)
-    simulator = simulator_of(model)
-    fastest = np.abs(simulator.step(reached) - states)
+    points = plan.applied(reached)
+    simulator = simulator_of(plan.closed_loop)
+    fastest = np.abs(simulator_of(model).step(reached) - states)
     going = np.ones(len(points), bool)
     within = going.copy()
     for step, sample in enumerate(simulator.run(model.with_states(points, simulator.step(points)), most)):

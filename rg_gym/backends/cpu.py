@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from ..analysis.analysis import Analysis
+from ..analysis.reserve import Reserve
 from ..checks import Array
 from ..codegen import cache
 from ..codegen.runtime import (
@@ -44,7 +45,7 @@ from .interface import (
     KernelVariant,
     ScenarioQuery,
 )
-from .prediction import lookup_table, record_noise_free, record_scenario
+from .prediction import NoiseFreeVariant, lookup_table, record_noise_free, record_scenario, reserve_table
 
 _NO_LANE = -1
 _WORTH_A_BLOCK = 3  # references; fewer are as quick to try one by one
@@ -198,7 +199,7 @@ def _predict(block: ScenarioBlock, query: ScenarioQuery, steps: int, stop: int) 
 
 # Operations for each thread, about 100 µs of them. Below that, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 10_000_000
-_NOISE_FREE_LANES = (
+NOISE_FREE_LANES = (
     16  # few enough that a noise-free prediction waits on each step's results, and so costs no more than one lane
 )
 
@@ -235,23 +236,25 @@ def scenario_source(analysis: Analysis, precision: str, variant: KernelVariant, 
     return kernel_source(record_scenario(analysis, precision, variant), ScenarioBlock, precision, widths)
 
 
-def noise_free_block(analysis: Analysis, precision: str, reserve: Array) -> NoiseFreeBlock:
-    """A block for moves with no noise, which run on the CPU under every back end. `reserve` is in `precision`."""
+def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> NoiseFreeBlock:
+    """A block for moves with no noise, which run on the CPU under every back end."""
     model = analysis.model
-    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, _NOISE_FREE_LANES)
-    widths = (width,) * (_NOISE_FREE_LANES // width)
+    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, NOISE_FREE_LANES)
+    widths = (width,) * (NOISE_FREE_LANES // width)
+
+    variant = NoiseFreeVariant.of(reserve)
 
     def source() -> str:
-        return kernel_source(record_noise_free(analysis, precision), NoiseFreeBlock, precision, widths)
+        return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, widths)
 
     return NoiseFreeBlock(
-        kernel=cache.load(repr((model.fingerprint, "noise-free", precision)), source),
-        width=_NOISE_FREE_LANES,
-        table=reserve.reshape(-1).view(np.uint8),
-        references=np.zeros((model.n_references, _NOISE_FREE_LANES)),
-        lane=np.zeros(_NOISE_FREE_LANES, np.int64),
-        shortfall=np.zeros(_NOISE_FREE_LANES),
-        outside=np.zeros(_NOISE_FREE_LANES),
+        kernel=cache.load(repr((model.fingerprint, "noise-free", precision, variant)), source),
+        width=NOISE_FREE_LANES,
+        table=reserve_table(reserve, precision).view(np.uint8),
+        references=np.zeros((model.n_references, NOISE_FREE_LANES)),
+        lane=np.zeros(NOISE_FREE_LANES, np.int64),
+        shortfall=np.zeros(NOISE_FREE_LANES),
+        outside=np.zeros(NOISE_FREE_LANES),
     )
 
 

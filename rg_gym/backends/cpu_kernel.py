@@ -21,7 +21,7 @@ from ..tracing.symbols import FLAG
 # When a kernel stops before its last step.
 AT_FIRST_FAILURE, AT_LAST_FAILURE, NEVER = range(3)
 # These have a value for each lane, lane after lane. All lanes share the other fields.
-BY_LANE = ("references", "lane", "alive", "shortfall", "outside")
+BY_LANE = ("references", "lane", "alive", "shortfall", "outside", "end")
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -57,6 +57,10 @@ class NoiseFreeBlock(Block):
     outside: Reals
     parameters: Reals = later()
     drift: Reals = later()
+    push: Reals = later()
+    state_error: Reals = later()
+    offset: Reals = later()
+    end: Reals = later()  # the last state: all lanes of its first entry, then those of the second
     relaxed: int = later()
 
 
@@ -127,9 +131,9 @@ class _Kernel:
         builder.branch(step.parent)
 
         builder.position_at_end(done)
-        for name, node in loop.results.items():
-            for start, writer, values in self._vectors:
-                writer.store(writer.widen(values[node]), self._field(name), start)
+        for name, nodes in loop.results.items():
+            for (index, node), (start, writer, values) in itertools.product(enumerate(nodes), self._vectors):
+                writer.store(writer.widen(values[node]), self._field(name), index * self._lanes + start)
         builder.ret(builder.select(failed, step, builder.add(step, INT64(1))))
         return str(builder.module)
 

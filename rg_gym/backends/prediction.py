@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.analysis import Analysis
+from ..analysis.reserve import Reserve
+from ..analysis.sensitivity import reads_reference
 from ..analysis.simulator import Simulator, simulate
 from ..analysis.transients import probe_steps
 from ..checks import Array, GovernorWarning
@@ -20,8 +22,9 @@ from ..codegen import cache
 from ..codegen.loop import Loop, LoopRecorder
 from ..model.distributions import RecordedNoise
 from ..model.model import Model
-from ..model.scenarios import Scenario, Stream
-from ..tracing.symbols import Value, apply
+from ..model.plans import Plan
+from ..model.scenarios import Scenario
+from ..tracing.symbols import Expression, Value, apply
 from .interface import Ensemble, KernelVariant
 
 _PROBES = 256
@@ -106,10 +109,15 @@ class _Step(NamedTuple):
 
 
 def _record_step(
-    loop: LoopRecorder, analysis: Analysis, start: Sequence[Value], parameters: Sequence[Value], drift: Sequence[Value]
+    loop: LoopRecorder,
+    plan: Plan,
+    start: Sequence[Value],
+    parameters: Sequence[Value],
+    drift: Sequence[Value],
+    state_error: Sequence[Value],
 ) -> _Step:
     """The caller is left to update the state."""
-    model = analysis.model
+    model = plan.model
     state = loop.carry(*start)
     lane = loop.word("lane")
     (number,) = loop.carry(lane ^ lane)
@@ -124,17 +132,21 @@ def _record_step(
 
     candidate = loop.reals("references", model.n_references)
 
-    def point_with_candidate_until(last: int) -> list[Value]:
-        pairs = zip(candidate, analysis.plan.following(candidate), strict=True)
-        reference = [
-            first if first is later else apply("where", number < last + 1, first, later) for first, later in pairs
-        ]
+    def point_with(reference: Sequence[Value], state: Sequence[Value] = state) -> list[Value]:
         return model.point(state=state, reference=reference, parameters=parameters, measured=measured)
 
-    point = point_with_candidate_until(0)
+    point = point_with(candidate)
     margins = model.margins.run(point)
-    if not analysis.plan.holds:  # the reference changes at step 1, where the limits must hold under both
-        margins = list(map(np.minimum, margins, model.margins.run(point_with_candidate_until(1))))
+    if not plan.keeps_candidate:
+        seen = [x - error if isinstance(error, Expression) else x for x, error in zip(state, state_error, strict=True)]
+        later = plan.law.run([*point_with(candidate, seen), *loop.reals("measured", len(measured))])
+        reference = [apply("where", number < 1, *pair) for pair in zip(candidate, later, strict=True)]
+        point = point_with(reference)
+        margins = model.margins.run(point)
+        if reads_reference(model):  # where the reference changes, the limits must hold under both
+            earlier = loop.carry(*candidate)
+            loop.update(earlier, reference)
+            margins = list(map(np.minimum, margins, model.margins.run(point_with(earlier))))
     margins, following = _record_motion(loop, model, point, margins)
     is_finite = abs(sum([*state, *margins])) < math.inf  # one test finds any NaN or infinity
     return _Step(number, state, margins, is_finite, following)
@@ -172,7 +184,7 @@ def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, 
     scenario = Scenario(model, analysis.corners, key, lane, loop.word("n_corners"), lookup)
     estimate = loop.reals("state", model.n_states)
     start = [x + error for x, error in zip(estimate, scenario.state_error, strict=True)]
-    step = _record_step(loop, analysis, start, scenario.parameters, scenario.drift)
+    step = _record_step(loop, analysis.plan, start, scenario.parameters, scenario.drift, scenario.state_error)
 
     passes = step.is_finite
     guards = rounding_guards(analysis, precision).tolist()
@@ -182,8 +194,7 @@ def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, 
             needed = guard + apply("shared_lookup", step.number * len(guards) + (allowance_start + index))
         passes = passes & (margin >= needed)
 
-    stream = loop.carry(*scenario.stream.state)
-    scenario.stream = Stream(stream)
+    scenario.memory = memory = loop.carry(*scenario.memory)
     given = None
     if variant.explicit:
         first = (scenario.given_row * loop.word("given_steps") + step.number) * model.n_states + allowance_start
@@ -192,33 +203,60 @@ def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, 
         given = [apply("lookup", first + index) for index in range(model.n_states)]
     disturbance = scenario.disturbance(step.number < loop.word("vertex_steps"), given)
     loop.update(step.state, [x + push for x, push in zip(step.following, disturbance, strict=True)])
-    loop.update(stream, scenario.stream.state)
+    loop.update(memory, scenario.memory)
 
     (was_alive,) = loop.carry(~(lane < 0))
     alive = was_alive & passes
     loop.update([was_alive], [alive])
-    return loop.finish(alive, {"alive": apply("where", alive, 1.0, 0.0)}, own_math and precision == "float32")
+    return loop.finish(alive, {"alive": [apply("where", alive, 1.0, 0.0)]}, own_math and precision == "float32")
 
 
-def record_noise_free(analysis: Analysis, precision: str) -> Loop:
+class NoiseFreeVariant(NamedTuple):
+    """What a noise-free kernel is compiled for, so that a plant pays only for what it needs."""
+
+    is_uniform: bool  # all references have the same reserve
+    is_pushed: bool
+
+    @classmethod
+    def of(cls, reserve: Reserve) -> NoiseFreeVariant:
+        return cls(len(reserve.table) == 1, reserve.variants.n_pushed > 0)
+
+
+def reserve_table(reserve: Reserve, precision: str) -> Array:
+    """What a noise-free kernel looks up: the gains of the pushes, the reserve under them, and then each node's."""
+    return np.concatenate([reserve.gains, reserve.when_pushed.ravel(), reserve.table.ravel()], dtype=precision)
+
+
+def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVariant) -> Loop:
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
-    The reserve is the look-up table, in which the word `lane` says where a lane's own rows start.
+    The word `lane` says where a lane's own rows start in the `reserve_table`.
     If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
     """
     model = analysis.model
+    n = model.n_states
     loop = LoopRecorder()
     parameters = loop.reals("parameters", len(model.parameters))
     drift = loop.reals("drift", len(model.measured))
-    step = _record_step(loop, analysis, loop.reals("state", model.n_states), parameters, drift)
-    loop.update(step.state, step.following)
+    start = loop.reals("state", n)
+    state_error: list[Value] = [0.0] * n
+    if variant.is_pushed and model.state_error.extent.any():
+        start = [x + offset for x, offset in zip(start, loop.reals("offset", n), strict=True)]
+        state_error = loop.reals("state_error", n)
+    step = _record_step(loop, analysis.plan.cautious, start, parameters, drift, state_error)
+    following = list(step.following)
+    if variant.is_pushed:
+        gain = apply("shared_lookup", step.number)
+        for index in np.flatnonzero(model.disturbance.extent):
+            following[index] = following[index] + gain * loop.reals("push", n)[index]
+    loop.update(step.state, following)
 
     is_relaxed = ~(loop.word("relaxed") < 1)
     row = loop.word("lane") + step.number * len(model.constraints)
     lack: Value = 0.0
     is_inside = step.is_finite
     for constraint, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
-        needed = apply("lookup", row + constraint)
+        needed = apply("shared_lookup" if variant.is_uniform else "lookup", row + constraint)
         held = apply("first_lane", margin)
         needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
         lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)
@@ -228,4 +266,6 @@ def record_noise_free(analysis: Analysis, precision: str) -> Loop:
     shortfall = totals[0] + apply("where", step.is_finite & (lack < MAX_SHORTFALL), lack, MAX_SHORTFALL)
     outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
     loop.update(totals, [shortfall, outside])
-    return loop.finish(shortfall <= 0, {"shortfall": shortfall, "outside": outside}, precision == "float32")
+    return loop.finish(
+        shortfall <= 0, {"shortfall": [shortfall], "outside": [outside], "end": step.state}, precision == "float32"
+    )

@@ -157,7 +157,7 @@ class Loop:
     given: dict[str, list[int]]
     carried: list[Carried]
     running: int
-    results: dict[str, int]
+    results: dict[str, list[int]]
     substeps: int
     inner: list[Carried]
     arrived: list[int]
@@ -226,12 +226,13 @@ class LoopRecorder:
         self._arrived = [_symbol(REAL) for _ in variables]
         return self._arrived
 
-    def finish(self, running: Value, results: dict[str, Value], own_math: bool) -> Loop:
+    def finish(self, running: Value, results: dict[str, list[Value]], own_math: bool) -> Loop:
         outer = self._outer
         inner = self._inner
         fixed = [symbol for symbols in self._given.values() for symbol in symbols]
         inputs = [*fixed, *outer.symbols, *inner.symbols, *self._arrived]
-        groups = [outer.initial, [running], list(results.values()), outer.updates(), inner.initial, inner.updates()]
+        given_back = [value for values in results.values() for value in values]
+        groups = [outer.initial, [running], given_back, outer.updates(), inner.initial, inner.updates()]
         changing = range(len(fixed), len(inputs))
         program = lower(Program.record(inputs, [value for group in groups for value in group]), own_math, changing)
 
@@ -247,6 +248,7 @@ class LoopRecorder:
         def in_order(nodes: set[int]) -> list[int]:
             return sorted(node for node in nodes if node >= program.n_inputs)
 
+        result_nodes = iter(found)
         looping = program.descendants(changing)
         check = looping & program.ancestors([is_running, *found])
         substep = program.descendants(places(inner.symbols))
@@ -256,7 +258,7 @@ class LoopRecorder:
             given={name: places(symbols) for name, symbols in self._given.items()},
             carried=list(map(Carried, places(outer.symbols), initial, following)),
             running=is_running,
-            results=dict(zip(results, found, strict=True)),
+            results={name: [next(result_nodes) for _ in values] for name, values in results.items()},
             substeps=self._substeps,
             inner=list(map(Carried, places(inner.symbols), inner_initial, inner_following)),
             arrived=places(self._arrived),

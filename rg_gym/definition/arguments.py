@@ -6,7 +6,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -214,11 +214,27 @@ class Tracer:
             )
         return program
 
-    def _trace(self, role: str, function: object, takes_state: bool) -> Traced:
+    def backup(self, given: object) -> Program | Literal["lqr"] | None:
+        """A controller, which gives one value for each reference."""
+        if given is None:
+            return None
+        if isinstance(given, str) and given == "lqr":
+            return "lqr"
+        if not callable(given):
+            raise ValueError(f'backup must be a function of the state, or "lqr", got {given!r:.100}.')
+        program, names = self._trace("backup", given, takes_state=True, takes_reference=False)
+        size = len(self.nominal.reference)
+        if names is not None or len(program.outputs) != size:
+            got = len(program.outputs) if names is None else "a dict"
+            raise TraceError(f"`backup` must return a list of {size} values, one for each action, but returned {got}.")
+        return program
+
+    def _trace(self, role: str, function: object, takes_state: bool, takes_reference: bool = True) -> Traced:
         layout = Layout.of(self.nominal)
 
         def arguments(point: Array) -> list[object]:
-            return self._arguments(role, point)[0 if takes_state else 1 :]
+            state, reference, *parameters = self._arguments(role, point)
+            return [state] * takes_state + [reference] * takes_reference + parameters
 
         return trace(role, function, layout.size, arguments, self._samples(layout))
 
@@ -253,7 +269,7 @@ class Tracer:
         ]
         if not others:
             return model
-        draft = dataclasses.replace(model, parameters=(*model.parameters, *others), steady_formula=None)
+        draft = dataclasses.replace(model, parameters=(*model.parameters, *others), steady_formula=None, backup=None)
         tracer = dataclasses.replace(self, nominal=draft.nominal, uncertain=[each.name for each in draft.parameters])
         try:
             draft = dataclasses.replace(draft, outputs=tracer.outputs(outputs)[0])

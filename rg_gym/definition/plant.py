@@ -53,6 +53,9 @@ class Plant:
         uncertainty: For some parameters, the distribution of their error. Each scenario draws its own.
         measured: For some parameters, a `Measured`: their values are given at each decision.
         state_error: The distribution of the true state less the state that the governor is given.
+        backup: For a plant that takes raw actions, or is unstable: a controller `f(x)` that brings it to rest, or
+            "lqr" to have one designed. It takes `p` too if there are parameters, and is clipped to `reference_range`.
+            The nominal point must then be an exact point of rest.
         states: The states' names, or a dict from each name to its unit.
         references: The same for the references.
         units: The units of outputs.
@@ -87,6 +90,7 @@ class Plant:
         uncertainty: Mapping[str, Distribution] | None = None,
         measured: Mapping[str, Measured] | None = None,
         state_error: Distribution | None = None,
+        backup: Callable[..., Any] | str | None = None,
         states: Sequence[str] | Mapping[str, str] | None = None,
         references: Sequence[str] | Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -148,6 +152,7 @@ class Plant:
             output_names=names,
             constraints=arguments.constraints(limits, names),
             steady_formula=formula,
+            backup=tracer.backup(backup),
             state_guess=tracer.nominal.state,
             nominal_reference=nominal,
             low=low,
@@ -304,9 +309,9 @@ class Plant:
         """The stable steady state under a constant reference."""
         model = self._model
         held = checks.finite("reference", reference, (model.n_references,))
-        if (self._analysis.plan.fallback(held) != held).any():
+        if not self._analysis.plan.holds and (held != model.nominal_reference).any():
             raise ValueError(
-                f"The plant integrates, so it has no stable steady state at {reference!s}. "
+                f"The plant {self._analysis.plan.described}, so it has no stable steady state at {reference!s}. "
                 f"It rests at its nominal_reference, {self.nominal_reference}."
             )
         state = self._analysis.start_state(held, self._measured(measured))
@@ -373,3 +378,11 @@ def family(build: Build) -> Build:
         return build(uncertainty)  # `Plant` says what is wrong with it
 
     return shared
+
+
+def with_actions(plant: Plant, actions: Array) -> Plant:
+    """The same plant, to which only the rows of `actions` can be applied. A backup is rounded to the nearest."""
+    model = plant._model
+    twin = copy.copy(plant)
+    twin._analysis = Analysis(dataclasses.replace(model, actions=checks.frozen(actions.copy())))
+    return twin

@@ -113,7 +113,7 @@ class Starter:
         model = self._task.model
         states = self._nominal_states(references, measured)
         changed = np.flatnonzero((parameters != model.nominal.parameters).any(axis=1))
-        if changed.size:
+        if changed.size and self._analysis.plan.holds:  # any other plant starts at its nominal state
             held = model.points(
                 reference=references[changed],
                 parameters=parameters[changed],

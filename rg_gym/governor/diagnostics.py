@@ -10,7 +10,7 @@ import numpy as np
 
 from ..analysis.analysis import Analysis
 from ..analysis.equilibrium import nearest_rest
-from ..analysis.reserve import invariance_bounds, why_unproven
+from ..analysis.invariance import invariance_bounds
 from ..analysis.sensitivity import limited_states
 from ..analysis.simulator import simulate, simulator_of
 from ..analysis.stability import exact_factors, poles
@@ -18,6 +18,7 @@ from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..model.model import MAX_HORIZON
+from ..model.plans import Stop
 from ..tracing.program import linearise
 from .problem import Problem
 
@@ -44,13 +45,11 @@ def _short_horizon(problem: Problem) -> str | None:
     late = latest_violation(analysis, horizon)
     if late is None:
         return None
-    otherwise = ", or leave it out to have it chosen"
-    if late.enough > analysis.transient_steps:
-        otherwise = ", which the slowest values of its uncertain parameters need"
     return (
         f"horizon={horizon} ends before this plant's transients do: a reference that passes it breaks the limit "
         f"of {problem.model.constraints[late.constraint].name!r} at step {late.step}, so the governor can "
-        f"certify references that are not safe. Give a horizon of about {late.enough}{otherwise}."
+        f"certify references that are not safe. Give a horizon of about {late.enough}, or leave it out to have it "
+        "chosen."
     )
 
 
@@ -89,12 +88,13 @@ def _slow_leak(problem: Problem) -> str | None:
 def _unproven_worst(problem: Problem) -> str | None:
     if problem.settings.reserve != "worst":
         return None
-    if reason := why_unproven(problem.analysis):
+    bounds = invariance_bounds(problem.analysis)
+    if isinstance(bounds, str):
         return (
-            f'reserve="worst" proves nothing for this plant, because {reason}. The reserve is then an estimate, '
+            f'reserve="worst" proves nothing for this plant, because {bounds}. The reserve is then an estimate, '
             "and the scenarios remain the certificate. Check the result with rg_gym.stress."
         )
-    needed = invariance_bounds(problem.analysis).horizon
+    needed = bounds.horizon
     if problem.settings.horizon < needed:
         return (
             f'reserve="worst" only keeps the limits for ever if the horizon outlasts the transients, and '
@@ -133,7 +133,7 @@ def _restless_integrator(problem: Problem) -> str | None:
     """Whether an error in a parameter, or a measured signal, keeps it moving under its nominal reference."""
     analysis = problem.analysis
     model = problem.model
-    if analysis.plan.holds or not (model.parameters or model.measured):
+    if not isinstance(analysis.plan, Stop) or not (model.parameters or model.measured):
         return None
     low, high = model.measured_range
     points = model.points(
@@ -154,7 +154,7 @@ def _idle_integrator(problem: Problem) -> str | None:
     """Whether the states that the limits depend on are stable by themselves, as a speed is beside its odometer."""
     analysis = problem.analysis
     model = problem.model
-    if analysis.plan.holds:
+    if not isinstance(analysis.plan, Stop):
         return None
     read = limited_states(model)
     if len(read) in (0, model.n_states):
@@ -241,7 +241,7 @@ def _search_while_stopping(analysis: Analysis, horizon: int, steps: int) -> Late
     reached = on_the_way(model, at_parameter_corners(admissible, probe_steps(admissible)))
     passes = np.ones(len(reached), bool)
     latest = None
-    for step, sample in enumerate(simulate(model, analysis.plan.applied(reached), steps)):
+    for step, sample in enumerate(simulate(analysis.plan.closed_loop, analysis.plan.applied(reached), steps)):
         shares = sample.margins / analysis.nominal_margins
         if step <= horizon:
             passes &= (shares >= (model.epsilon if step == horizon else 0.0)).all(axis=1)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..analysis.settling import settles
 from ..backends.interface import Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.prediction import MAX_SHORTFALL
 from ..checks import Array
 from .problem import HOLD_SLACK, Decision, Problem
-from .settings import BACK_OFFS, EXTRA_HALVINGS, refinement_size
+from .settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, recovery_offsets, recovery_shares, refinement_size
 
 # From references and a number of steps to whether each passes.
 Test = Callable[[Array, int], Array]
@@ -30,34 +31,60 @@ class Bracket(NamedTuple):
 
 
 class NumpySearch:
-    """One decision. For a plant that integrates, `previous` is replaced by the reference at which it rests."""
+    """One decision. κ counts from the plan's fallback, which here takes the place of `previous`."""
 
     def __init__(self, problem: Problem, ensemble: Ensemble, initial: InitialCondition, previous: Array) -> None:
         self._problem = problem
         self._settings = problem.settings
         self._horizon = problem.settings.horizon
         self._ensemble = ensemble
-        self._initial_condition = initial
+        self._initial = initial
         self._backend = NumpyBackend(problem.analysis)
-        self.previous = previous if problem.analysis.plan.holds else problem.nominal
+        self.previous = problem.fallback(initial.state, previous, initial.measured)
 
     def decide(self, desired: Array) -> Decision:
         previous = self.previous
         is_reached = np.array_equal(previous, desired)
-        move = None if is_reached else self._propose(desired)
-        if move and not self._settings.reserve:  # it was found against the scenarios themselves
-            return Decision(move.reference, move.kappa, feasible=True, recovered=False)
-        if move and not np.array_equal(move.reference, previous):
-            for share in (1.0, *BACK_OFFS) if self._settings.recovery else (1.0,):
-                reference = self._between(previous, move.reference, share)[None]
-                is_kept = share == 1 or self._keeps_reserve(reference, self._horizon)[0]
-                if is_kept and self._by_scenario(reference, self._horizon).all():
-                    return Decision(reference[0], share * move.kappa, feasible=True, recovered=False)
-        if (self._settings.reserve or is_reached) and self._passes_scenarios(previous[None], self._horizon)[0]:
+        is_listed = self._problem.model.actions is not None
+        if not is_reached and (move := self._choose_listed(desired) if is_listed else self._move(desired)):
+            return move
+        was_searched = not (self._settings.reserve or is_reached or is_listed)  # as κ = 0, against the scenarios
+        if not was_searched and self._may_fall_back():
             return Decision(previous, float(is_reached), feasible=True, recovered=False)
         if self._settings.recovery:
             return self._recover(desired)
         return Decision(previous, 0.0, feasible=False, recovered=False)
+
+    def _move(self, desired: Array) -> Decision | None:
+        move = self._propose(desired)
+        if move and not self._settings.reserve:  # it was found against the scenarios themselves
+            return Decision(move.reference, move.kappa, feasible=True, recovered=False)
+        if move and not np.array_equal(move.reference, self.previous):
+            for share in (1.0, *BACK_OFFS) if self._settings.recovery else (1.0,):
+                reference = self._between(self.previous, move.reference, share)[None]
+                is_kept = share == 1 or self._keeps_reserve(reference, self._horizon)[0]
+                if is_kept and self._by_scenario(reference, self._horizon).all():
+                    return Decision(reference[0], share * move.kappa, feasible=True, recovered=False)
+        return None
+
+    def _choose_listed(self, desired: Array) -> Decision | None:
+        """Of discrete actions, the nearest to the desired one that passes every test."""
+        model = self._problem.model
+        assert model.actions is not None
+        distances = np.square((model.actions - desired) / (model.high - model.low)).sum(axis=1)
+        for action in model.actions[distances.argsort(kind="stable")]:
+            is_kept = not self._settings.reserve or self._keeps_reserve(action[None], self._horizon)[0]
+            if is_kept and self._passes_scenarios(action[None], self._horizon)[0]:
+                return Decision(action, float((action == desired).all()), feasible=True, recovered=False)
+        return None
+
+    def _may_fall_back(self) -> bool:
+        """A hold needs no reserve. But a backup must withstand the pushes and come to rest, or recovery does better."""
+        reference = self.previous[None]
+        needs_rest = self._problem.analysis.plan.has_feedback and self._settings.reserve
+        if needs_rest and not self._keeps_reserve(reference, self._horizon)[0]:
+            return False
+        return bool(self._passes_scenarios(reference, self._horizon)[0])
 
     # The tests.
 
@@ -69,19 +96,29 @@ class NumpySearch:
 
     def _is_admissible(self, references: Array) -> Array:
         slack = np.where((references == self.previous).all(axis=1), HOLD_SLACK, 0.0)
-        return self._problem.steady.contains(references, self._initial_condition.measured, slack)
+        return self._problem.steady.contains(references, self._initial.measured, slack)
 
     def _keeps_reserve(self, references: Array, steps: int) -> Array:
         """Where the hold is itself short of the reserve, a move need only be no worse."""
-        margins = self._backend.noise_free_margins(
-            self._initial_condition, steps, np.vstack([self.previous, references])
-        )
-        reserve = self._problem.reserve.of(references)[:, None, : steps + 1]
-        needed = np.fmin(reserve, np.maximum(margins[0], 0.0))
-        return self._is_admissible(references) & (margins[1:] >= needed).all(axis=(1, 2, 3))
+        reserve = self._problem.reserve
+        margins, ends = self._backend.noise_free(reserve, self._initial, steps, np.vstack([self.previous, references]))
+        needed = np.fmin(reserve.of(references)[:, :, : steps + 1], np.maximum(margins[0], 0.0))
+        passes = self._is_admissible(references) & (margins[1:] >= needed).all(axis=(1, 2, 3))
+        if steps == self._horizon:
+            passes[passes] = self._settles(ends[1:][passes, : self._problem.n_settling])
+        return passes
+
+    def _settles(self, ends: Array) -> Array:
+        """The end check, of a row of points for each reference."""
+        problem = self._problem
+        if problem.end_check is None or not len(ends):
+            return np.ones(len(ends), bool)
+        pushes = np.tile(problem.last_pushes[: ends.shape[1]], (len(ends), 1))
+        settled = settles(problem.analysis, problem.end_check, np.vstack(list(ends)), pushes, self._settings.epsilon)
+        return np.asarray(settled.reshape(len(ends), -1).all(axis=1))
 
     def _by_scenario(self, references: Array, steps: int) -> Array:
-        return self._backend.table(self._ensemble, self._initial_condition, steps, references)
+        return self._backend.table(self._ensemble, self._initial, steps, references)
 
     def _passes_scenarios(self, references: Array, steps: int) -> Array:
         passes = self.may_rest(references, steps)
@@ -91,18 +128,36 @@ class NumpySearch:
     # The search.
 
     def _propose(self, desired: Array) -> Bracket | None:
-        """The common κ, and then each reference alone."""
+        """The common κ, and then the references that can go on."""
         common = self._search(self.previous, desired)
         if not self._problem.separates or not (common or self._settings.reserve):
             return common
         common = common or Bracket(0.0, self.previous, 0.0)
-        reference = common.reference
-        for axis in range(len(desired)):
-            target = reference.copy()
-            target[axis] = desired[axis]
-            if target[axis] != reference[axis] and (found := self._search(reference, target)):
-                reference = found.reference
-        return common._replace(reference=reference)
+        return common._replace(reference=self._share_out(common.reference, desired))
+
+    def _share_out(self, start: Array, desired: Array) -> Array:
+        """Find how far each reference could go alone, and move them together toward those ends.
+
+        One that is at its own limit then holds none of the others back, and their order does not matter.
+        """
+        model = self._problem.model
+        for _ in range(LINE_ROUNDS):
+            reach = start.copy()
+            for axis in np.flatnonzero(start != desired):
+                target = start.copy()
+                target[axis] = desired[axis]
+                if alone := self._search(start, target):
+                    reach[axis] = alone.reference[axis]
+            if np.count_nonzero(reach != start) < 2:
+                return reach
+            together = self._search(start, reach)
+            if not together or not together.kappa:  # they can only go one at a time
+                farthest = (np.abs(reach - start) / (model.high - model.low)).argmax()
+                return np.where(np.arange(len(start)) == farthest, reach, start)
+            start = together.reference
+            if together.kappa == 1:
+                break
+        return start
 
     def grid(self, start: Array, target: Array) -> Array:
         """The references of Algorithm 3, from κ = 1 down."""
@@ -192,33 +247,37 @@ class NumpySearch:
         """The candidates go by their shortfall below the reserve, and where that is equal, nearest first."""
         references = self._recovery_candidates(desired)
         is_admissible = self._is_admissible(references)
-        if not is_admissible.any():
+        if not is_admissible.any() and self._problem.model.actions is None:
             references[0] = self._problem.nominal
             is_admissible = self._is_admissible(references)
 
-        margins = self._backend.noise_free_margins(self._initial_condition, self._horizon, references)
-        lack = (self._problem.reserve.of(references)[:, None] - margins).clip(
-            0
-        ) / self._problem.analysis.nominal_margins
+        margins, ends = self._backend.noise_free(self._problem.reserve, self._initial, self._horizon, references)
+        lack = (self._problem.reserve.of(references) - margins).clip(0) / self._problem.analysis.nominal_margins
         shortfall = np.fmin(lack.sum(axis=-1), MAX_SHORTFALL).sum(axis=(1, 2))
         outside = (~(margins >= 0).all(axis=-1)).sum(axis=(1, 2))
         rows = shortfall.argsort(kind="stable")
         if is_admissible.any():
             rows = rows[is_admissible[rows]]
             passes = self._by_scenario(references[rows], self._horizon).all(axis=1)
-            if passes.any():
-                return Decision(references[rows[passes.argmax()]], 0.0, feasible=False, recovered=True)
+            best = rows[passes.argmax()]
+            needs_rest = self._problem.analysis.plan.has_feedback
+            if passes.any() and (not needs_rest or self._settles(ends[[best], :1])[0]):
+                return Decision(references[best], 0.0, feasible=False, recovered=True)
         if len(references) - 1 in rows:  # never stay outside the limits for longer than the command would
             rows = rows[outside[rows] <= outside[-1]]
         return Decision(references[rows[0]], 0.0, feasible=False, recovered=False)
 
     def _recovery_candidates(self, desired: Array) -> Array:
-        """The previous reference, each offset toward the demand and then away from it, and the desired one."""
+        """The previous reference, each offset toward the demand and away, the line to nominal, and the desired one."""
         model = self._problem.model
         previous = self.previous
+        if model.actions is not None:
+            return np.vstack([previous, model.actions, desired])
         toward = (desired - previous) / (model.high - model.low) ** 2
         references = [previous]
-        for offset in self._problem.offsets:
+        for offset in recovery_offsets(model):
             sign = -1.0 if (offset * toward).sum() < 0 else 1.0
             references += [self._snapped(previous + way * offset, previous) for way in (sign, -sign)]
+        to_nominal = self._problem.nominal - previous
+        references += [self._snapped(previous + share * to_nominal, previous) for share in recovery_shares(model)]
         return np.clip([*references, desired], *self._problem.span)

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..analysis.admissible import SteadySet
 from ..analysis.analysis import Analysis
-from ..analysis.reserve import WORST, Request, Reserve, invariance_bounds, no_reserve, tabulate_reserve, why_unproven
+from ..analysis.invariance import InvarianceBounds, invariance_bounds
+from ..analysis.noise_bounds import WORST
+from ..analysis.reserve import Request, Reserve, no_reserve, tabulate_reserve
+from ..analysis.settling import EndCheck, end_check
 from ..backends.interface import Ensemble
 from ..backends.prediction import rounding_guards
 from ..checks import Array, Plain
 from ..model.model import Box, Model
-from .settings import Settings, recovery_offsets
+from .settings import Settings
 
 
 class ActionGrid(NamedTuple):
@@ -83,6 +87,7 @@ class Decisions(NamedTuple):
 HOLD_SLACK = 1e-7
 _CLEARANCE = 0.001  # of a nominal margin: what keeps a move clear of the kernels' rounding
 _LEAST_SCREEN = 12  # steps; most references that fail do so within a few, before the controller has reacted
+_NEAR_LIMIT = 0.1  # the share of the admissible references that count as nearest to each limit
 _INSIDE = 1e-6  # of the range: more than a float32 action can be off by
 
 
@@ -94,7 +99,7 @@ class Problem:
         reserve: What a move must keep at each step. For a plant that integrates, that includes the steady margin.
         ensemble: The scenarios.
         screen: Steps for the grids before the last, since only the last one's winner needs the whole horizon.
-        offsets: Recovery's.
+        end_check: What tells whether the prediction of a move has settled. Only moves with a reserve are checked.
         span: The box to which recovery clips its candidates.
         nominal: The nominal reference, as an action can stand for it.
         grid: The references that actions can stand for, if not all.
@@ -106,7 +111,7 @@ class Problem:
     reserve: Reserve
     ensemble: Ensemble
     screen: int
-    offsets: Array
+    end_check: EndCheck | None
     span: Box
     nominal: Array
     grid: ActionGrid | None
@@ -122,9 +127,50 @@ class Problem:
     def separates(self) -> bool:
         return self.settings.per_reference and self.model.n_references > 1
 
+    @property
+    def n_settling(self) -> int:
+        """How many of the first variants get the end check. A backup may be losing the plant in any of them."""
+        variants = self.reserve.variants
+        plan = self.analysis.plan
+        if plan.has_feedback:
+            return variants.size
+        # A drift leads to other steady states, and an error in a parameter may keep an integrator going.
+        return variants.size - variants.n_pushed if plan.holds and not variants.drift.any() else 1
+
+    @property
+    def last_pushes(self) -> Array:
+        """What each variant goes on being pushed by beyond the horizon."""
+        return self.reserve.gains[-1] * self.reserve.variants.push
+
+    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
+        """The reference at κ = 0, as an action can stand for it."""
+        plan = self.analysis.plan
+        if plan.holds:
+            return previous
+        planned = plan.fallback(state, previous, measured)
+        return planned if self.grid is None else np.where(planned == previous, previous, self.grid.snap(planned))
+
     def start_reference(self, demand: Array, measured: Array) -> Array:
         """Where a governed episode starts: near the demand, at a reference that can be held with the reserve."""
-        return self.analysis.plan.fallback(self.steady.nearest(demand, measured))
+        if not self.analysis.plan.holds or not self.settings.reserve:
+            return self.analysis.start_reference(demand, measured)
+        return self._with_reserve.nearest(demand, measured)
+
+    @functools.cached_property
+    def _with_reserve(self) -> SteadySet:
+        """The references whose steady margins cover the reserve that each limit needs where it is nearest."""
+        steady = self.steady
+        model = self.model
+        margins = model.margins(model.points(state=steady.states, reference=steady.references))
+        needed = self.reserve.table.max(axis=1)[self.reserve.grid.nearest(steady.references)]
+        is_near = margins <= np.quantile(margins, _NEAR_LIMIT, axis=0)
+        floor = np.where(is_near, needed, 0.0).max(axis=0) / self.analysis.nominal_margins
+        while (floor > steady.floor).any():
+            try:
+                return self.analysis.steady_set(np.maximum(floor, steady.floor))
+            except ValueError:  # no steady state keeps it, which the user has been warned of: keep as much as can be
+                floor = 0.8 * floor
+        return steady
 
     def explicit(self, scenarios: Array | None) -> Ensemble:
         """The ensemble with these scenarios in place of the sampled ones."""
@@ -145,7 +191,9 @@ def make_problem(
         vertex_steps=settings.vertex_steps,
         allowance=allowance,
     )
-    screen = max(settings.horizon // 8, _LEAST_SCREEN) if settings.refinements else settings.horizon
+    # Under a backup, a candidate only fails when the plant has all but stopped, so a short prediction tells nothing.
+    screens = settings.refinements and not analysis.plan.has_feedback
+    screen = max(settings.horizon // 8, _LEAST_SCREEN) if screens else settings.horizon
     steady = _steady_set(analysis, settings, allowance)
     span = Box(*steady.span()) if steady.is_intervals else Box(model.low, model.high)
     nominal = model.nominal_reference
@@ -160,7 +208,7 @@ def make_problem(
         reserve=_reserve(analysis, settings, allowance),
         ensemble=ensemble,
         screen=min(screen, settings.horizon),
-        offsets=recovery_offsets(model),
+        end_check=end_check(analysis, settings.horizon) if settings.reserve else None,
         span=span,
         nominal=nominal,
         grid=grid,
@@ -177,11 +225,10 @@ def _clearance(analysis: Analysis, settings: Settings) -> Array:
 
 def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None) -> SteadySet:
     for_error = 0.0 if allowance is None else allowance[-1] / analysis.nominal_margins
-    if settings.reserve != "worst" or why_unproven(analysis):
+    bounds = invariance_bounds(analysis) if settings.reserve == "worst" else None
+    if not isinstance(bounds, InvarianceBounds):
         return analysis.steady_set(settings.epsilon + for_error)
-    needed = (
-        invariance_bounds(analysis).floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
-    )
+    needed = bounds.floor(settings.horizon) + _clearance(analysis, settings) / analysis.nominal_margins
     try:
         return analysis.steady_set(np.maximum(needed, settings.epsilon) + for_error)
     except ValueError:
@@ -196,9 +243,11 @@ def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None)
 def _reserve(analysis: Analysis, settings: Settings, allowance: Array | None) -> Reserve:
     if settings.reserve:
         deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
-        grid, table = tabulate_reserve(analysis, Request(deviations, settings.horizon, settings.vertex_steps))
-        table = table + _clearance(analysis, settings)
+        reserve = tabulate_reserve(analysis, Request(deviations, settings.horizon, settings.vertex_steps))
+        reserve = reserve.raised_by(_clearance(analysis, settings))
     else:
-        grid, table = no_reserve(analysis.model, settings.horizon)
+        reserve = no_reserve(analysis, settings.horizon)
+    table = reserve.table.copy()
     table[:, -1] = np.maximum(table[:, -1], analysis.plan.end_share(settings.epsilon) * analysis.nominal_margins)
-    return Reserve(grid, table if allowance is None else table + allowance)
+    reserve = reserve._replace(table=table)
+    return reserve if allowance is None else reserve.raised_by(allowance)

@@ -23,7 +23,7 @@ import numpy as np
 
 from .. import checks
 from ..analysis.analysis import Analysis
-from ..analysis.reserve import invariance_bounds, why_unproven
+from ..analysis.invariance import InvarianceBounds, invariance_bounds
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model
 
@@ -73,6 +73,21 @@ _MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
 # If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
 # Without them a plant whose reserve is underestimated would be offered the same move for ever.
 BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
+
+
+LINE_ROUNDS = 2  # in which several references go on beyond their common κ
+
+
+def recovery_shares(model: Model) -> Array:
+    """Points on the line from the previous reference to the nominal one, and beyond, on which all back off together."""
+    return 2.0 ** (np.arange(-12, 3) / 2) if model.n_references > 1 else np.zeros(0)
+
+
+def recovery_size(model: Model) -> int:
+    """How many references recovery tries, beside the previous and the desired one."""
+    if model.actions is not None:
+        return len(model.actions)
+    return 2 * len(recovery_offsets(model)) + len(recovery_shares(model))
 
 
 def recovery_offsets(model: Model) -> Array:
@@ -253,8 +268,10 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
         values[name] = None if value is None else declared.values.check(name, value)
 
     is_horizon_free = given.get("horizon") is None and preset is None and analysis.model.given_horizon is None
-    if values["reserve"] == "worst" and is_horizon_free and not why_unproven(analysis):
-        values["horizon"] = min(max(values["horizon"], invariance_bounds(analysis).horizon), MAX_HORIZON)
+    if values["reserve"] == "worst" and is_horizon_free:
+        bounds = invariance_bounds(analysis)
+        if isinstance(bounds, InvarianceBounds):
+            values["horizon"] = max(values["horizon"], bounds.horizon)
 
     settings = Settings(**values)
     candidates = _count_candidates(analysis, settings)
@@ -270,14 +287,16 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
 def _count_candidates(analysis: Analysis, settings: Settings) -> int:
     """All the references that the scenarios could be asked about, whatever they answer."""
     model = analysis.model
-    offsets = 2 * len(recovery_offsets(model)) if settings.recovery else 0
+    if model.actions is not None:
+        return len(model.actions) + 1
+    offsets = recovery_size(model) if settings.recovery else 0
     if settings.reserve:
         # The move, which is found before the draw, and the hold. Recovery also tries the desired reference.
         return 2 + (len(BACK_OFFS) + offsets + 1 if settings.recovery else 0)
     intervals = settings.grid_size - 1 if settings.method == "grid" else 2 ** (settings.iterations - 1)
     intervals *= (refinement_size(settings.grid_size) - 1) ** settings.refinements
     on_a_line = intervals + 1 + (EXTRA_HALVINGS if settings.refinements else 0)
-    lines = 1 + model.n_references if settings.per_reference and model.n_references > 1 else 1
+    lines = 1 + LINE_ROUNDS * (model.n_references + 1) if settings.per_reference and model.n_references > 1 else 1
     return on_a_line**lines + offsets
 
 

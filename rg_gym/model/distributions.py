@@ -15,6 +15,14 @@ from ..checks import Array, frozen
 from ..tracing.symbols import Value, apply
 
 MAX_RECORDED = 2**26  # values; the kernels index them with 32 bits
+GAUSSIAN_CORNER = 4.0  # standard deviations
+_WORD_TO_UNIT = 2.0**-31  # scales a signed 32-bit word to [-1, 1)
+
+# The test for correlation in time.
+_FEWEST_ROWS = 16
+_TESTED_ROWS = 2**20
+_LAGS = range(1, 33)
+_FALSE_ALARMS = 1e-3
 
 
 class Distribution:
@@ -31,6 +39,12 @@ class Distribution:
 class Uniform(Distribution):
     """Independent components, each uniform within ± its half-width.
 
+    Args:
+        half_widths: One for each component, in that component's unit. Give 0 where there is no noise.
+
+    Raises:
+        ValueError: If one is negative or not finite.
+
     Examples:
         >>> Uniform([0.0, 0.5])
         Uniform([0. , 0.5])
@@ -41,9 +55,17 @@ class Uniform(Distribution):
 
 
 class Gaussian(Distribution):
-    """Independent normal components with zero mean.
+    """Independent normal components with zero mean. Having no bounds, they get corners at 4 standard deviations.
 
-    Having no bounds, they get corners at 4 standard deviations.
+    Args:
+        std: The standard deviation of each component, in that component's unit. Give 0 where there is no noise.
+
+    Raises:
+        ValueError: If one is negative or not finite.
+
+    Examples:
+        >>> Gaussian([0.0, 0.1])
+        Gaussian([0. , 0.1])
     """
 
     def __init__(self, std: ArrayLike) -> None:
@@ -51,13 +73,25 @@ class Gaussian(Distribution):
 
 
 class Recorded(Distribution):
-    """Rows of recorded data, shape `(rows, components)`, drawn with replacement.
+    """Rows of recorded data. The correlation between components is kept, and the corners are those of the data's box.
 
-    Correlation between components is kept; correlation in time is not. The corners are those of the
-    smallest box around the data.
+    A log that is correlated in time, as gusts and waves are, is replayed in runs of rows from a random start.
+    The rows of any other are drawn one by one, with replacement.
+
+    Args:
+        samples: The log, of shape `(rows, components)`, with one row for each sample time of the plant.
+        correlated: Whether the order of the rows matters. By default, the log is tested for that.
+
+    Raises:
+        ValueError: If a value is not finite, or there are none or more than 2²⁶.
+
+    Examples:
+        >>> waves = Recorded(0.01 * np.sin(np.arange(500) / 10))
+        >>> waves.correlated
+        True
     """
 
-    def __init__(self, samples: ArrayLike) -> None:
+    def __init__(self, samples: ArrayLike, *, correlated: bool | None = None) -> None:
         rows = checks.finite("samples", samples)
         if rows.ndim == 1:
             rows = rows[:, None]
@@ -65,7 +99,34 @@ class Recorded(Distribution):
             raise ValueError(
                 f"samples must have shape (rows, components) and hold 1 to {MAX_RECORDED:,} values, got {rows.shape}."
             )
-        super().__init__(RecordedNoise(rows))
+        is_correlated = _is_correlated(rows) if correlated is None else checks.flag("correlated", correlated)
+        super().__init__(RecordedNoise(rows, is_correlated))
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the log is replayed in runs of rows."""
+        return self._noise.is_correlated
+
+
+def _is_correlated(rows: Array) -> bool:
+    """Whether the order of the rows shows, in the values or in their sizes. A shuffled log seldom passes for one."""
+    rows = rows[:_TESTED_ROWS]
+    varying = rows[:, np.ptp(rows, axis=0) > 0]
+    if len(rows) < _FEWEST_ROWS or not varying.size:
+        return False
+    deviations = varying - varying.mean(axis=0)
+    sizes = np.abs(deviations)
+    series = np.hstack([deviations, (sizes - sizes.mean(axis=0))[:, np.ptp(sizes, axis=0) > 1e-9 * sizes.max(axis=0)]])
+    series /= np.sqrt(np.square(series).sum(axis=0))
+
+    # Each frequency of white noise has an exponential power with a mean of 1. A slow drift or a hum stands out.
+    spectra = np.fft.rfft(series, axis=0)
+    if np.square(np.abs(spectra)).max() > math.log(series.size / _FALSE_ALARMS):
+        return True
+    # Each correlation of white noise, with itself or another, is about normal with a variance of 1 / rows.
+    lags = [lag for lag in _LAGS if 4 * lag <= len(rows)]
+    correlations = np.array([series[lag:].T @ series[:-lag] for lag in lags])
+    return bool(np.abs(correlations).max() > math.sqrt(2 * math.log(correlations.size / _FALSE_ALARMS) / len(rows)))
 
 
 def noise_of(distribution: Distribution) -> Noise:
@@ -80,9 +141,6 @@ def _spreads(name: str, values: ArrayLike) -> Array:
     return spreads
 
 
-GAUSSIAN_CORNER = 4.0  # standard deviations
-_WORD_TO_UNIT = 2.0**-31  # scales a signed 32-bit word to [-1, 1)
-
 NextWord = Callable[[], Value]
 Lookup = Callable[[Array, Value], Value]
 
@@ -95,6 +153,7 @@ class Noise(ABC):
     """A random vector, with the box from `low` to `high` whose corners the corner scenarios take."""
 
     bounded = True  # whether every sample lies in the box
+    is_correlated = False  # whether a sample depends on those before it
 
     def __init__(self, values: Array, low: Array, high: Array) -> None:
         self.values = frozen(values)
@@ -181,8 +240,9 @@ class GaussianNoise(Noise):
 
 
 class RecordedNoise(Noise):
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array, is_correlated: bool) -> None:
         super().__init__(rows, rows.min(axis=0), rows.max(axis=0))
+        self.is_correlated = is_correlated
 
     @property
     def mean(self) -> Array:
@@ -193,9 +253,23 @@ class RecordedNoise(Noise):
         return np.atleast_2d(np.cov(self.values, rowvar=False, bias=True))
 
     def sample(self, next_word: NextWord, lookup: Lookup) -> list[Value]:
-        rows, width = self.values.shape
-        start = apply("word_scale", next_word(), rows) * width
-        return [lookup(self.values, start + column) for column in range(width)]
+        return self.read(self.random_row(next_word), lookup)
+
+    def random_row(self, next_word: NextWord) -> Value:
+        return apply("word_scale", next_word(), len(self.values))
+
+    def row_after(self, row: Value) -> Value:
+        """A run goes on from the start of the log when it comes to the end."""
+        return apply("word_where", row + 1 < len(self.values), row + 1, 0)
+
+    def read(self, row: Value, lookup: Lookup) -> list[Value]:
+        return [lookup(self.values, row * self.size + column) for column in range(self.size)]
+
+    def draw(self, generator: np.random.Generator, count: int) -> Array:
+        if not self.is_correlated:
+            return super().draw(generator, count)
+        first = generator.integers(len(self.values))
+        return self.values.take(first + np.arange(count), axis=0, mode="wrap")
 
 
 def no_noise(size: int) -> Noise:

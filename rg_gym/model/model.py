@@ -8,7 +8,7 @@ import hashlib
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -190,6 +190,8 @@ class Model:
     implicit: bool = False  # whether a substep is linearly implicit, and not RK4
     flow: SampledFlow | LinearFlow | None = None  # the motion within a step, if `law` is a whole step and it is known
     between_samples: bool = False  # whether the limits must also hold after each substep
+    backup: Program | Literal["lqr"] | None = None  # a controller that reads no reference
+    actions: Array | None = None  # a row for each reference that can be applied, if not all can
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -233,6 +235,20 @@ class Model:
     def drift(self) -> Noise:
         """How far each measured signal moves in one step. A scenario keeps one draw for its whole horizon."""
         return UniformNoise(np.array([signal.rate * self.dt for signal in self.measured]))
+
+    def sampled(self, law: Program, outputs: Program) -> Model:
+        """The discrete-time model with this next state and these outputs, and with the same inputs and limits."""
+        return dataclasses.replace(
+            self,
+            law=law,
+            outputs=outputs,
+            substeps=None,
+            steady_formula=None,
+            backup=None,
+            implicit=False,
+            flow=None,
+            between_samples=False,
+        )
 
     def points(self, **given: Array) -> Array:
         """Points with the given inputs, named as in `Inputs`. The others are nominal."""
@@ -351,7 +367,7 @@ def _replaced(points: Array, columns: slice, values: Array) -> Array:
 def _spelled_out(value: object) -> bytes:
     """Every digit of a value, which the repr of an array would not give."""
     if isinstance(value, Noise):
-        return _spelled_out([type(value).__name__, value.values])
+        return _spelled_out([type(value).__name__, value.values, value.is_correlated])
     if isinstance(value, np.ndarray):
         return repr(value.shape).encode() + value.tobytes()
     if isinstance(value, list | tuple):

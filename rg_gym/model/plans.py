@@ -1,44 +1,78 @@
 """What follows a candidate reference in a prediction.
 
 A candidate is applied for one step. The *plan* then says which reference comes next, what the governor falls back on
-when no move is safe, and what is checked at the horizon's end. Its methods run on numbers and on symbols.
+when no move is safe, and what is checked at the horizon's end. Its law is a `Program`, so every back end shares it.
 """
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..checks import Array
-from ..tracing.symbols import Value
-from .model import Model
+from ..tracing.program import Program
+from ..tracing.symbols import Value, apply, symbols
+from .model import Inputs, Model
+
+_CAUTIOUS_AUTHORITY = 0.97  # of the way from the nominal action to each end of its range
 
 
 class Plan(ABC):
-    """Attributes:
-    holds: Whether the candidate stays. Then it has a steady state of its own, which is checked in place of the
-        state at the horizon's end.
+    """The future that a candidate is certified with.
+
+    Attributes:
+        holds: Whether the candidate stays, and so has a steady state of its own that can be checked.
+        has_feedback: Whether the plan reads the state. Then nothing but the plan keeps the plant stable.
+        drift_gains: For each reference, its change for a unit of change in each measured signal.
+        described: What the plant does that calls for this plan, as the end of a sentence that begins with "it".
     """
 
-    holds: bool
+    holds = False
+    has_feedback = False
+    described: str
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.drift_gains = np.zeros((model.n_references, len(model.measured)))
 
     @abstractmethod
-    def following(self, candidate: Sequence[Value]) -> list[Value]:
-        """The reference at each predicted step after the first."""
+    def _following(self, now: Inputs[list[Value]], measured_at_start: Sequence[Value]) -> list[Value]:
+        """The reference at a later step. `now` holds the candidate, and the state and signals as they are seen then."""
 
-    def applied(self, points: Array) -> Array:
+    @functools.cached_property
+    def law(self) -> Program:
+        """From a point, and then the measured signals at the prediction's start, to the reference of a later step."""
+        layout = self.model.layout
+        inputs = symbols(layout.size + len(self.model.measured))
+        return Program.record(inputs, self._following(layout.split(inputs), inputs[layout.size :]))
+
+    @property
+    def keeps_candidate(self) -> bool:
+        """Whether the law is only the identity, which then need not be run."""
+        return self.law.outputs == tuple(range(self.model.layout.size)[self.model.layout.columns.reference])
+
+    @property
+    def cautious(self) -> Plan:
+        """The plan that a move is predicted with, before the scenarios test it with this one."""
+        return self
+
+    @property
+    def closed_loop(self) -> Model:
+        """The model whose slopes say how the plant responds to noise while it follows the plan."""
+        return self.model
+
+    def applied(self, points: Array, measured_at_start: Array | None = None) -> Array:
         """A copy of the points, in which the plan has taken over from their references."""
-        candidates = np.moveaxis(points[..., self.model.layout.columns.reference], -1, 0)
-        return self.model.with_references(points, np.stack(np.broadcast_arrays(*self.following(list(candidates))), -1))
+        if measured_at_start is None:
+            measured_at_start = points[..., self.model.layout.columns.measured]
+        return self.model.with_references(points, self.law(points, measured_at_start))
 
-    def fallback(self, previous: Array) -> Array:
+    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
         """The reference at κ = 0: the last decision's plan, one step on."""
-        return np.array(self.following(previous.tolist()))
+        return self.law(self.model.points(state=state, reference=previous, measured=measured), measured)
 
     def end_share(self, epsilon: float) -> float:
         """The share of each nominal margin that a prediction must have left at its last step."""
@@ -46,18 +80,123 @@ class Plan(ABC):
 
 
 class Hold(Plan):
-    """Keep the candidate. This is the paper's plan, for a stable loop."""
+    """Keep the candidate. This is the paper's plan, for a stable loop.
+
+    Where a measured signal drifts, later decisions will counter it, and so does the plan.
+    """
 
     holds = True
+    described = "is stable"
 
-    def following(self, candidate: Sequence[Value]) -> list[Value]:
-        return list(candidate)
+    def __init__(self, model: Model, drift_gains: Array | None = None) -> None:
+        super().__init__(model)
+        if drift_gains is not None:
+            self.drift_gains = drift_gains
+
+    def _following(self, now: Inputs[list[Value]], measured_at_start: Sequence[Value]) -> list[Value]:
+        references = list(now.reference)
+        for axis, gains in enumerate(self.drift_gains.tolist()):
+            terms = zip(gains, now.measured, measured_at_start, strict=True)
+            changes = [gain * (value - first) for gain, value, first in terms if gain]
+            if changes:
+                references[axis] = _clipped(sum(changes, references[axis]), self.model.low[axis], self.model.high[axis])
+        return references
+
+    @functools.cached_property
+    def closed_loop(self) -> Model:
+        if not self.drift_gains.any():
+            return self.model
+        point = symbols(self.model.layout.size)
+        now = self.model.layout.split(point)
+        # Only the slopes matter, so the reference need not stay in its range.
+        changes = [value - signal.nominal for value, signal in zip(now.measured, self.model.measured, strict=True)]
+        countered = [
+            sum((gain * change for gain, change in zip(gains, changes, strict=True) if gain), reference)
+            for reference, gains in zip(now.reference, self.drift_gains.tolist(), strict=True)
+        ]
+        return _with_references(self.model, point, countered)
 
 
 class Stop(Plan):
-    """Return to the nominal reference, at which a plant that integrates comes to rest."""
+    """Return the references that feed an integrator to their nominal values, at which it rests. Hold the others."""
 
-    holds = False
+    described = "integrates"
 
-    def following(self, candidate: Sequence[Value]) -> list[Value]:
-        return self.model.nominal_reference.tolist()
+    def __init__(self, model: Model, feeds_integrator: Array) -> None:
+        super().__init__(model)
+        self.feeds_integrator = feeds_integrator
+
+    def _following(self, now: Inputs[list[Value]], measured_at_start: Sequence[Value]) -> list[Value]:
+        choices = zip(self.feeds_integrator, self.model.nominal_reference.tolist(), now.reference, strict=True)
+        return [nominal if is_returned else candidate for is_returned, nominal, candidate in choices]
+
+
+class Backup(Plan):
+    """Hand over to a controller that brings the plant to rest. `controller` takes a point, and gives the actions."""
+
+    has_feedback = True
+    described = "has a backup controller"
+
+    def __init__(self, model: Model, controller: Program, authority: float = 1.0) -> None:
+        super().__init__(model)
+        self._controller = controller
+        self._authority = authority
+
+    @functools.cached_property
+    def cautious(self) -> Backup:
+        """Without some authority to spare, the search would find the very state at which the backup is just enough."""
+        return Backup(self.model, self._controller, _CAUTIOUS_AUTHORITY)
+
+    def _following(self, now: Inputs[list[Value]], measured_at_start: Sequence[Value]) -> list[Value]:
+        actions = self._continuous(now)
+        return actions if self.model.actions is None else _nearest_action(self.model, actions)
+
+    def _continuous(self, now: Inputs[list[Value]]) -> list[Value]:
+        # The controller is not told the true values of the uncertain parameters.
+        actions = self._controller.run(self.model.point(state=now.state, measured=now.measured))
+        spared = (1 - self._authority) * (self.model.nominal_reference - np.array([self.model.low, self.model.high]))
+        low, high = np.array([self.model.low, self.model.high]) + spared
+        return list(map(_clipped, actions, low, high))
+
+    @functools.cached_property
+    def continuous_law(self) -> Program:
+        """From a point to the actions that the controller asks for, before they are rounded to discrete ones."""
+        point = symbols(self.model.layout.size)
+        return Program.record(point, self._continuous(self.model.layout.split(point)))
+
+    @functools.cached_property
+    def closed_loop(self) -> Model:
+        """Under the cautious plan. Discrete actions have no slope, so here the controller is not rounded to them."""
+        point = symbols(self.model.layout.size)
+        return _with_references(self.model, point, self.cautious.continuous_law.run(point))
+
+
+def _clipped(value: Value, low: float, high: float) -> Value:
+    return np.minimum(np.maximum(value, float(low)), float(high))
+
+
+def _nearest_action(model: Model, wanted: Sequence[Value]) -> list[Value]:
+    """The row of the model's actions that is nearest, in units of the range. Of two as near, the first."""
+    assert model.actions is not None
+    weights = (1 / (model.high - model.low)).tolist()
+
+    def distance_to(row: Sequence[float]) -> Value:
+        return sum(((value - entry) * weight) ** 2 for value, entry, weight in zip(wanted, row, weights, strict=True))
+
+    nearest, *others = model.actions.tolist()
+    least = distance_to(nearest)
+    for row in others:
+        distance = distance_to(row)
+        nearest = [apply("where", distance < least, entry, kept) for entry, kept in zip(row, nearest, strict=True)]
+        least = np.minimum(distance, least)
+    return [entry + 0.0 * least for entry in nearest]  # so that a controller that gives NaN still gives NaN
+
+
+def _with_references(model: Model, point: list[Value], references: Sequence[Value]) -> Model:
+    """The discrete-time model that holds these references, which are expressions of the point, for each step."""
+    inner = list(point)
+    inner[model.layout.columns.reference] = references
+    return model.sampled(
+        law=Program.record(point, model.step.run(inner)),
+        outputs=Program.record(point, model.outputs.run(inner)),
+    )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..checks import Array
 from ..tracing.symbols import Value, apply
-from .distributions import Lookup, Noise, index_directly
+from .distributions import Lookup, Noise, RecordedNoise, index_directly
 from .model import Model
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -103,10 +103,28 @@ class Scenario:
             (error,) = self._draw(parameter.error, corners.parameters[:, [index]], self._is_corner)
             self.parameters.append(parameter.nominal + error)
         self.drift = self._draw(model.drift, corners.drift, self._is_corner)
+        noise = model.disturbance
+        self._log = noise if isinstance(noise, RecordedNoise) and noise.is_correlated else None
+        self._log_rows = [self._log.random_row(self.stream)] if self._log else []
+
+    @property
+    def memory(self) -> list[Value]:
+        """The words that go from one step to the next: the stream's state, and where a run of a log has come to."""
+        return [*self._log_rows, *self.stream.state]
+
+    @memory.setter
+    def memory(self, words: Sequence[Value]) -> None:
+        count = len(self._log_rows)
+        self._log_rows = list(words[:count])
+        self.stream = Stream(words[count:])
 
     def disturbance(self, is_vertex_step: Value, given: Sequence[Value] | None = None) -> list[Value]:
         """The next step's disturbance: sampled or given, but a corner in a corner scenario's first steps."""
         at_corner = apply("logical_and", self._is_corner, is_vertex_step)
+        if self._log and given is None:
+            (row,) = self._log_rows
+            given = self._log.read(row, self._lookup)
+            self._log_rows = [self._log.row_after(row)]
         return self._draw(self._model.disturbance, self._corners.disturbance, at_corner, given)
 
     def _draw(

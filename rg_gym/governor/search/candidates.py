@@ -9,7 +9,8 @@ import numpy as np
 from ...backends.cpu_kernel import AT_LAST_FAILURE, NEVER, NoiseFreeBlock
 from ...backends.interface import FAILED, ScenarioQuery
 from ...codegen.runtime import InterruptCheck, WorkQueue, spend
-from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, later
+from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy, later
+from .settling import Nodes, Settling, nearest_node, settles
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -33,6 +34,8 @@ class SearchConstants(Struct):
     n_measured: int
     n_parameters: int
     holds: int
+    has_feedback: int
+    plan: int  # the address of the plan's law, if it does not hold
 
     horizon: int
     screen: int
@@ -49,6 +52,10 @@ class SearchConstants(Struct):
     recovers: int
     offsets: Reals
     n_offsets: int
+    line_shares: Reals  # of the way to the nominal reference
+    n_line_shares: int
+    actions: Reals  # a row for each, if they are discrete
+    n_actions: int
     widths: Reals  # of the reference range
     span_low: Reals
     span_high: Reals
@@ -57,14 +64,20 @@ class SearchConstants(Struct):
     snaps: int
     snapping: Snapping  # only if it snaps
 
-    parameters: Reals  # a row for each variant of the model
+    # The `Variants`, with a row for each.
+    parameters: Reals
     drift: Reals
+    push: Reals
+    state_error: Reals
+    offset: Reals
+    last_pushes: Reals
     n_variants: int
+    n_unpushed: int
+    n_settling: int
 
-    reserve_low: Reals  # the `Grid` of the reserve
-    reserve_density: Reals
-    reserve_count: int
+    reserve_nodes: Nodes
     reserve_size: int  # entries for each node
+    pushed_start: int  # where the reserve of the pushed variants starts in the kernel's table. The nodes follow it.
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -87,12 +100,21 @@ class Search(Struct):
     context: Struct
     steady: SteadyCheck
     noise_free: NoiseFreeBlock  # only if the settings can ask for one
+    settling: Settling  # only with a reserve
     interrupts: InterruptCheck
+
+    point: Reals  # the inputs of the plan's law
+    planned: Reals  # its result
+    fallback: Reals
+    ends: Reals  # the last states of a noise-free block, for each variant
 
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
     outside: Reals
+    order: Ints  # of the discrete actions
+    distances: Reals
     target: Reals
+    reach: Reals  # how far each reference could go alone
     low_end: Reals  # the reference of `kappa`, which has passed
     kappa: float = later()
     gap: float = later()  # how far above `kappa` the next one has failed: 0 when it is 1
@@ -125,9 +147,8 @@ _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whol
 
 
 @compiled
-def snapped(constants: SearchConstants, axis: int, start: float, change: float) -> float:
-    """`start + change`, or the nearest value to it that an action can stand for."""
-    value = start + change
+def snapped(constants: SearchConstants, axis: int, start: float, value: float) -> float:
+    """The nearest to `value` that an action can stand for. `start` is known to be one."""
     if not constants.snaps or value == start:
         return value
     grid = constants.snapping
@@ -135,7 +156,7 @@ def snapped(constants: SearchConstants, axis: int, start: float, change: float) 
     if grid.relative_spacing:
         power_of_two = np.int64(np.float64(action).view(np.int64) & _EXPONENT_BITS).view(np.float64)
         rounder = _ROUNDER * max(power_of_two * grid.relative_spacing, grid.least_spacing)
-        action = (action + rounder) - rounder
+        action = (action + rounder) - rounder  # in plain arithmetic, since the type is only known at run time
     return grid.offset[axis] + grid.scale[axis] * action
 
 
@@ -144,7 +165,7 @@ def place_between(search: Search, row: int, start: Reals, target: Reals, kappa: 
     """Set a candidate. It is exactly the target at κ = 1, since that may be the very end of the range."""
     constants = search.constants
     for axis in range(constants.n_references):
-        value = snapped(constants, axis, start[axis], kappa * (target[axis] - start[axis]))
+        value = snapped(constants, axis, start[axis], start[axis] + kappa * (target[axis] - start[axis]))
         search.query.references[row * constants.n_references + axis] = target[axis] if kappa == 1 else value
 
 
@@ -154,6 +175,15 @@ def is_previous(search: Search, reference: Reals) -> bool:
     for axis in range(search.constants.n_references):
         differences += reference[axis] != search.previous[axis]
     return differences == 0
+
+
+@compiled
+def insert_sorted(rows: Ints, place: int, row: int, keys: Reals) -> None:
+    """Add a row to the sorted ones before `place`, behind any with an equal key."""
+    while place > 0 and keys[rows[place - 1]] > keys[row]:
+        rows[place] = rows[place - 1]
+        place -= 1
+    rows[place] = row
 
 
 @compiled
@@ -184,12 +214,10 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool)
         reference = search.previous
         if is_candidate:
             reference = query.references[query.rows[first + lane - 1] * constants.n_references :]
-        node = 0
         for axis in range(constants.n_references):
             block.references[axis * block.width + lane] = reference[axis]
-            position = (reference[axis] - constants.reserve_low[axis]) * constants.reserve_density[axis]
-            node = node * constants.reserve_count + int(min(max(0.0, position), constants.reserve_count - 1.0) + 0.5)
-        block.lane[lane] = node * constants.reserve_size
+        node = nearest_node(constants.reserve_nodes, reference)
+        block.lane[lane] = constants.pushed_start + (node + 1) * constants.reserve_size
         block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the prediction going
         block.outside[lane] = 0.0
 
@@ -199,12 +227,54 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool)
     block.relaxed = is_relaxed
     block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
     for variant in range(constants.n_variants):
+        if variant == constants.n_unpushed:
+            for lane in range(block.width):
+                block.lane[lane] = constants.pushed_start
+        block.push = constants.push[variant * constants.n_states :]
+        block.state_error = constants.state_error[variant * constants.n_states :]
+        block.offset = constants.offset[variant * constants.n_states :]
+        block.end = search.ends[variant * constants.n_states * block.width :]
         block.parameters = constants.parameters[variant * constants.n_parameters :]
         block.drift = constants.drift[variant * constants.n_measured :]
         survival = call(block.kernel, block)
         if spend(search.interrupts, survival + 1) or survival <= steps:
             break
     return count
+
+
+@compiled
+def plan_from(search: Search, reference: Reals, variant: int) -> Reals:
+    """The reference that the plan gives, once the caller has put a state at the start of `search.point`.
+
+    The rest of that point is filled in, with the plan's reference in its place.
+    """
+    constants = search.constants
+    references = search.point[constants.n_states :]
+    parameters = references[constants.n_references :]
+    measured = parameters[constants.n_parameters :]
+    copy(reference, references, constants.n_references)
+    copy(constants.parameters[variant * constants.n_parameters :], parameters, constants.n_parameters)
+    copy(search.query.measured, measured, constants.n_measured)
+    if not constants.holds:
+        copy(measured, measured[constants.n_measured :], constants.n_measured)
+        call(constants.plan, search.point, search.planned, 1)
+        copy(search.planned, references, constants.n_references)
+    return references
+
+
+@compiled
+def lane_settles(search: Search, lane: int, row: int, n_variants: int) -> bool:
+    """The end check of a lane of the last noise-free block, which holds the candidate `row`."""
+    constants = search.constants
+    candidate = search.query.references[row * constants.n_references :]
+    for variant in range(n_variants):
+        for state in range(constants.n_states):
+            search.point[state] = search.ends[(variant * constants.n_states + state) * search.noise_free.width + lane]
+        plan_from(search, candidate, variant)
+        if not settles(search.settling, search.point, candidate, constants.last_pushes[variant * constants.n_states :]):
+            spend(search.interrupts, constants.horizon)
+            return False
+    return True
 
 
 @compiled
@@ -226,18 +296,22 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
     constants = search.constants
     query = search.query
     list_admissible(search, count)
-    # Where a plant that integrates comes to rest, only a noise-free prediction tells.
+    # Unless the plan holds the reference, there is no steady state to check. Where the plant comes to rest, only
+    # a noise-free prediction tells.
     if by_reserve or not (constants.holds or constants.has_reserve):
         kept = 0
         first = 0
         while first < query.count:
             predicted = predict_noise_free(search, first, steps, True)
             for place in range(predicted):
-                if search.noise_free.shortfall[place + 1] == 0:
-                    if by_reserve:
-                        return query.rows[first + place]
-                    query.rows[kept] = query.rows[first + place]
+                row = query.rows[first + place]
+                if search.noise_free.shortfall[place + 1] != 0:
+                    continue
+                if not by_reserve:
+                    query.rows[kept] = row
                     kept += 1
+                elif steps < constants.horizon or lane_settles(search, place + 1, row, constants.n_settling):
+                    return row
             first += predicted
         query.count = kept
     return ask_scenarios(search, steps, level)

@@ -5,18 +5,19 @@ from __future__ import annotations
 from ...backends.interface import FAILED, NO_LEVEL
 from ...codegen.runtime import NO_ITEM, post, regain_gil, release_gil, take, wait
 from ...codegen.structs import Reals, call, compiled, copy, fetch_add, load
-from ..settings import EXTRA_HALVINGS
+from ..settings import EXTRA_HALVINGS, LINE_ROUNDS
 from .candidates import (
     Batch,
     Search,
     ask_scenarios,
     first_passing,
+    insert_sorted,
     is_previous,
-    list_admissible,
     place_between,
-    predict_noise_free,
+    plan_from,
     snapped,
 )
+from .recover import recover
 
 
 @compiled
@@ -54,8 +55,14 @@ def _begin(batch: Batch, search: Search, env: int) -> None:
     query.key = batch.keys[env]
     search.steady.measured = query.measured
     search.steady.is_fresh = True
-    # A plant that integrates falls back on the reference at which it rests.
-    search.previous = batch.previous[env * constants.n_references :] if constants.holds else constants.nominal
+    search.previous = batch.previous[env * constants.n_references :]
+    if not constants.holds:
+        # κ counts from the plan's fallback. The batch's row is left alone, since a GPU has the search run again.
+        copy(query.state, search.point, constants.n_states)
+        planned = plan_from(search, search.previous, 0)
+        for axis in range(constants.n_references):
+            search.fallback[axis] = snapped(constants, axis, search.previous[axis], planned[axis])
+        search.previous = search.fallback
     search.desired = batch.desired[env * constants.n_references :]
     search.choice = batch.references[env * constants.n_references :]
 
@@ -65,7 +72,10 @@ def _move_or_hold(search: Search) -> bool:
     """Whether some κ passes. If none does, `search.choice` is the previous reference."""
     constants = search.constants
     is_reached = is_previous(search, search.desired)
-    if not is_reached:
+    if not is_reached and constants.n_actions:
+        if _choose_listed(search):
+            return True
+    elif not is_reached:
         is_found = _propose(search)
         if not constants.has_reserve:  # it was searched for against the scenarios themselves
             return is_found
@@ -74,12 +84,44 @@ def _move_or_hold(search: Search) -> bool:
     copy(search.previous, search.choice, constants.n_references)
     copy(search.previous, search.query.references, constants.n_references)
     search.common_kappa = 1.0 if is_reached else 0.0
-    return first_passing(search, 1, constants.horizon, False, NO_LEVEL) >= 0
+    # A hold needs no reserve. But a backup must withstand the pushes and come to rest, or recovery does better.
+    return _passes(search, constants.has_feedback and constants.has_reserve)
+
+
+@compiled
+def _passes(search: Search, by_reserve: int) -> bool:
+    """Whether the first candidate passes the scenarios, and before them the reserve if that is asked for."""
+    horizon = search.constants.horizon
+    if by_reserve and first_passing(search, 1, horizon, True, NO_LEVEL) < 0:
+        return False
+    return first_passing(search, 1, horizon, False, NO_LEVEL) >= 0
+
+
+@compiled
+def _choose_listed(search: Search) -> bool:
+    """Of discrete actions, put the nearest to the desired one that passes every test into `search.choice`."""
+    constants = search.constants
+    size = constants.n_references
+    for action in range(constants.n_actions):
+        distance = 0.0
+        for axis in range(size):
+            gap = (constants.actions[action * size + axis] - search.desired[axis]) / constants.widths[axis]
+            distance += gap * gap
+        search.distances[action] = distance
+        insert_sorted(search.order, action, action, search.distances)
+    for place in range(constants.n_actions):
+        action = search.order[place]
+        copy(constants.actions[action * size :], search.query.references, size)
+        if _passes(search, constants.has_reserve):
+            copy(search.query.references, search.choice, size)
+            search.common_kappa = 1.0 if search.distances[action] == 0 else 0.0
+            return True
+    return False
 
 
 @compiled
 def _propose(search: Search) -> bool:
-    """Move `search.choice` by the common κ, and then each reference alone. Whether a common κ passed."""
+    """Move `search.choice` by the common κ, and then those that can go on. Whether a common κ passed."""
     constants = search.constants
     size = constants.n_references
     copy(search.previous, search.choice, size)
@@ -89,12 +131,40 @@ def _propose(search: Search) -> bool:
         copy(search.low_end, search.choice, size)
         search.common_kappa = search.kappa
     if constants.separates and (is_found or constants.has_reserve):
-        for axis in range(size):
-            copy(search.choice, search.target, size)
-            search.target[axis] = search.desired[axis]
-            if search.target[axis] != search.choice[axis] and find_kappa(search, search.choice, search.target):
-                copy(search.low_end, search.choice, size)
+        for _ in range(LINE_ROUNDS):
+            if not _share_out(search):
+                break
     return is_found
+
+
+@compiled
+def _share_out(search: Search) -> bool:
+    """Find how far each reference could go alone, and move them together toward those ends.
+
+    One that is at its own limit then holds none of the others back, and their order does not matter.
+    The result is whether they stopped short, so that another round may take some of them farther.
+    """
+    constants = search.constants
+    size = constants.n_references
+    moving = 0
+    farthest = 0
+    longest = 0.0
+    copy(search.choice, search.reach, size)
+    for axis in range(size):
+        copy(search.choice, search.target, size)
+        search.target[axis] = search.desired[axis]
+        if search.target[axis] != search.choice[axis] and find_kappa(search, search.choice, search.target):
+            search.reach[axis] = search.low_end[axis]
+        way = abs(search.reach[axis] - search.choice[axis]) / constants.widths[axis]
+        moving += way > 0
+        if way > longest:
+            farthest = axis
+            longest = way
+    if moving > 1 and find_kappa(search, search.choice, search.reach) and search.kappa > 0:
+        copy(search.low_end, search.choice, size)
+        return search.kappa < 1
+    search.choice[farthest] = search.reach[farthest]  # only one can go, or they can only go one at a time
+    return False
 
 
 @compiled
@@ -170,7 +240,9 @@ def _refine(search: Search, start: Reals, target: Reals, steps: int) -> bool:
             search.shares[row] = share
             for axis in range(constants.n_references):
                 change = share * (search.gap * (target[axis] - start[axis]))
-                references[row * constants.n_references + axis] = snapped(constants, axis, search.low_end[axis], change)
+                references[row * constants.n_references + axis] = snapped(
+                    constants, axis, search.low_end[axis], search.low_end[axis] + change
+                )
 
         # The last candidate is the low end itself.
         tried = count if is_known else count + 1
@@ -212,78 +284,3 @@ def bisect(search: Search, start: Reals, target: Reals) -> int:
     search.kappa = certified
     search.gap = high - low
     return int(certified > 0 or first_passing(search, 1, constants.horizon, constants.has_reserve, NO_LEVEL) >= 0)
-
-
-@compiled
-def recover(search: Search) -> bool:
-    """Whether the reference that it leaves in `search.choice` is certified."""
-    constants = search.constants
-    query = search.query
-    count = _place_candidates(search)
-    list_admissible(search, count)
-    if query.count == 0:
-        copy(constants.nominal, query.references, constants.n_references)
-        list_admissible(search, 1)
-    has_admissible = query.count > 0
-    if not has_admissible:
-        for row in range(count):
-            query.rows[row] = row
-        query.count = count
-    is_desired_listed = query.rows[query.count - 1] == count - 1
-
-    _sort_by_shortfall(search)
-    row = ask_scenarios(search, constants.horizon, NO_LEVEL) if has_admissible else -1
-    is_certified = row >= 0
-    if not is_certified:
-        # Never stay outside the limits for longer than the command would.
-        place = 0
-        while is_desired_listed and search.outside[query.rows[place]] > search.outside[count - 1]:
-            place += 1
-        row = query.rows[place]
-    copy(query.references[row * constants.n_references :], search.choice, constants.n_references)
-    return is_certified
-
-
-@compiled
-def _place_candidates(search: Search) -> int:
-    """The previous reference, each offset toward the demand and then away from it, and the desired one."""
-    constants = search.constants
-    size = constants.n_references
-    references = search.query.references
-    count = 2 * constants.n_offsets + 2
-    copy(search.previous, references, size)
-    copy(search.desired, references[(count - 1) * size :], size)
-    for index in range(constants.n_offsets):
-        offset = constants.offsets[index * size :]
-        toward = 0.0
-        for axis in range(size):
-            width = constants.widths[axis]
-            toward += offset[axis] * ((search.desired[axis] - search.previous[axis]) / (width * width))
-        sign = -1.0 if toward < 0 else 1.0
-        for row in range(2 * index + 1, 2 * index + 3):
-            for axis in range(size):
-                references[row * size + axis] = snapped(constants, axis, search.previous[axis], sign * offset[axis])
-            sign = -sign
-    for entry in range(count * size):
-        axis = entry % size
-        references[entry] = min(max(references[entry], constants.span_low[axis]), constants.span_high[axis])
-    return count
-
-
-@compiled
-def _sort_by_shortfall(search: Search) -> None:
-    """An insertion sort, which leaves equals nearest first."""
-    rows = search.query.rows
-    first = 0
-    while first < search.query.count:
-        predicted = predict_noise_free(search, first, search.constants.horizon, False)
-        for lane in range(1, predicted + 1):
-            place = first + lane - 1
-            row = rows[place]
-            search.shortfall[row] = search.noise_free.shortfall[lane]
-            search.outside[row] = search.noise_free.outside[lane]
-            while place > 0 and search.shortfall[rows[place - 1]] > search.shortfall[row]:
-                rows[place] = rows[place - 1]
-                place -= 1
-            rows[place] = row
-        first += predicted

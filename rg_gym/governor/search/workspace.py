@@ -6,15 +6,25 @@ import functools
 
 import numpy as np
 
-from ...backends.cpu import noise_free_block, useful_threads
+from ...backends.cpu import NOISE_FREE_LANES, noise_free_block, useful_threads
 from ...backends.interface import Backend, Capacity, Ensemble, ScenarioQuery
 from ...checks import Array
+from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
 from ...codegen.structs import ABSENT
 from ..problem import ActionGrid, Decisions, Problem
-from ..settings import BACK_OFFS, EXTRA_HALVINGS, refinement_size
+from ..settings import (
+    BACK_OFFS,
+    EXTRA_HALVINGS,
+    LINE_ROUNDS,
+    recovery_offsets,
+    recovery_shares,
+    recovery_size,
+    refinement_size,
+)
 from .candidates import Batch, Search, SearchConstants, Snapping
 from .decide import bisect, decide_batch
+from .settling import new_settling, nodes_of
 from .steady import new_check
 
 _ENVS_FOR_A_THREAD = 4  # with fewer, threads would finish far apart, and do better to share each env's scenarios
@@ -32,7 +42,6 @@ class Workspace:
         self._capacity = _capacity(problem, n_envs)
         self._evaluator = backend.evaluator(ensemble, self._capacity)
         self._interrupted = np.zeros(1, np.int64)
-        self._reserve = problem.reserve.table.astype(settings.precision)
         self._batch = batch = Batch(
             work=WorkQueue(),
             envs=np.arange(n_envs, dtype=np.int64),
@@ -116,10 +125,18 @@ class Workspace:
             evaluate=handle.function,
             context=handle.context,
             steady=new_check(problem.analysis, problem.steady),
-            noise_free=noise_free_block(problem.analysis, problem.settings.precision, self._reserve)
+            noise_free=noise_free_block(problem.analysis, problem.settings.precision, problem.reserve)
             if predicts_noise_free
             else ABSENT,
+            settling=ABSENT if problem.end_check is None else new_settling(problem),
             interrupts=interrupts,
+            point=np.zeros(problem.analysis.plan.law.n_inputs),
+            planned=np.zeros(size),
+            fallback=np.zeros(size),
+            ends=np.zeros((problem.reserve.variants.size, problem.model.n_states, NOISE_FREE_LANES)),
+            order=np.zeros(most, np.int64),
+            distances=np.zeros(most),
+            reach=np.zeros(size),
             shares=np.zeros(most),
             shortfall=np.zeros(most),
             outside=np.zeros(most),
@@ -132,10 +149,11 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
     settings = problem.settings
     # Each line may be gridded twice, or bisected and its start tried. Then come the shares, the hold and recovery.
     on_a_line = 2 * (1 + settings.refinements) + settings.iterations + 1
+    lines = 1 + LINE_ROUNDS * (problem.model.n_references + 1)
     return Capacity(
         n_envs=n_envs,
-        n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, 2 * len(problem.offsets) + 2),
-        n_queries=(1 + problem.model.n_references) * on_a_line + len(BACK_OFFS) + 3,
+        n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2),
+        n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model)) + 3,
         has_levels=settings.method == "bisection" and not settings.reserve,
     )
 
@@ -143,14 +161,19 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
 def _constants(problem: Problem) -> SearchConstants:
     model = problem.model
     settings = problem.settings
-    variants = problem.analysis.variants
+    plan = problem.analysis.plan
+    variants = problem.reserve.variants
+    offsets = recovery_offsets(model)
+    line_shares = recovery_shares(model)
     shares = np.array([1.0, *BACK_OFFS] if settings.recovery else [1.0])
     return SearchConstants(
         n_states=model.n_states,
         n_references=model.n_references,
         n_measured=len(model.measured),
         n_parameters=len(model.parameters),
-        holds=problem.analysis.plan.holds,
+        holds=plan.holds,
+        has_feedback=plan.has_feedback,
+        plan=0 if plan.holds else compile_rowwise(plan.law),
         horizon=settings.horizon,
         screen=problem.screen,
         grid_size=settings.grid_size,
@@ -163,21 +186,30 @@ def _constants(problem: Problem) -> SearchConstants:
         shares=shares,
         n_shares=len(shares),
         recovers=settings.recovery,
-        offsets=problem.offsets,
-        n_offsets=len(problem.offsets),
+        offsets=offsets,
+        n_offsets=len(offsets),
+        line_shares=line_shares,
+        n_line_shares=len(line_shares),
+        actions=ABSENT if model.actions is None else model.actions,
+        n_actions=0 if model.actions is None else len(model.actions),
         widths=model.high - model.low,
         span_low=problem.span.low,
         span_high=problem.span.high,
         nominal=problem.nominal,
         snaps=problem.grid is not None,
         snapping=_snapping(problem.grid) if problem.grid else ABSENT,
-        parameters=variants.parameters,
-        drift=variants.drift,
-        n_variants=len(variants.drift),
-        reserve_low=problem.reserve.grid.low,
-        reserve_density=problem.reserve.grid.density,
-        reserve_count=problem.reserve.grid.count,
-        reserve_size=problem.reserve.table[0].size,
+        parameters=np.ascontiguousarray(variants.parameters),
+        drift=np.ascontiguousarray(variants.drift),
+        push=np.ascontiguousarray(variants.push),
+        state_error=np.ascontiguousarray(variants.state_error),
+        offset=np.ascontiguousarray(variants.offset),
+        last_pushes=problem.last_pushes,
+        n_variants=variants.size,
+        n_unpushed=variants.size - variants.n_pushed,
+        n_settling=problem.n_settling,
+        reserve_nodes=nodes_of(problem.reserve.grid),
+        reserve_size=problem.reserve.when_pushed.size,
+        pushed_start=problem.reserve.gains.size,
     )
 
 

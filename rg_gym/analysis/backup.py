@@ -1,0 +1,182 @@
+"""Check a backup controller when its plant is made, or design one by LQR."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..checks import Array
+from ..model.model import MAX_HORIZON, Model, within_limits
+from ..model.plans import Backup, Plan
+from ..tracing.program import Program
+from ..tracing.symbols import symbols
+from .sensitivity import Slopes, slopes_at
+from .simulator import Simulator, simulate
+from .stability import finely_integrated
+
+_OFF_REST = 1e-4  # of what the actions can do to a state: the most that it may move in a step at the nominal point
+_OFF_NOMINAL = 1e-3  # of the range
+_GROWING = 1 + 1e-6
+_NUDGES = (1 / 16, 1 / 256)  # of the way to an end of the range, for one step
+_STOPPED = 0.01  # of the fastest that a state has moved
+_LONGEST_RETURN = MAX_HORIZON // 4  # steps
+_UNSEEN_WEIGHT = 1e-6  # of the largest weight: for states that no limit depends on
+_MOST_CHATTER = 0.5  # of a nominal margin
+_CHATTER_STEPS = (256, 4096)
+
+
+def backup_plan(model: Model) -> Backup:
+    """The plan of a model that has a `backup`. It refuses one that does not bring the plant to rest."""
+    point = model.points()[None]
+    accurate = finely_integrated(model, point)
+    (slopes,) = slopes_at(accurate, point)
+    _check_equilibrium(accurate, slopes)
+    controller = model.backup if isinstance(model.backup, Program) else _lqr(accurate, slopes)
+    _check_controller(Backup(accurate, controller))
+    return Backup(model, controller)
+
+
+def _check_equilibrium(model: Model, slopes: Slopes) -> None:
+    columns = model.layout.columns
+    state = model.state_guess
+    motion = model.step(model.points()) - state
+    # An action may take as many steps as there are states to reach one of them.
+    at_ends = model.points(reference=np.vstack([model.low, model.high]))
+    effect = np.nan_to_num(np.abs(model.step(at_ends) - state)).max(axis=0)
+    spreading = np.abs(np.nan_to_num(slopes.step[:, columns.state], posinf=0.0, neginf=0.0))
+    for _ in range(model.n_states):
+        effect = np.where(effect > 0, effect, spreading @ effect)
+    is_moving = ~(np.abs(motion) <= _OFF_REST * effect + 1e-9 * np.abs(state) + 1e-12)
+    if is_moving.any():
+        index = int(is_moving.argmax())
+        raise ValueError(
+            f"The nominal point is no equilibrium: under nominal_reference, x[{index}] moves by {motion[index]:.3g} "
+            "in one step. With backup=, nominal_state and nominal_reference must be a point of rest. Give the action "
+            "that balances the plant there, such as the force that holds up its weight. Leave out a state that never "
+            "rests, such as a clock, and write one that moves on as a distance to what moves with it."
+        )
+
+
+def _lqr(model: Model, slopes: Slopes) -> Program:
+    """The regulator whose units are the nominal margins, and each action's distance to the nearer end of its range."""
+    from scipy.linalg import solve_discrete_are
+
+    columns = model.layout.columns
+    a = slopes.step[:, columns.state]
+    b = slopes.step[:, columns.reference]
+    shares = slopes.margins / model.margins(model.points())[:, None]
+    c = shares[:, columns.state]
+    d = shares[:, columns.reference]
+    authority = np.minimum(model.high - model.nominal_reference, model.nominal_reference - model.low)
+    if not authority.all():
+        raise _lqr_error("nominal_reference lies at an end of reference_range, so the action can only push one way")
+    action_weights = np.diag(authority**-2.0) + d.T @ d
+
+    for unseen in (0.0, _UNSEEN_WEIGHT):
+        state_weights = c.T @ c + unseen * max(np.abs(c).max() ** 2, 1e-12) * np.eye(model.n_states)
+        try:
+            cost = solve_discrete_are(a, b, state_weights, action_weights, s=c.T @ d)
+            gain = np.linalg.solve(action_weights + b.T @ cost @ b, b.T @ cost @ a + d.T @ c)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        if np.abs(np.linalg.eigvals(a - b @ gain)).max() < 1 / _GROWING:
+            return _linear_law(model, gain)
+    raise _lqr_error("no linear feedback stabilises its linearisation at the nominal point: the actions miss some mode")
+
+
+def _linear_law(model: Model, gain: Array) -> Program:
+    point = symbols(model.layout.size)
+    pairs = zip(model.layout.split(point).state, model.state_guess.tolist(), strict=True)
+    errors = [state - rest if rest else state for state, rest in pairs]
+    actions = [
+        sum((-weight * error for weight, error in zip(row, errors, strict=True) if weight), nominal)
+        for row, nominal in zip(gain.tolist(), model.nominal_reference.tolist(), strict=True)
+    ]
+    return Program.record(point, actions)
+
+
+def _lqr_error(cause: str) -> ValueError:
+    return ValueError(
+        f'backup="lqr" cannot stabilise this plant, because {cause}. Give backup= a function of the state that brings '
+        "the plant to rest, such as one that brakes. It need not return to the nominal point."
+    )
+
+
+def _check_controller(plan: Backup) -> None:
+    model = plan.model
+    closed_loop = plan.closed_loop
+    point = model.points()[None]
+    action = plan.continuous_law(point)[0]
+    if not (np.abs(action - model.nominal_reference) <= _OFF_NOMINAL * (model.high - model.low)).all():
+        raise ValueError(
+            f"The backup gives {action} at nominal_state, where the plant rests under {model.nominal_reference}. "
+            "Add that action to the backup, or make the nominal point one at which the backup holds the plant."
+        )
+    transition = slopes_at(closed_loop, point)[0].step[:, model.layout.columns.state]
+    growth = np.abs(np.linalg.eigvals(transition)).max() if np.isfinite(transition).all() else 0.0
+    if growth > _GROWING:
+        raise ValueError(
+            f"The backup does not bring the plant to rest: under it, each step multiplies a small deviation from the "
+            f"nominal point by {growth:.6g}. Check its signs, and that its gains suit a sample time of {model.dt:g}. "
+            'Or give backup="lqr".'
+        )
+    if not _comes_to_rest(model, closed_loop):
+        raise ValueError(
+            "The backup does not bring the plant to rest: after a slight push from the nominal point, it keeps moving "
+            "or breaks a limit. Add damping on each speed. If the backup switches, as np.sign does, give it a linear "
+            'zone, as np.clip(gain * speed, -1, 1) has. Or give backup="lqr".'
+        )
+    if model.actions is not None:
+        _check_chatter(plan)
+
+
+def _nudged(model: Model, shares: tuple[float, ...]) -> Array:
+    """For each action and end of its range, and then each share: the point after one step that far toward that end."""
+    ways = np.vstack([np.diag(end - model.nominal_reference) for end in (model.low, model.high)])
+    points = model.points(reference=model.nominal_reference + ways[:, None] * np.array(shares)[:, None])
+    return model.with_states(points, model.step(points))
+
+
+def _comes_to_rest(model: Model, closed_loop: Model) -> bool:
+    """Whether it does so in each direction, after the gentler push if not after the stronger."""
+    points = _nudged(model, _NUDGES)
+    before = np.broadcast_to(model.state_guess, (*points.shape[:-1], model.n_states))
+    fastest = np.zeros(before.shape)
+    within = np.ones(points.shape[:-1], bool)
+    with np.errstate(all="ignore"):
+        for states, margins in simulate(closed_loop, points, _LONGEST_RETURN):
+            speed = np.abs(states - before)
+            before = states
+            fastest = np.fmax(fastest, speed)
+            within &= within_limits(states, margins)
+            rests = within & (speed <= _STOPPED * fastest + 1e-12 * np.abs(states)).all(axis=-1)
+            if rests.any(axis=1).all() or not within.any(axis=1).all():
+                break
+    return bool(rests.any(axis=1).all())
+
+
+def chatter(plan: Plan, rest: Array, horizon: int) -> Array:
+    """The most that a backup with discrete actions takes from each margin at rest, as it switches between them."""
+    model = plan.model
+    point = model.points(state=rest)
+    law = symbols(model.layout.size)
+    policy = Program.record(law, plan.law.run([*law, *model.layout.split(law).measured]))
+    least = model.margins(point)
+    # Many starts, since a tiny difference changes when it switches.
+    starts = _nudged(model, (0.0, *np.geomspace(1e-3, 0.05, 15).tolist()))
+    with np.errstate(all="ignore"):
+        for _, margins in Simulator(model, policy).run(starts, int(np.clip(2 * horizon, *_CHATTER_STEPS))):
+            least = np.minimum(least, np.nan_to_num(margins, nan=-np.inf).min(axis=(0, 1)))
+    return model.margins(point) - least
+
+
+def _check_chatter(plan: Backup) -> None:
+    model = plan.model
+    shares = chatter(plan, model.state_guess, MAX_HORIZON) / model.margins(model.points())
+    if not shares.max() <= _MOST_CHATTER:
+        name = model.constraints[int(shares.argmax())].name
+        raise ValueError(
+            f"The discrete actions cannot carry out the backup: with each of its actions rounded to the nearest of "
+            f"them, the plant does not stay near its nominal point, and uses up over {_MOST_CHATTER:.0%} of the margin "
+            f"of {name!r}. Give actions on both sides of nominal_reference, closer together, or a backup with "
+            "higher gains."
+        )

@@ -1,0 +1,59 @@
+"""What a linear plant needs, so that a reference that was accepted once can be held for ever.
+
+These are the conditions of the theorem in docs/guarantees.md. Each rests on the bounds of `tails.py`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..checks import Array
+from ..model.model import MAX_HORIZON
+from .analysis import Analysis, once_for_each
+from .noise_bounds import WORST
+from .reserve import Request, reserve_at
+from .sensitivity import is_linear, slopes_at
+from .tails import bound_tails
+
+_SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
+_STATE_ERROR_COUNTS = 3  # times, in the reserve
+
+
+class InvarianceBounds(NamedTuple):
+    """Both are shares of the nominal margins."""
+
+    noise: Array  # the most that all past noise and state errors can take from each margin
+    tails: Array  # for each step, the most that past references can still take from then on
+
+    @property
+    def horizon(self) -> int:
+        """The shortest that outlasts the transients."""
+        return max(int((self.tails > _SMALL_TAIL).any(axis=1).sum()), 1)
+
+    def floor(self, horizon: int) -> Array:
+        """The steady margin that covers all that lies beyond the horizon."""
+        return self.noise + self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
+
+
+@once_for_each
+def invariance_bounds(analysis: Analysis) -> InvarianceBounds | str:
+    """The bounds, or else why the theorem does not cover this plant."""
+    model = analysis.model
+    if model.parameters or model.measured:
+        return "it has uncertain parameters or measured signals"
+    if not analysis.plan.holds:
+        return f"it {analysis.plan.described}"
+    if model.between_samples:
+        return "its limits also count between the samples"
+    if not is_linear(model):
+        return "it is not linear"
+    if not (model.disturbance.bounded and model.state_error.bounded):
+        return "Gaussian noise has no bound"
+
+    (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
+    # Any past reference differs from the present one by at most the width of the range.
+    tails = bound_tails(model, slopes, model.high - model.low, analysis.nominal_margins)
+    if tails is None or (tails.reference[MAX_HORIZON:] > _SMALL_TAIL).any():
+        return "its transients outlast the longest horizon"
+    summed = reserve_at(model, slopes, Request(WORST, len(tails.noise), 0)).max(axis=0) / analysis.nominal_margins
+    return InvarianceBounds(summed + _STATE_ERROR_COUNTS * tails.noise[-1], tails.reference)

@@ -1,0 +1,90 @@
+"""The reserve along a nonlinear prediction: variants of the model in which the noise pushes one way.
+
+A reserve from the linearisation at rest assumes that the loop damps the noise as it does there. A saturated loop does
+not damp it at all. So where the transients show that, a move must also keep the limits while it is pushed toward a
+corner of the noise's box. The pushes are fixed beforehand, so the move still does not depend on a decision's draw.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..checks import Array
+from .analysis import Analysis
+from .noise_bounds import WORST, disturbance_bound
+from .sensitivity import is_linear
+from .variants import Variants, corner_signs, predict_variants, prediction_starts, varying, worst_along
+
+_ALL_CORNERS = 8  # with more, the worst ones are searched for
+_MOST_CORNERS = 16
+_CASES = 48
+_LONGEST_CASE = 1024  # steps
+
+# A loop needs the pushes where, near a limit, they take this much more than its reserve. On a linear plant they take
+# up to a third more, since one sequence of pushes stands for the worst of every step.
+_EXCESS = 1.5
+_NOTABLE = 0.01  # of a nominal margin
+_NEAR = 0.3  # of a nominal margin
+_BEARABLE = 2 / 3  # of a nominal margin: the most that noise which stays at a corner may take at rest
+
+
+class Tube(NamedTuple):
+    variants: Variants
+    gains: Array  # for each step: how much of its push a variant gets
+
+
+def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | None:
+    """The pushed variants, if the plant needs them. `at_rest` is the largest reserve for each step and constraint."""
+    model = analysis.model
+    varies = varying(model)
+    has_noise = (varies & ~varying(model, with_noise=False)).any()
+    if not has_noise or is_linear(analysis.plan.closed_loop):
+        return None
+    gains = _envelope(analysis, deviations, len(at_rest))
+    wanted = None
+    if 2 ** int(varies.sum()) > _ALL_CORNERS:
+        wanted = worst_along(analysis.admissible, varies, gains[:_LONGEST_CASE], _CASES // 3).signs
+    signs = corner_signs(varies, _ALL_CORNERS, wanted, _MOST_CORNERS)
+    tube = Tube(Variants.at(model, signs), gains)
+    if analysis.plan.has_feedback:
+        # A backup is saturated just where it matters, and the policy may lead it to states that no probe has seen.
+        lasting = tube._replace(gains=np.maximum(gains, 1.0))
+        return lasting if model.disturbance.bounded and _is_bearable(analysis, lasting) else tube
+    return tube if _exceeds_reserve(analysis, signs, gains, at_rest) else None
+
+
+def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
+    """Gains whose running sum gets as far as the noise's own. For uniform noise, the first are 1."""
+    noise = analysis.model.disturbance
+    noisy = np.flatnonzero(noise.low < noise.high)
+    if deviations == WORST or not noisy.size:
+        return np.ones(steps)
+    undamped = np.eye(noise.size)[noisy] / noise.extent[noisy, None]
+    responses = np.tile(np.vstack([undamped, -undamped]), (steps + 1, 1, 1))
+    return np.diff(disturbance_bound(noise, responses, deviations, 0).max(axis=1))
+
+
+def _is_bearable(analysis: Analysis, tube: Tube) -> bool:
+    """Whether the pushes leave a plant that starts at its nominal point some room to move."""
+    starts = analysis.model.points(state=np.tile(analysis.nominal_state, (tube.variants.size, 1)))
+    predictions = predict_variants(analysis.admissible, starts, tube.variants, tube.gains)
+    return all((shares >= 1 - _BEARABLE).all() for shares in predictions)
+
+
+def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Array) -> bool:
+    model = analysis.model
+    starts = np.repeat(prediction_starts(analysis.admissible, _CASES), len(signs), axis=0)
+    signs = np.tile(signs, (_CASES, 1))
+    gains = gains[:_LONGEST_CASE]
+    predictions = (
+        predict_variants(analysis.admissible, starts, Variants.at(model, each), gains)
+        for each in (signs * varying(model, with_noise=False), signs)
+    )
+    within = np.ones((len(starts), 1), bool)
+    for free, pushed, reserve in zip(*predictions, at_rest / analysis.nominal_margins, strict=False):
+        within &= (free >= 0).all(axis=1, keepdims=True)
+        if (within & (pushed < _NEAR) & (free - pushed > _EXCESS * reserve + _NOTABLE)).any():
+            return True
+    return False
