@@ -79,21 +79,20 @@ def _spill_problem(column: str | int) -> str:
 def _check_whole_numbers(layout: Layout, last_read: int) -> None:
     """Question a table with no decimal point, whose rows would look whole if a comma spilled in each of them.
 
-    Only the values can tell. A counter, or a reading that stays near one level, does not look like decimals.
+    Only the values can tell. Decimals are no counter, do not stay near one level, and do not follow the demand.
     """
     name = layout.names[last_read + 1]
     words = set(words_of(name))
     read, beside = layout.first_cells(last_read), layout.first_cells(last_read + 1)
-    are_whole = all(re.fullmatch(r"[-+−]?\d+", cell) for cell in read) and all(map(str.isdecimal, beside))
-    if (
-        not are_whole
-        or words & _COUNTERS
-        or any(_DECIMAL_POINT.search(",".join([*row, ""])) for row in layout.first_rows)
-    ):
+    are_whole = all(re.fullmatch(r"[-+]?\d+", cell) for cell in read) and all(map(str.isdecimal, beside))
+    has_point = any(_DECIMAL_POINT.search(",".join([*row, ""])) for row in layout.first_rows)
+    if not are_whole or has_point or words & _COUNTERS:
         return
-    values = np.array([float(cell) for cell in beside])
+    demands, values = np.array([read, beside], float)
     is_level = values.max() <= 1 or (values.min() >= 10 and values.max() < 2 * values.min())
     doubt = f"line {layout.data_line}: each row from here on {_spill_problem(name or last_read + 1)}"
+    if len(values) > 4 and np.ptp(values) and np.ptp(demands) and abs(np.corrcoef(values, demands)[0, 1]) > 0.95:
+        return
     if not is_level:
         jumps = (np.diff(values) > 0).any() and (np.diff(values) < 0).any()
         is_smooth = not words.isdisjoint(_SMOOTH_QUANTITIES)
@@ -155,7 +154,7 @@ def read_table(
                 footer = footer or line
                 notes.append(line)
             continue
-        if not line.has_end and (len(cells) < needed or _ends_within_value(cells, layout, indices)):
+        if not line.has_end and (len(cells) < needed or _is_cut(cells, layout, indices)):
             problem = "is cut off, as when a file is copied while it is written, and is left out."
             warnings.warn(str(line.error(problem)), GovernorWarning, stacklevel=_CALLER)
             break
@@ -195,15 +194,15 @@ def _columns(texts: dict[int, io.StringIO], layout: Layout, line_numbers: Sequen
     return columns
 
 
-def _ends_within_value(cells: list[str], layout: Layout, indices: set[int]) -> bool:
-    """Tell whether the last cell is one that is read, and is empty or lacks digits that all those above it have."""
+def _is_cut(cells: list[str], layout: Layout, indices: set[int]) -> bool:
+    """Tell whether a row stops before a cell that is read, or lacks digits or a value that all rows above it have."""
     last = len(cells) - 1
-    if last not in indices:
-        return False
     above = layout.first_cells(last)[:-1]  # In a short file, the first rows include this one.
     lengths = set(map(_length_from_mark, above))
     is_fixed = len(above) > 2 and len(lengths) == 1 and any(map(_FIXED_WIDTH.search, above))
-    return not cells[last].strip() or (is_fixed and _length_from_mark(cells[last]) < min(lengths))
+    lacks_digits = last in indices and is_fixed and _length_from_mark(cells[last]) < min(lengths)
+    lacks_value = not cells[last].strip() and len(above) > 0 and all(above)
+    return last < max(indices) or lacks_digits or lacks_value
 
 
 def _length_from_mark(cell: str) -> int:

@@ -143,7 +143,8 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def _cleaned(text: str, number: int, stated_encoding: str | None) -> str:
-    check_length(text, number)
+    if len(text) > MAX_LINE_LENGTH:  # Saves a call for each ordinary line.
+        check_length(text, number)
     text = text.rstrip("\0")  # A logger that loses power can leave the rest of its last block empty.
     if "\0" in text:
         raise ValueError(

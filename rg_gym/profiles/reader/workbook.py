@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _MAX_EXPANSION = 100  # A sheet of measurements unpacks to about ten times its size.
 _MAX_EXPANDED_BYTES = 10 * 2**20  # For all the parts that expand more than that.
+_MAX_HELD_BYTES = 256 * 2**20  # For all but the sheets, which alone are read a row at a time.
 _LAST_ROW = 2**20  # Of any sheet, in the .xlsx format.
 
 
@@ -39,10 +40,7 @@ def sheet_lines(path: Path, name: str | None) -> Generator[Line, None, None]:
     try:
         import openpyxl
     except ImportError:
-        raise ModuleNotFoundError(
-            f"Reading {path} needs openpyxl. Install rg_gym[xlsx], or save the sheet as CSV.",
-            name="openpyxl",
-        ) from None
+        raise ImportError(f"Reading {path} needs openpyxl. Install rg_gym[xlsx], or save the sheet as CSV.") from None
     _check_unpacked_size(path)
     with path.open("rb") as file:
         try:
@@ -66,9 +64,11 @@ def _check_unpacked_size(path: Path) -> None:
         parts = archive.infolist()
     size = sum(part.file_size for part in parts)
     expanded = sum(part.file_size for part in parts if part.file_size > _MAX_EXPANSION * part.compress_size)
-    if size > MAX_BYTES or expanded > _MAX_EXPANDED_BYTES:
+    held = sum(part.file_size for part in parts if "worksheets/" not in part.filename)
+    if size > MAX_BYTES or held > _MAX_HELD_BYTES or expanded > _MAX_EXPANDED_BYTES:
         raise ValueError(
             f"the workbook unpacks to {size / 2**20:,.0f} MiB. The limit is {MAX_BYTES / 2**30:g} GiB, "
+            f"with {_MAX_HELD_BYTES / 2**20:g} MiB of texts and styles, "
             f"and {_MAX_EXPANSION} times the packed size. Save the sheet as CSV.",
         )
 

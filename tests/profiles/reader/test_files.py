@@ -133,8 +133,9 @@ def test_a_workbook_that_expands_is_refused_unread(read, name):
         read(with_part(workbook(Log=TABLE), name, [b"a" * 2**20] * 11))
 
 
-def test_a_workbook_has_the_limit_of_a_text_file(read, monkeypatch):
-    monkeypatch.setattr("rg_gym.profiles.reader.workbook.MAX_BYTES", 5000)
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "_MAX_HELD_BYTES"])
+def test_a_workbook_has_limits_however_it_is_packed(read, monkeypatch, limit):
+    monkeypatch.setattr(f"rg_gym.profiles.reader.workbook.{limit}", 5000)
     with pytest.raises(ValueError, match="unpacks to"):
         read(workbook(Log=TABLE))
 

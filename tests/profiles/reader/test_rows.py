@@ -16,6 +16,7 @@ AMPERES = [152.5, 184, 236.5, 271, 208, 165.5]
     [
         ("Rec\tTime\tCurrent\tVolts", "7\t{0}\t{1:.1f}\t3.7"),
         ("time,current", "{0},{1:.3f}"),
+        ("time,current,unit", "{0},{1},A"),
         ("time current", "{0:.2E} {1:.4E}"),
         ("current;time", "{1};2025-04-17 09:20:{0:02}"),
         ('"time","current","note"', '"{0}","{1:.2f}","ok"'),
@@ -73,7 +74,13 @@ def test_what_may_be_decimals_gets_a_warning(read, text):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("voltage", [48, 45, 47]), ("Step", [5, 0, 5]), ("relay", [0, 1, 0]), ("voltage", [3.5, 0, 5])],
+    [
+        ("voltage", [48, 45, 47]),
+        ("Step", [5, 0, 5]),
+        ("relay", [0, 1, 0]),
+        ("voltage", [3.5, 0, 5]),
+        ("power", [2, 4, 6, 8, 11]),
+    ],
 )
 def test_whole_numbers_that_are_no_decimals_are_read_in_silence(read, name, values):
-    assert read(beside(name, values)).bounds == (150, 152)
+    assert read(beside(name, values)).bounds == (150, 149 + len(values))
