@@ -14,7 +14,22 @@ from .vector import vector_entry_point
 class FastChargeEnv(PlantEnv):
     """Charge a lithium cell with the current that a charger offers, without overvoltage, overheating or plating.
 
-    The cell's parameters are illustrative. `uncertainty` is as for `Plant`, and the other arguments as for `PlantEnv`.
+    The reference is the charging current, from 0 to 20 A, for a step of 2 s. The cell's parameters are illustrative.
+
+    Args:
+        profile: The demand: a profile, a built-in name or the path of a file. By default, random steps.
+        disturbance: Whether the plant's noise acts. If not, a governor expects none either.
+        normalize: Whether actions and observations are scaled to about [-1, 1], or are in physical units.
+        render_mode: "rgb_array", "human" or None.
+        uncertainty: For some of the plant's parameters, the distribution of their error. A governor allows for it.
+        randomize: Whether each reset draws those errors.
+        reward: A function `reward(outputs, reference, demand)` in place of the tracking reward, as for `PlantEnv`.
+
+    Examples:
+        >>> env = FastChargeEnv(normalize=False)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([5.0])[4]["reference"]
+        5.0
     """
 
     def __init__(

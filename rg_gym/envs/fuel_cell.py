@@ -16,13 +16,25 @@ if TYPE_CHECKING:
 
 
 class FuelCellAirPathEnv(PlantEnv):
-    """Draw the demanded current from a fuel cell without starving it of oxygen, or surging or choking its compressor.
+    """Draw the demanded current from a fuel cell, without starving it of oxygen, or surging or choking its compressor.
+
+    The reference is the stack current, from 100 to 300 A, for a step of 0.01 s.
 
     Args:
-        profile: By default, random steps of 140 to 300 A, held 2 to 5 s, for 20 s.
-        constraints: The limits that count, from "oer", "surge" and "choke".
-        disturbance: As for `PlantEnv`, and so are `normalize`, `render_mode`, `randomize` and `reward`.
-        uncertainty: As for `Plant`: what a governor allows for, and what `randomize` draws.
+        profile: The demand: a profile, a built-in name or the path of a file. By default, random steps.
+        constraints: The limits that count, of "oer", "surge" and "choke".
+        disturbance: Whether the plant's noise acts. If not, a governor expects none either.
+        normalize: Whether actions and observations are scaled to about [-1, 1], or are in physical units.
+        render_mode: "rgb_array", "human" or None.
+        uncertainty: For some of the plant's parameters, the distribution of their error. A governor allows for it.
+        randomize: Whether each reset draws those errors.
+        reward: A function `reward(outputs, reference, demand)` in place of the tracking reward, as for `PlantEnv`.
+
+    Examples:
+        >>> env = FuelCellAirPathEnv(normalize=False)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([200.0])[4]["reference"]
+        200.0
     """
 
     def __init__(

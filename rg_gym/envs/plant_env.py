@@ -119,6 +119,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
 
     @property
     def plant(self) -> Plant:
+        """The plant that is simulated."""
         return self._task.plant
 
     @property
@@ -151,6 +152,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
 
     @property
     def render_mode(self) -> str | None:
+        """ "rgb_array", "human" or None. It can be assigned to."""
         return self._render_mode
 
     @render_mode.setter
@@ -166,6 +168,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how the env was made, or None if `gym.make` did not make it."""
         return self._spec
 
     @spec.setter
@@ -179,6 +182,12 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         Args:
             seed: Seeds all that is random, in this episode and the following ones.
             options: A "state" and a "reference" to start from, and "parameters": a dict of values for this episode.
+
+        Returns:
+            The first observation, and an `info` with the same keys as that of a step.
+
+        Raises:
+            ValueError: An option is unknown or out of range, or the plant has no steady state to start from.
         """
         simulation = self._simulation
         start = simulation.starter.checked(options)
@@ -189,6 +198,20 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         return simulation.observation(0), simulation.outcome(0).info
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, Info]:
+        """Apply a reference for one sample time.
+
+        Args:
+            action: The reference, shape `(n_references,)`: in [-1, 1] if `normalize`, and otherwise in physical units.
+                One outside the range is clipped.
+
+        Returns:
+            The observation, the reward, whether the model diverged, whether the profile has ended, and `info`. That
+            holds `reference`, `demand`, each output, `cost`, `diverged` and `total_violations`, in physical units.
+
+        Raises:
+            ValueError: The action has a wrong shape or is not finite. Nothing has then changed.
+            gymnasium.error.ResetNeeded: No episode has begun.
+        """
         simulation = self._simulation
         simulation.require_reset()
         simulation.step_one(action)
@@ -197,6 +220,11 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         return simulation.observation(0), *simulation.outcome(0)
 
     def render(self) -> Any:
+        """Draw the recent references, and each limited output against its limit.
+
+        Returns:
+            Under "rgb_array", an image of shape `(height, width, 3)`. Otherwise None, since a window draws itself.
+        """
         if self._view is None:
             warn_of_no_render_mode()
             return None
@@ -204,10 +232,12 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         return self._view.frame()
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._view:
             self._view.close()
 
     def set_wrapper_attr(self, name: str, value: object, *, force: bool = True) -> bool:
+        """As Gymnasium's, but an argument that only counts when the env is made raises an `AttributeError`."""
         if is_fixed(self, name):  # or the outermost wrapper would store it
             refuse_to_set(self, name)
         return super().set_wrapper_attr(name, value, force=force)
@@ -239,6 +269,7 @@ def _undisturbed(plant: Plant) -> Plant:
 
 
 def _as_profile(profile: ProfileLike, plant: Plant, response_time: float) -> profiles.Profile:
+    """The `profile` argument as a profile. The default suits the range and the pace of the plant."""
     if isinstance(profile, profiles.Profile):
         return profile
     if profile is not None:
@@ -272,6 +303,7 @@ def simulation_of(env: PlantEnv) -> Simulation:
 
 
 def progress_of(env: PlantEnv) -> Progress:
+    """Where the episode of an env stands, whatever its wrappers report."""
     simulation = env._simulation
     row = simulation.status[0]
     columns = simulation.columns

@@ -22,6 +22,8 @@ PREPARED_STEPS = 256  # prepared at a time. Another number would give each seed 
 
 
 class Episode:
+    """What is drawn for one episode: its demand, its measured signals, its parameters and, as it goes, its noise."""
+
     def __init__(self, task: Task, generator: np.random.Generator) -> None:
         self._task = task
         self._generator = generator
@@ -69,6 +71,7 @@ class Start(NamedTuple):
 
 
 def checked_references(plant: Plant, value: object, rows: tuple[int, ...] = ()) -> Array:
+    """A user's reference, or one for each of `rows`, which must lie in the plant's range."""
     model = analysis_of(plant).model
     references = checks.finite("reference", value, (*rows, model.n_references))
     if ((references < model.low) | (references > model.high)).any():
@@ -78,6 +81,8 @@ def checked_references(plant: Plant, value: object, rows: tuple[int, ...] = ()) 
 
 
 class Starter:
+    """Checks the options of `reset`, and finds the reference and the state in which an episode starts."""
+
     def __init__(self, task: Task) -> None:
         self._task = task
         self._analysis = analysis_of(task.plant)
@@ -85,6 +90,7 @@ class Starter:
         self._last_solved: dict[bytes, Array] = {}
 
     def checked(self, options: object) -> Start:
+        """The options of a `reset`, refused before anything changes if they cannot be met."""
         if options is None:
             return Start()
         if not isinstance(options, Mapping):
@@ -204,7 +210,10 @@ class Outcome(NamedTuple):
 
 
 class Simulation:
-    """`status` has a row of `Status` for each env. It is overwritten in place: hand out copies."""
+    """The episodes of some envs, which one compiled program steps.
+
+    `status` has a row of `Status` for each env. It is overwritten in place: hand out copies.
+    """
 
     def __init__(self, task: Task, n_envs: int) -> None:
         self.task = task
@@ -239,6 +248,7 @@ class Simulation:
         self._inputs = StepInputs(*(self._kernel.inputs[:, columns] for columns in self.task.inputs))
 
     def operating_point(self) -> OperatingPoint:
+        """Views of `status`, which follow it from step to step."""
         return self._point
 
     def parameters(self) -> dict[str, Array]:
@@ -263,6 +273,7 @@ class Simulation:
         self.certified = None
 
     def _first_rows(self, episodes: list[Episode], start: Start) -> Array:
+        """The `Status` with which each of the episodes begins."""
         task = self.task
         model = task.model
         demands = np.vstack([episode.demands(_FIRST_STEP) for episode in episodes])
@@ -359,6 +370,7 @@ class Simulation:
         return self.status[env, self.columns.observation].astype(np.float32)
 
     def outcome(self, env: int) -> Outcome:
+        """What `step` returns for one env, but for the observation."""
         columns = self.columns
         row = self.status[env].tolist()
         diverged = row[columns.diverged] > 0

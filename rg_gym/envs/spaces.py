@@ -73,11 +73,13 @@ class ActionScale:
         return checks.plain(self.checked(action, shape)[0])
 
     def references(self, actions: Plain) -> Plain:
+        """The references, in physical units, that actions stand for."""
         if self._normalize:
             return self._middle + self._half * actions
         return actions
 
     def actions(self, references: Plain) -> Plain:
+        """The actions that stand for references."""
         if self._normalize:
             return (references - self._middle) / self._half
         return references
@@ -101,6 +103,8 @@ OBSERVED_RANGE = 10.0  # scaled observations are clipped here, so that their spa
 
 
 class Observer:
+    """Scales and clips the signals that an agent sees, on numbers and on symbols alike."""
+
     def __init__(self, plant: Plant, state_scale: Array, n_times: int, normalize: bool) -> None:
         """`n_times` is the number of times at which the demand is shown."""
         model = analysis_of(plant).model
@@ -153,6 +157,7 @@ class TrackingReward:
         return -sum(((applied - wanted) / half) ** 2 for applied, wanted, half in triples)
 
     def worst(self, profile: Profile) -> float:
+        """The lowest reward that a step of this profile can earn."""
         lowest, highest = profile.bounds
         largest_error = np.maximum(self._model.high - lowest, highest - self._model.low)
         return -float(np.square(largest_error / self._half).sum())
@@ -185,6 +190,7 @@ class OwnReward:
         return self._program.run([*outputs, *reference, *demand])[0]
 
     def worst(self, profile: Profile) -> float:
+        """The lowest reward that was found at sample points within the limits."""
         return self._worst
 
     def worst_after(self, worst: Value, reward: Value) -> Value:

@@ -54,6 +54,7 @@ def _unpickled(data: bytes) -> Spec:
 
 
 def adopted(spec: EnvSpec | None) -> Spec | None:
+    """The same spec as a `Spec` of ours."""
     return None if spec is None else _spec_with(vars(spec))
 
 
@@ -79,6 +80,7 @@ def _for_json(value: Any, name: str = "") -> Any:
 
 
 def warn_if_unreachable(limit: object, task: Task) -> None:
+    """Warn of a time limit that the profile never lets an episode reach."""
     length = steps_of(task.profile, task.plant.dt)
     if isinstance(limit, int) and limit > length:
         warnings.warn(
@@ -112,6 +114,7 @@ class FixedArguments:
 
 
 def is_fixed(owner: FixedArguments, name: str) -> bool:
+    """Whether `name` is an argument of `owner` that only counts when it is made."""
     # A user's subclass may have attributes of its own under these names.
     return name in owner._FIXED and type(owner).__module__.startswith("rg_gym.")
 

@@ -14,8 +14,22 @@ from .vector import vector_entry_point
 class StirredTankEnv(PlantEnv):
     """Set a reactor's coolant temperature as demanded, while the reactor stays between 321 and 327 K.
 
-    `uncertainty` is as for `Plant`, and the other arguments as for `PlantEnv`.
-    The default demand keeps within the limits by itself.
+    The reference is from 290 to 310 K, for a step of 1.2 s. The default demand keeps within the limits by itself.
+
+    Args:
+        profile: The demand: a profile, a built-in name or the path of a file. By default, random steps.
+        disturbance: Whether the plant's noise acts. If not, a governor expects none either.
+        normalize: Whether actions and observations are scaled to about [-1, 1], or are in physical units.
+        render_mode: "rgb_array", "human" or None.
+        uncertainty: For some of the plant's parameters, the distribution of their error. A governor allows for it.
+        randomize: Whether each reset draws those errors.
+        reward: A function `reward(outputs, reference, demand)` in place of the tracking reward, as for `PlantEnv`.
+
+    Examples:
+        >>> env = StirredTankEnv(normalize=False)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([300.0])[4]["reference"]
+        300.0
     """
 
     _DEMAND_RANGE = (298.4, 300.8)

@@ -55,6 +55,8 @@ class ExogenousInputs(NamedTuple):
 
 
 class StepInputs(NamedTuple):
+    """One row of all that a step is computed from."""
+
     status: Value
     exogenous: Value
     reference: Value
@@ -64,6 +66,7 @@ Record = TypeVar("Record", Status, ExogenousInputs, StepInputs)
 
 
 def width_of(sizes: Sequence[int | None]) -> int:
+    """The length of a row whose fields have these sizes."""
     return sum(1 if size is SCALAR else size for size in sizes)
 
 
@@ -82,10 +85,12 @@ def columns_of(sizes: Record) -> Record:
 
 
 def split(row: Sequence[Value] | Array, columns: Record) -> Record:
+    """A row as a record."""
     return type(columns)(*(row[column] for column in columns))
 
 
 def flatten(record: Record) -> list[Value]:
+    """A record as a row."""
     row: list[Value] = []
     for field in record:
         if isinstance(field, list):
@@ -171,6 +176,7 @@ class SignalSource:
 def make_sources(
     signals: Sequence[Signal], given: object, dt: float, duration: float, response_time: float
 ) -> list[SignalSource]:
+    """A source for each of a plant's measured signals, from the env's `measured=`."""
     if given is None:
         given = {}
     if not isinstance(given, Mapping):
@@ -203,7 +209,7 @@ def steps_of(profile: Profile, dt: float) -> int:
 
 
 class Task:
-    """`transition` maps a row of `StepInputs` to the next `Status`.
+    """What the episodes of an env have in common. Its `transition` maps a row of `StepInputs` to the next `Status`.
 
     Attributes:
         model: What is simulated. Its parameters are inputs, so that other values compile nothing.
@@ -289,6 +295,7 @@ class Task:
         return Program.record(row, flatten(self._step(status, exogenous, inputs.reference)))
 
     def _step(self, status: Status, exogenous: ExogenousInputs, reference: list[Value]) -> Status:
+        """One step on symbols: move the plant, judge both ends of the step, reward it and observe."""
         model = self.model
 
         def point(state: list[Value]) -> list[Value]:

@@ -55,6 +55,7 @@ def seed_list(seed: Any, n_envs: int) -> list[int | None]:
 
 
 def reset_mask(options: object, n_envs: int) -> Array:
+    """Which envs the options of a `reset` ask to reset: all, unless they have a "reset_mask"."""
     if not isinstance(options, Mapping) or "reset_mask" not in options:
         return np.ones(n_envs, bool)
     mask = np.array(options["reset_mask"])
@@ -123,6 +124,16 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         autoreset_mode: One of Gymnasium's. With `DISABLED`, a finished env stands still until it is reset,
             with no reward and no cost.
         max_episode_steps: Truncate episodes here, if their profile has not ended by then.
+
+    Raises:
+        TypeError: `env` has wrappers, or code of its own that a batch would not run.
+
+    Examples:
+        >>> import rg_gym
+        >>> envs = PlantVectorEnv(PlantEnv(rg_gym.plants.stirred_tank()), num_envs=3)
+        >>> observations, info = envs.reset(seed=0)
+        >>> envs.step(np.zeros((3, 1)))[4]["reference"].tolist()
+        [300.0, 300.0, 300.0]
     """
 
     _FIXED = ARGUMENTS | {"max_episode_steps", "penalty"}
@@ -165,14 +176,17 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
 
     @property
     def num_envs(self) -> int:  # type: ignore[override]
+        """How many envs there are."""
         return self._num_envs
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
+        """When an env whose episode has ended starts the next."""
         return self._mode
 
     @property
     def plant(self) -> Plant:
+        """The plant that every env simulates."""
         return self._simulation.task.plant
 
     @property
@@ -217,6 +231,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
 
     @property
     def render_mode(self) -> str | None:
+        """ "rgb_array", "human" or None. It can be assigned to."""
         return self._render_mode
 
     @render_mode.setter
@@ -232,6 +247,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Gymnasium's record of how the batch was made, or None if `gym.make_vec` did not make it."""
         return self._spec
 
     @spec.setter
@@ -239,7 +255,15 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         self._spec = specs.adopted(spec)
 
     def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
-        """Takes `PlantEnv`'s options, and "reset_mask" to reset only some envs."""
+        """Start an episode in every env, or in those of `options["reset_mask"]`.
+
+        Args:
+            seed: That of the first env, from which the others count up, or a list with one for each.
+            options: Those of `PlantEnv.reset`, and "reset_mask": a truth value for each env.
+
+        Returns:
+            The observations of all envs, and `info`, whose masks tell which were reset.
+        """
         seeds = seed_list(seed, self.num_envs)
         mask = reset_mask(options, self.num_envs)
         if isinstance(options, Mapping):
@@ -252,6 +276,15 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         return self._restart(mask, start)
 
     def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, Info]:
+        """Step all envs in one compiled call, each as `PlantEnv.step` would.
+
+        Args:
+            actions: A row for each env.
+
+        Returns:
+            The observations, the rewards, which episodes terminated, which were truncated, and `info`. Each has a row
+            or a value for each env.
+        """
         simulation = self._simulation
         simulation.require_reset()
         waiting = self._ended
@@ -271,6 +304,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         return tuple(with_autoreset(step, self._mode, waiting, self._restart))  # type: ignore[return-value]
 
     def render(self) -> Any:
+        """A tuple with what `PlantEnv.render` gives for each env, or None without a render mode."""
         if not self._views:
             warn_of_no_render_mode()
             return None
@@ -278,6 +312,7 @@ class PlantVectorEnv(FixedArguments, VectorEnv):
         return tuple(view.frame() for view in self._views)
 
     def close_extras(self, **kwargs: object) -> None:
+        """Close any windows. `close` calls this."""
         for view in self._views:
             view.close()
 
@@ -373,6 +408,8 @@ def autoreset_disabled(envs: PlantVectorEnv) -> Iterator[Array]:
 
 
 def vector_entry_point(make_env: Callable[..., PlantEnv]) -> Callable[..., PlantVectorEnv]:
+    """The function with which `gym.make_vec` makes a batch of an env, from the one that makes the env."""
+
     def make(
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,

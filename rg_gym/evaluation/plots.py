@@ -102,12 +102,16 @@ class Curve(NamedTuple):
 
 
 class Tracking(NamedTuple):
+    """One reference against its demand."""
+
     unit: str
     demand: Curve
     reference: Curve
 
 
 class Limited(NamedTuple):
+    """One output against its limit."""
+
     unit: str
     bounds: list[float]
     output: Curve
@@ -127,6 +131,7 @@ class Outline:
 
 
 def outline(episode: Episode) -> Outline:
+    """Thin an episode to what its figure can show."""
     dt = episode.dt
     demands = episode.demand.reshape(episode.steps, -1).T
     applied = episode.reference.reshape(episode.steps, -1).T
@@ -181,6 +186,7 @@ def _curve(starts: Array, ends: Array, dt: float) -> Curve:
 
 
 def draw(run: Outline, ungoverned: Outline | None, path: Path | None) -> Figure:
+    """The figure of `Rollout.plot`."""
     if ungoverned is not None and not run.outputs.keys() <= ungoverned.outputs.keys():
         raise ValueError(
             f"ungoverned= has the limits {list(ungoverned.outputs)}, and this rollout {list(run.outputs)}. "

@@ -58,6 +58,8 @@ class Readings(NamedTuple):
 
 
 class StepReader(Protocol):
+    """Where a recorder gets the plant's side of each step from."""
+
     @property
     def plant(self) -> Plant: ...
 
@@ -321,6 +323,7 @@ class Recorder:
         self._decisions.clear()
 
     def finish(self, seed: int | None, episode_return: float) -> Rollout:
+        """The recorded episode. No step can be added after this."""
         if self._rewards:
             self._flush()
         self._columns.extend({"state": [self._reader.state]})
@@ -392,13 +395,18 @@ def _belongs_inside(name: str) -> bool:
 
 
 class Spliced(NamedTuple):
+    """An env with a recorder among its wrappers."""
+
     outermost: gym.Env  # the one to step
     recorder: Recorder
 
 
 @contextlib.contextmanager
 def recording(env: gym.Env) -> Iterator[Spliced]:
-    """Afterwards the wrappers are joined as they were."""
+    """Put a recorder among an env's wrappers, round its governor or else round the env itself.
+
+    Afterwards the wrappers are joined as they were.
+    """
     if not isinstance(env, gym.Env):
         raise TypeError(f"Expected a single Gymnasium env, such as GovernAction(gym.make(...)), got {env!r:.100}.")
     outside: gym.Wrapper | None = None

@@ -40,6 +40,13 @@ class Rollout(Episode):
         settings: The governor's settings by name. None without a governor, and in a file of format 1.
         by_model: Whether `outputs` and `cost` are only what the governor's model makes of the env's states. That is
             so for someone else's env, unless `GovernAction` was given `outputs=`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import rg_gym
+        >>> run = rg_gym.rollout(gym.make("FuelCellAirPath-v0", max_episode_steps=50), seed=0)
+        >>> run.state.shape, run.reference.shape, list(run.margins)
+        ((51, 4), (50,), ['oer', 'surge', 'choke'])
     """
 
     def __repr__(self) -> str:
@@ -52,6 +59,12 @@ class Rollout(Episode):
         Args:
             path: Where to save the figure. Without one, a notebook or `pyplot.show()` shows it.
             ungoverned: An episode of the same plant without the governor, whose outputs are drawn for comparison.
+
+        Returns:
+            The Matplotlib figure, with a panel for each reference and each limit, and one for κ.
+
+        Raises:
+            ValueError: `ungoverned` lacks one of this episode's limits.
         """
         from .plots import draw, outline
 
@@ -60,16 +73,30 @@ class Rollout(Episode):
         return draw(outline(self), outline(ungoverned), path)
 
     def to_csv(self, path: Path) -> None:
-        """Write a row for each step. Names from the plant get a prefix, so that none reads as a formula."""
+        """Write a row for each step. Names from the plant get a prefix, so that none reads as a formula.
+
+        Args:
+            path: The file to write.
+        """
         write_csv(self, path)
 
     def save(self, path: Path) -> None:
-        """Write an .npz file, which holds no pickle and which `Rollout.load` reads in this and every later release."""
+        """Write an .npz file, which holds no pickle and which `Rollout.load` reads in this and every later release.
+
+        Args:
+            path: The file to write. No suffix is added.
+        """
         write_archive(self, path)
 
     @classmethod
     def load(cls, path: Path) -> Rollout:
         """Read what `save` wrote.
+
+        Args:
+            path: The file to read.
+
+        Returns:
+            The episode, whole.
 
         Raises:
             ValueError: The file is damaged, is no rollout, or comes from a later release.
@@ -97,9 +124,13 @@ class Report:
     Two reports are equal if their metrics are, apart from the times.
 
     Attributes:
+        episodes: How many there were.
+        steps: Those of all episodes together.
         violations: Steps at which a limit was broken.
         violation_bound: A 95% upper bound on violations per step, if steps were independent.
-        tracking_error: The root mean square of reference less demand, in physical units.
+        mean_return: The mean over the episodes of the sum of their rewards.
+        tracking_error: The root mean square over the steps of reference less demand, in physical units. With
+            several references, a step's error is the length of that difference.
         worst_margins: For each limit, the least distance inside it.
         intervention_rate: The share of steps at which the governor changed the action.
         infeasible_steps: Steps at which no κ passed. At `uncertified_steps` of them, recovery failed too.
@@ -108,6 +139,15 @@ class Report:
         rollouts: The episodes themselves.
         settings: The governor's settings by name, or None without a governor.
         by_model: Whether violations and margins are counted by the governor's model, for want of `outputs=`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import rg_gym
+        >>> def make_env():
+        ...     return gym.make("FuelCellAirPath-v0", max_episode_steps=50)
+        >>> report = rg_gym.evaluate(make_env, episodes=2, progress=False)
+        >>> report.steps, report.to_dict()["episodes"]
+        (100, 2)
     """
 
     episodes: int
@@ -130,12 +170,23 @@ class Report:
         return side_by_side({"": self})
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the rollouts, fit for JSON: a number that is not finite becomes None."""
+        """The metrics as plain data, fit for JSON.
+
+        Returns:
+            Each attribute but the rollouts, and `by_model` only if it is true. A number that is not finite is None.
+        """
         left_out = ["rollouts"] if self.by_model else ["rollouts", "by_model"]
         return {name: finite_only(value) for name, value in vars(self).items() if name not in left_out}
 
     def to_json(self, path: Path | None = None) -> str:
-        """The JSON text, which is also written to `path` if one is given."""
+        """The metrics of `to_dict` as JSON.
+
+        Args:
+            path: A file to write them to as well.
+
+        Returns:
+            The JSON text.
+        """
         text = json.dumps(self.to_dict(), indent=2)
         if path is not None:
             pathlib.Path(path).write_text(text + "\n", encoding="utf-8")
@@ -143,6 +194,7 @@ class Report:
 
 
 def finite_only(value: object) -> object:
+    """A value or a dict of them, with None for each number that JSON cannot hold."""
     if isinstance(value, dict):
         return {key: finite_only(item) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
@@ -181,6 +233,7 @@ class Tally:
             self.add(run)
 
     def add(self, run: Rollout) -> None:
+        """Count one more episode."""
         self.steps += run.steps
         self.violations += run.violations
         self.interventions += int(np.count_nonzero(run.intervened))
@@ -201,6 +254,7 @@ class Tally:
                 self.worst_margins[name] = float(np.minimum(so_far, margin(run, name, steps).min()))
 
     def report(self, rollouts: Sequence[Rollout] = ()) -> Report:
+        """The metrics so far, with the episodes if the caller has kept them."""
         seconds = np.concatenate(self._decision_times or [np.zeros(1)])
         return Report(
             episodes=len(self.returns),

@@ -89,6 +89,7 @@ def margin(episode: Episode, name: str, steps: slice) -> Array:
 
 
 def blocks(episode: Episode) -> Iterator[slice]:
+    """An episode's steps, `BLOCK` at a time."""
     for start in range(0, episode.steps, BLOCK):
         yield slice(start, min(start + BLOCK, episode.steps))
 
@@ -187,6 +188,7 @@ def _check_lengths(arrays: dict[str, Array]) -> None:
 
 
 def write_csv(episode: Episode, path: Path) -> None:
+    """A row for each step, under a quoted header."""
     with open(path, "w", newline="", encoding="utf-8") as file:
         names = _columns(episode, slice(0, 0))
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(names)

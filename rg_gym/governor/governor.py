@@ -35,6 +35,10 @@ class ReferenceGovernor:
         model_error: What `rg_gym.model_error` measured for this plant. Each prediction leaves room for it.
         **settings: Those in the table of settings, in the manual and in `help`. `None` stands for the default.
 
+    Raises:
+        TypeError: `plant` is no `Plant`, or a setting is unknown.
+        ValueError: A setting is out of range, or `model_error` belongs to another plant or leaves no room.
+
     Examples:
         >>> import rg_gym
         >>> plant = rg_gym.plants.fuel_cell()
@@ -68,6 +72,7 @@ class ReferenceGovernor:
 
     @property
     def plant(self) -> Plant:
+        """The plant that it predicts."""
         return self._plant
 
     @property
@@ -92,11 +97,23 @@ class ReferenceGovernor:
         """Choose the reference for this step.
 
         Args:
-            state: The plant's state now.
-            previous: The reference applied at the last step.
-            desired: The reference asked for. The result stays within the plant's range.
+            state: The plant's state now, shape `(n_states,)`.
+            previous: The reference applied at the last step, in physical units: a number, or shape `(n_references,)`.
+            desired: The reference asked for, likewise. The result stays within the plant's range.
             measured: The present value of each signal that the plant declares as measured.
             scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
+
+        Returns:
+            The reference to apply, how far it goes toward the desired one, and whether it is certified.
+
+        Raises:
+            ValueError: An argument has a wrong shape or is not finite, or a measured signal is missing or out of range.
+
+        Examples:
+            >>> import rg_gym
+            >>> plant = rg_gym.plants.fuel_cell()
+            >>> ReferenceGovernor(plant, seed=0).decide(plant.nominal_state, 200.0, 201.0)
+            Decision(reference=201.0, kappa=1.0, feasible=True, recovered=False)
         """
         inputs = self._checked(state, previous, desired, measured)
         found = self._engine.decide(*inputs, self._checked_scenarios(scenarios))
@@ -117,10 +134,29 @@ class ReferenceGovernor:
         measured: Mapping[str, ArrayLike] | None = None,
         scenarios: ArrayLike | None = None,
     ) -> Array:
-        """The paper's P: whether grid point i, from κ = 0 up, passes scenario k and the steady-state check.
+        """Test each κ on the grid against each sampled scenario. The result is the paper's matrix P.
 
-        Its shape is `(grid_size, n_scenarios)`. The scenarios are those of the next `decide`, without the corners.
-        The reserve plays no part.
+        The scenarios are those of the next `decide`, without the corners. The reserve plays no part.
+
+        Args:
+            state: The plant's state now, shape `(n_states,)`.
+            previous: The reference applied at the last step, which is κ = 0.
+            desired: The reference asked for, which is κ = 1.
+            measured: The present value of each signal that the plant declares as measured.
+            scenarios: Disturbances of shape `(n, horizon, n_states)`, in place of sampled ones.
+
+        Returns:
+            A boolean array of shape `(grid_size, n_scenarios)`. Row 0 is κ = 0. True means that the reference passes
+            the steady-state check, and breaks no limit in that scenario.
+
+        Raises:
+            ValueError: As for `decide`.
+
+        Examples:
+            >>> import rg_gym
+            >>> plant = rg_gym.plants.fuel_cell()
+            >>> ReferenceGovernor(plant, seed=0).feasibility(plant.nominal_state, 200.0, 300.0).shape
+            (32, 64)
         """
         inputs = self._checked(state, previous, desired, measured)
         return self._engine.feasibility(inputs, self._checked_scenarios(scenarios))
@@ -184,6 +220,7 @@ def _problem_with(error: Allowance, analysis: Analysis, settings: Settings) -> P
 
 
 def engine_of(governor: ReferenceGovernor) -> Engine:
+    """What makes a governor's decisions, for callers that batch them and need no checks."""
     return governor._engine
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from .. import checks
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..envs.plant_env import PlantEnv, progress_of
 from ..envs.specs import FixedArguments
 
@@ -32,7 +33,8 @@ class GovernorCallback(FixedArguments, BaseCallback):
 
     The keys are `violations`, and `intervention_rate`, `infeasible_rate` and `mean_correction` (in physical units)
     over the plant steps of the last `window` agent steps. It reads the running totals in `info`, so it also counts
-    the steps inside a held or repeated action.
+    the steps inside a held or repeated action. Someone else's env needs `GovernAction(..., outputs=...)` for its
+    violations to count. Where the callback cannot count, as there or under sb3-contrib's ARS, it warns.
 
     Args:
         window: The agent steps over which the rates are taken.
@@ -40,6 +42,14 @@ class GovernorCallback(FixedArguments, BaseCallback):
 
     Attributes:
         violations: Plant steps at which a limit was broken, in all the training that this callback has watched.
+
+    Examples:
+        >>> from stable_baselines3 import A2C
+        >>> from rg_gym.sb3 import make_vec_env
+        >>> callback = GovernorCallback()
+        >>> model = A2C("MlpPolicy", make_vec_env("FuelCellAirPath-v0", seed=0), seed=0).learn(5, callback)
+        >>> callback.violations
+        0
     """
 
     _FIXED = frozenset(["window"])
@@ -47,6 +57,7 @@ class GovernorCallback(FixedArguments, BaseCallback):
     def __init__(self, window: int = 1000, verbose: int = 0) -> None:
         super().__init__(verbose)
         self.violations = 0
+        self._has_warned = False
         self._window = checks.integer("window", window, 1)
         self._recent: collections.deque[Array] = collections.deque()
         self._recent_sum = np.array(_Work(), float)
@@ -75,19 +86,36 @@ class GovernorCallback(FixedArguments, BaseCallback):
         return totals
 
     def _on_step(self) -> bool:
+        if "infos" not in self.locals or "dones" not in self.locals:
+            self._warn_once(
+                f"GovernorCallback can count nothing, because {type(self.model).__name__} does not show its steps to "
+                'callbacks. Its violations stay at 0 whatever happens. Sum info["cost"] in a wrapper instead, or give '
+                'make_vec_env a monitor_dir and monitor_kwargs={"info_keywords": ("total_violations",)}.'
+            )
+            return True
         infos: list[Info] = self.locals["infos"]
-        counts_violations = any("total_violations" in info for info in infos)  # an env that is not ours does not
+        counts_violations = any("total_violations" in info for info in infos)
         is_governed = any("total_decisions" in info for info in infos)
         if not counts_violations and not is_governed:
             raise ValueError("GovernorCallback needs an rg_gym env or a GovernAction wrapper, and found neither.")
         if counts_violations:
             self._count_violations(infos)
+        else:
+            self._warn_once(
+                "GovernorCallback cannot count violations, because this env does not report its outputs. Its count "
+                "stays at 0 whatever happens. Give GovernAction outputs=, a function from the env to the true outputs."
+            )
         if is_governed:
             self._count_work(infos)
         for index in np.flatnonzero(self.locals["dones"]):
             self._violations_before[index] = 0
             self._work_before[index] = _Work()
         return True
+
+    def _warn_once(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(message, GovernorWarning, stacklevel=2)
 
     def _count_violations(self, infos: list[Info]) -> None:
         for index, info in enumerate(infos):
@@ -131,6 +159,7 @@ class GovernorCallback(FixedArguments, BaseCallback):
 
 
 def _episode_work(info: Info) -> _Work:
+    """The governor's running totals in an `info`."""
     return _Work(
         decisions=info["total_decisions"],
         interventions=info["total_interventions"],

@@ -40,6 +40,21 @@ def load_policy(path: Path, vec_normalize: Path | None = None) -> BasePolicy | T
 
     Returns:
         An object with Stable-Baselines3's `predict`.
+
+    Raises:
+        ValueError: A file is not what it should be, or the two do not belong together.
+        ModuleNotFoundError: The model needs a module that is not installed.
+
+    Examples:
+        >>> import tempfile
+        >>> import rg_gym
+        >>> from stable_baselines3 import A2C
+        >>> env = gym.make("FuelCellAirPath-v0", max_episode_steps=10)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     A2C("MlpPolicy", env, seed=0).save(f"{folder}/model")
+        ...     policy = load_policy(f"{folder}/model")
+        >>> rg_gym.rollout(env, policy, seed=0).steps
+        10
     """
     if not os.path.isfile(path) and not os.fspath(path).endswith(".zip"):
         path = f"{os.fspath(path)}.zip"

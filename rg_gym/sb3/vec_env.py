@@ -26,15 +26,17 @@ from ..envs import PlantEnv, PlantVectorEnv
 from ..envs.simulation import Info
 from ..envs.specs import FixedArguments, adopted
 from ..envs.vector import Step, lost_in_a_batch
+from ..evaluation.storage import Path
 from ..wrappers import GovernAction, HoldAction, vector
 from ..wrappers.base import layers
 from ..wrappers.hold_action import HOLD_FIXED
 from ..wrappers.state_function import PackedFunction
 from ..wrappers.vector.base import wrapper_specs
 from ..wrappers.vector.govern_action import checked_penalty
+from .monitoring import Monitoring
 
+_FIXED_IN_A_VEC_ENV = (HOLD_FIXED - {"penalty"}) | {"hold"}
 # What `gym.make` adds. A batch does their work itself.
-VEC_ENV_FIXED = (HOLD_FIXED - {"penalty"}) | {"hold"}
 _USUAL_WRAPPERS = (gym.wrappers.PassiveEnvChecker, gym.wrappers.OrderEnforcing, gym.wrappers.TimeLimit)
 
 
@@ -46,6 +48,8 @@ def make_vec_env(
     hold: int = 1,
     governed: bool = True,
     env_kwargs: Mapping[str, Any] | None = None,
+    monitor_dir: Path | None = None,
+    monitor_kwargs: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> VecEnv:
     """A `VecEnv` that governs all its envs in one batched call. Its monitor sees the rewards after `penalty`.
@@ -60,7 +64,25 @@ def make_vec_env(
         hold: Plant steps for each action, as `HoldAction` takes them. Every one is governed.
         governed: False leaves the governor out.
         env_kwargs: For `gym.make`, if `env` is an id.
-        **settings: For `GovernAction`.
+        monitor_dir: A folder in which env `i` logs its episodes to `i.monitor.csv`, as under SB3's `make_vec_env`.
+        monitor_kwargs: For SB3's `Monitor`, such as `{"info_keywords": ("total_violations",)}`.
+        **settings: For `GovernAction`, such as `penalty`, `plant`, `state`, `outputs` and `model_error`.
+
+    Returns:
+        A `VecEnv` that is monitored already. For a batch it is no `DummyVecEnv` and has no list `envs`: use its
+        `get_attr`, `set_attr` and `env_method`. Otherwise it is a `DummyVecEnv` of envs under `Monitor`.
+
+    Raises:
+        TypeError: `env` is neither an id nor an env, or a setting is unknown.
+        ValueError: An argument is out of range, or the governor does not fit the env.
+
+    Examples:
+        >>> envs = make_vec_env("FuelCellAirPath-v0", n_envs=2, seed=0, hold=10)
+        >>> envs.reset().shape
+        (2, 10)
+        >>> *_, infos = envs.step(np.ones((2, 1)))
+        >>> [info["total_decisions"] for info in infos]
+        [10, 10]
     """
     n_envs = checks.integer("n_envs", n_envs, 1)
     hold = checks.integer("hold", hold, 1)
@@ -76,18 +98,19 @@ def make_vec_env(
             "For a function that makes an env, use Stable-Baselines3's own make_vec_env."
         )
 
+    monitoring = Monitoring.checked(monitor_dir, monitor_kwargs)
     template = gym.make(env, **env_kwargs or {}) if isinstance(env, str) else env
     governing = settings if governed else None
     tied = _tied_to(template, {name: settings.get(name) for name in ("state", "measured", "outputs")})
     settings.update(tied)
-    lost = _lost_in_a_batch(template) + [f"the tie of {name}= to its env" for name in tied]
+    lost = _lost_in_a_batch(template) + [f"the tie of {name}= to its env" for name in tied] + monitoring.lost_in_a_batch
     envs: VecEnv
     if lost:
         if isinstance(env, str):
             singles = [template, *(gym.make(env, **env_kwargs or {}) for _ in range(n_envs - 1))]
         else:
             singles = [_fresh_copy(template) for _ in range(n_envs)]
-        envs = _one_by_one(singles, hold, governing)
+        envs = _one_by_one(singles, hold, governing, monitoring)
         warnings.warn(
             f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. "
             "For a reward of your own at full speed, give the env reward=.",
@@ -95,7 +118,7 @@ def make_vec_env(
             stacklevel=2,
         )
     else:
-        envs = _batched(template, n_envs, hold, governing)
+        envs = _batched(template, n_envs, hold, governing, monitoring)
     if seed is not None:
         envs.seed(seed)
         envs.action_space.seed(seed)
@@ -103,6 +126,7 @@ def make_vec_env(
 
 
 def _lost_in_a_batch(env: gym.Env) -> list[str]:
+    """What a batch of this env would not run, in words."""
     base = env.unwrapped
     lost = [f"the wrapper {type(layer).__name__}" for layer in layers(env) if type(layer) not in _USUAL_WRAPPERS]
     if isinstance(base, PlantEnv):
@@ -117,6 +141,7 @@ def _tied_to(env: gym.Env, candidates: Mapping[str, object]) -> dict[str, Packed
 
 
 def _fresh_copy(env: gym.Env) -> gym.Env:
+    """A copy that shares nothing with the env, not even through a function that a wrapper holds."""
     twin = copy.deepcopy(env)
     for layer, copied in zip([*layers(env), env.unwrapped], [*layers(twin), twin.unwrapped], strict=True):
         # deepcopy shares functions, such as that of a TransformReward.
@@ -127,7 +152,9 @@ def _fresh_copy(env: gym.Env) -> gym.Env:
     return twin
 
 
-def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None) -> BatchedVecEnv:
+def _batched(
+    template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, Any] | None, monitoring: Monitoring
+) -> BatchedVecEnv:
     assert isinstance(template.unwrapped, PlantEnv)
     limits = [layer._max_episode_steps for layer in layers(template) if type(layer) is gym.wrappers.TimeLimit]
     envs: VectorEnv = PlantVectorEnv(template.unwrapped, n_envs, AutoresetMode.DISABLED, min(limits, default=None))
@@ -135,25 +162,30 @@ def _batched(template: gym.Env, n_envs: int, hold: int, settings: Mapping[str, A
         envs = vector.GovernAction(envs, **settings)
     if hold > 1:
         envs = vector.HoldAction(envs, hold)
-    return BatchedVecEnv(envs, template.spec)
+    return BatchedVecEnv(envs, template.spec, monitoring)
 
 
-def _one_by_one(singles: list[gym.Env], hold: int, settings: Mapping[str, Any] | None) -> DummyVecEnv:
+def _one_by_one(
+    singles: list[gym.Env], hold: int, settings: Mapping[str, Any] | None, monitoring: Monitoring
+) -> DummyVecEnv:
     shared = dict(settings or {})
     penalties = np.broadcast_to(checked_penalty(shared.pop("penalty", 0.0), len(singles)), len(singles))
 
-    def wrapped(env: gym.Env, penalty: float) -> gym.Env:
+    def wrapped(number: int) -> gym.Env:
+        env = singles[number]
         if settings is not None:
-            env = GovernAction(env, penalty=penalty, **shared)
+            env = GovernAction(env, penalty=penalties[number], **shared)
         if hold > 1:
             env = HoldAction(env, hold)
-        return Monitor(env)
+        return monitoring.monitored(env, number)
 
-    return _OneByOne([functools.partial(wrapped, *each) for each in zip(singles, penalties, strict=True)])
+    return _OneByOne([functools.partial(wrapped, number) for number in range(len(singles))])
 
 
 class _OneByOne(FixedArguments, DummyVecEnv):
-    _FIXED = VEC_ENV_FIXED
+    """A `DummyVecEnv` whose `penalty` and `spec` work as those of a batch do."""
+
+    _FIXED = _FIXED_IN_A_VEC_ENV
 
     @property
     def penalty(self) -> Plain:
@@ -193,11 +225,12 @@ class BatchedVecEnv(FixedArguments, VecEnv):
     Args:
         envs: A `PlantVectorEnv` that never resets by itself, under our vector wrappers.
         spec: That of one of its envs, without them.
+        monitoring: What to record of each episode, and where.
     """
 
-    _FIXED = VEC_ENV_FIXED
+    _FIXED = _FIXED_IN_A_VEC_ENV
 
-    def __init__(self, envs: VectorEnv, spec: EnvSpec | None) -> None:
+    def __init__(self, envs: VectorEnv, spec: EnvSpec | None, monitoring: Monitoring) -> None:
         assert isinstance(envs.unwrapped, PlantVectorEnv)
         self._envs = envs
         self._batch = envs.unwrapped
@@ -208,6 +241,8 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         self.episode_lengths = np.zeros(envs.num_envs, int)
         self.episode_count = 0
         self.t_start = time.time()
+        self._info_keywords = monitoring.info_keywords
+        self._writers = monitoring.writers(envs.num_envs, spec.id if spec else None, self.t_start)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = {**self.metadata, "render_fps": envs.metadata["render_fps"]}
 
@@ -261,7 +296,10 @@ class BatchedVecEnv(FixedArguments, VecEnv):
                 "r": round(self.episode_returns.item(env), 6),
                 "l": self.episode_lengths.item(env),
                 "t": round(time.time() - self.t_start, 6),
+                **{key: infos[env][key] for key in self._info_keywords},
             }
+            if self._writers:
+                self._writers[env].write_row(infos[env]["episode"])
         if finished:
             self.episode_count += len(finished)
             observations = self._restart(finished)
@@ -269,6 +307,8 @@ class BatchedVecEnv(FixedArguments, VecEnv):
 
     def close(self) -> None:
         self._envs.close()
+        for writer in self._writers:
+            writer.close()
 
     def get_images(self) -> Sequence[Array | None]:
         return self._batch.call("render")
@@ -333,6 +373,7 @@ class BatchedVecEnv(FixedArguments, VecEnv):
         seeds: list[int | None] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> Array:
+        """Reset these envs, and give the observations of all."""
         mask = np.zeros(self.num_envs, bool)
         mask[envs] = True
         observations, info = self._envs.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})  # type: ignore[arg-type]

@@ -12,6 +12,8 @@ from ..envs.specs import FixedArguments, is_fixed, refuse_to_set
 
 
 class OwnWrapper(FixedArguments, gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """A wrapper of ours: it puts its arguments into the spec, and refuses to have a fixed one set."""
+
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         self._cached_spec = None  # the governor's penalty may have changed
@@ -77,6 +79,7 @@ def five_values(result: Any) -> Any:
 
 
 def report_changed(env: AnyEnv, certified: object, received: object) -> NoReturn:
+    """Raise the error for a plant that did not get what was certified, and name the wrappers that may be why."""
     names = [type(layer).__name__ for layer in layers(env) if not type(layer).__module__.startswith("gymnasium.")]
     raise RuntimeError(
         f"The governor certified one step at {certified}, but the plant got {received}. A wrapper inside the "

@@ -104,6 +104,7 @@ def _warn_if_scaled(plant: Plant, box_low: Array, box_high: Array) -> None:
 
 
 def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:
+    """The two ends of `action_range`, each with a value for each of `size` references."""
     form = f"action_range must be (low, high), each one number or {size} of them, with low below high"
     if not isinstance(action_range, Sequence | np.ndarray) or len(action_range) != 2:
         raise ValueError(f"{form}, got {action_range!r:.100}.")
@@ -114,7 +115,10 @@ def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:
 
 
 class Sensors:
-    """`model` is the governor's, and `simulated` the env's if the env is ours."""
+    """Reads a decision's states and measured signals, from our env itself or through the user's functions.
+
+    `model` is the governor's, and `simulated` the env's if the env is ours.
+    """
 
     def __init__(
         self, model: Model, simulated: Model | None, state: StateFunction | None, measured: StateFunction | None
@@ -147,6 +151,7 @@ class Sensors:
         return OperatingPoint(self.state_of_one(own), own.references, measured)
 
     def state_of_one(self, own: OperatingPoint) -> Array:
+        """The state of a single env, in a row."""
         if self._state is None:
             return own.states
         return checks.finite("The result of state=", self._state(), (self._model.n_states,))[None]
@@ -175,6 +180,7 @@ class Sensors:
 
 
 def _at_rows(signals: object, rows: Array, n_envs: int) -> object:
+    """The measured signals of some envs only. What is no dict is left for `checked_values` to refuse."""
     if not isinstance(signals, Mapping):
         return signals
     chosen = {}
@@ -188,7 +194,7 @@ def _at_rows(signals: object, rows: Array, n_envs: int) -> object:
 
 @dataclasses.dataclass
 class Totals:
-    """Over an episode so far."""
+    """The governor's work over an episode so far: numbers for one env, or arrays for a batch."""
 
     decisions: Plain = 0
     interventions: Plain = 0
@@ -196,12 +202,14 @@ class Totals:
     correction: Plain = 0.0
 
     def add(self, correction: Plain, feasible: Plain, decided: Plain = True) -> None:
+        """Count a step, for the envs that have `decided`."""
         self.decisions += decided
         self.interventions += correction > 0
         self.infeasible += 1 - feasible
         self.correction += correction
 
     def info(self, desired: Plain, kappa: Plain, intervened: Plain, feasible: Plain, recovered: Plain) -> Info:
+        """The governor's keys of `info`, for a step with this decision."""
         return {
             "desired": desired,
             "kappa": kappa,
@@ -308,7 +316,7 @@ class Filter:
             self.keys[env] = new_key(self._seed, seed)
 
     def decide(self, point: OperatingPoint, desired: Array, keys: Array) -> Decisions:
-        """It changes nothing."""
+        """A decision for each row. It changes nothing, so it can be asked for in advance."""
         decisions = self._engine.decide(point.states, point.references, desired, point.measured, keys)
         if self._rounds_as_action:
             # The paper preset reproduces stored rollouts to the last bit, and their

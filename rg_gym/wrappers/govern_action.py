@@ -46,17 +46,28 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
     """Replaces each action by the nearest one, on the way from the last, that keeps the plant within its limits.
 
     `info` gains `desired`, `kappa`, `intervened`, `feasible` and `recovered`, and the episode's
-    `total_decisions`, `total_interventions`, `total_infeasible` and `total_correction`.
+    `total_decisions`, `total_interventions`, `total_infeasible` and `total_correction`. With `outputs`, it also gains
+    what one of our envs reports: `cost`, `total_violations`, and each limited output whose name the env does not use.
+
+    Around someone else's env, it warns once if the state keeps leaving what the model and its declared noise allow.
 
     Args:
         env: One of our envs, or any env whose action stands for the reference of `plant`.
         plant: The model to predict with. By default the env's own.
         state: A function from `env` to the plant's state. By default the env's true state.
         measured: A function from `env` to a dict of the plant's measured signals. By default the env's own.
+        outputs: A function from `env` to a dict with the true value of each output that has a limit. It is called
+            after each reset and step. Violations are then counted by these, and no longer by the model.
+        model_error: What `rg_gym.model_error` measured for this plant. The governor leaves room for it.
         action_range: `(low, high)`: the references that the ends of the action space stand for, in an env that
             is not ours. By default its action is the reference itself.
         penalty: The weight in the reward of the squared correction, in units of half the reference range.
         **settings: Those of `ReferenceGovernor`. The seed of `reset` also seeds the scenarios.
+
+    Raises:
+        TypeError: `env` is a vector env, or a setting is unknown.
+        ValueError: The plant does not fit the env, a wrapper inside would change the certified action, or
+            `model_error` belongs to another plant or leaves no room.
 
     Examples:
         >>> env = GovernAction(gym.make("FuelCellAirPath-v0", profile="paper"))
@@ -112,11 +123,12 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
 
     @property
     def governor(self) -> ReferenceGovernor:
+        """The `ReferenceGovernor` inside, with its `plant`, its `settings` and its `backend`."""
         return self._filter.governor
 
     @property
     def penalty(self) -> float:
-        """It can be assigned to, also through `set_wrapper_attr`, and counts from the next step."""
+        """The weight of the squared correction. It can be set, also by `set_wrapper_attr`, for the next step on."""
         return self._penalty
 
     @penalty.setter
@@ -125,6 +137,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """The env's spec with this wrapper and its present penalty, from which `gym.make` makes both again."""
         spec = super().spec
         if spec is not None and self._records_own_arguments:
             *_, own = spec.additional_wrappers
@@ -132,6 +145,18 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         return spec
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start an episode, and forget the last one.
+
+        Args:
+            seed: For the env. It also seeds the governor's scenarios, in a stream of their own.
+            options: For the env.
+
+        Returns:
+            The env's observation, and its `info` with the governor's keys.
+
+        Raises:
+            ValueError: `outputs` lacks a limited output, or gives one that is not a finite number.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         if self._simulation is None:
             self._foreign_point = self._filter.unknown_point()
@@ -146,12 +171,33 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         return observation, {**info, **idle}
 
     def action(self, action: Any) -> Array:
-        """The action that `step` would pass on now. Asking changes nothing."""
+        """Ask what `step` would pass on now. Asking changes nothing.
+
+        Args:
+            action: What the policy wants, in the env's action space.
+
+        Returns:
+            The governed action, in the same space.
+        """
         own = self._own_point()
         decisions = self._decide(own, self._desired(action))
         return self._action_for(checks.plain(decisions.references[0]))
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        """Govern an action, and step the env with the result.
+
+        Args:
+            action: What the policy wants, in the env's action space. One outside that is clipped.
+
+        Returns:
+            The observation, the reward less any penalty, whether the episode terminated, whether it was truncated,
+            and `info`.
+
+        Raises:
+            ValueError: The action, or what `state`, `measured` or `outputs` gives, has a wrong shape or is not finite.
+            RuntimeError: A wrapper inside changed or repeated the certified action.
+            gymnasium.error.ResetNeeded: No episode has begun.
+        """
         own = self._own_point()
         desired = self._desired(action)
         decisions = self._decide(own, desired)
@@ -175,6 +221,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         return observation, reward, terminated, truncated, {**info, **ours}
 
     def _own_point(self) -> OperatingPoint:
+        """What is known without the user's functions: all of our env, or the last reference of another."""
         if self._simulation:
             self._simulation.require_reset()
             return self._simulation.operating_point()
@@ -232,6 +279,7 @@ def _with_truth(info: Info, truth: TrueOutputs, stepped: Array, restarted: Array
 
 
 def _length(value: Plain) -> float:
+    """The Euclidean length of a reference's change."""
     if isinstance(value, float):
         return abs(value)
     return math.hypot(*value.tolist())
@@ -246,6 +294,7 @@ class LastStep(NamedTuple):
 
 
 def last_step_of(wrapper: GovernAction) -> LastStep:
+    """Of the wrapper's last step."""
     latest = wrapper._latest
     return LastStep(wrapper._own_point().references[0].copy(), latest.seconds, latest.point.measured.ravel().copy())
 

@@ -47,6 +47,17 @@ class HoldAction(OwnWrapper):
     Args:
         env: The env to step.
         steps: Plant steps for each action.
+
+    Raises:
+        TypeError: `env` is a vector env.
+        ValueError: `steps` is not a whole number of at least 1.
+
+    Examples:
+        >>> from rg_gym.wrappers import GovernAction
+        >>> env = HoldAction(GovernAction(gym.make("FuelCellAirPath-v0")), 10)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([1.0])[4]["total_decisions"]
+        10
     """
 
     _FIXED = HOLD_FIXED
@@ -62,6 +73,15 @@ class HoldAction(OwnWrapper):
         self.metadata = held_metadata(env.metadata, self._steps)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        """Take the steps of one hold, or fewer if the episode ends.
+
+        Args:
+            action: What to give the env at each of them.
+
+        Returns:
+            The last observation, the sum of the rewards, whether the episode terminated, whether it was truncated,
+            and the last `info` with what happened earlier in the hold.
+        """
         total = 0.0
         merged: Info = {}
         for _ in range(self._steps):

@@ -19,6 +19,8 @@ _REFUSE_SINGLE = "rg_gym.wrappers.vector.base:refuse_single"
 
 
 class OwnVectorWrapper(FixedArguments, VectorWrapper):
+    """A vector wrapper of ours, which `gym.make_vec` can make again from its spec."""
+
     def _keywords(self) -> dict[str, Any]:
         """The arguments that would make this wrapper again."""
         raise NotImplementedError
@@ -39,12 +41,14 @@ class OwnVectorWrapper(FixedArguments, VectorWrapper):
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
+        """When the env inside resets an episode that has ended."""
         # The attribute first: the metadata of Gymnasium's vector envs can be shared among them.
         mode = getattr(self.unwrapped, "autoreset_mode", None)
         return AutoresetMode(mode or self.env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
 
 
 def require_vector_env(env: object, wrapper: str) -> None:
+    """Refuse anything else, and name the single form of this `wrapper`."""
     if not isinstance(env, VectorEnv):
         raise TypeError(
             f"env must be a Gymnasium vector env, got {type(env).__name__}. For a single env use "
@@ -78,6 +82,7 @@ def rebuild(
     vector_wrappers: Sequence[Mapping[str, Any]],
     **changes: Any,
 ) -> VectorEnv:
+    """The vector entry point of a wrapped batch's spec: make the `inner` env, and put the wrappers round it."""
     for wrapper in vector_wrappers:
         if wrapper["kwargs"] is None:
             raise ValueError(
@@ -95,4 +100,5 @@ def rebuild(
 
 
 def refuse_single(**_: object) -> NoReturn:
+    """The single entry point of such a spec, which stands for no single env."""
     raise ValueError("This is the spec of a governed or held vector env. Rebuild it with gymnasium.make_vec.")

@@ -29,6 +29,8 @@ from .base import OwnVectorWrapper, require_vector_env
 
 
 class OurPlants(Protocol):
+    """How the wrapper reaches the plants of our envs, wherever those run."""
+
     task: Task
 
     def operating_point(self) -> OperatingPoint: ...
@@ -41,6 +43,8 @@ class OurPlants(Protocol):
 
 
 class Batch:
+    """The plants of a `PlantVectorEnv`, which are rows of one simulation."""
+
     def __init__(self, envs: PlantVectorEnv) -> None:
         self._simulation = batch_simulation_of(envs)
         self._steps_before = self._simulation.steps.copy()
@@ -58,6 +62,8 @@ class Batch:
 
 
 class SubEnvs:
+    """Our single envs inside one of Gymnasium's vector envs, which may be in other processes."""
+
     def __init__(self, envs: SyncVectorEnv | AsyncVectorEnv) -> None:
         self._envs = envs
         self.task, *others = envs.get_attr("_task")
@@ -128,8 +134,24 @@ class _Verdicts(NamedTuple):
 class GovernAction(OwnVectorWrapper, VectorActionWrapper):
     """Governs all envs in one batched call, each exactly as `rg_gym.wrappers.GovernAction` would.
 
-    It takes the same arguments. `state` and `measured` get the vector env. `state` returns a state in each row, and
-    `measured` gives each signal one value, or one for each env.
+    `info` gains the same keys, each with a value for each env.
+
+    Args:
+        env: A batch of our envs, or any vector env whose action stands for the reference of `plant`.
+        plant: The model to predict with. By default the envs' own.
+        state: A function from the vector env to the states, shape `(num_envs, n_states)`.
+        measured: A function from the vector env to a dict that gives each signal one value, or one for each env.
+        outputs: A function from the vector env to a dict of the true limited outputs, each of shape `(num_envs,)`.
+            It does not work under `AutoresetMode.SAME_STEP`, which hides the end of an episode.
+        model_error: What `rg_gym.model_error` measured on one of the envs.
+        action_range: `(low, high)`: the references that the ends of the action space stand for, in envs not ours.
+        penalty: The weight in the reward of the squared correction: one number, or one for each env.
+        **settings: Those of `ReferenceGovernor`.
+
+    Raises:
+        TypeError: `env` is a single env, or a setting is unknown.
+        ValueError: The envs differ in their plant, the plant does not fit them, or a wrapper inside would change
+            the certified actions.
 
     Examples:
         >>> envs = GovernAction(gym.make_vec("FuelCellAirPath-v0", num_envs=4))
@@ -189,6 +211,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
 
     @property
     def governor(self) -> ReferenceGovernor:
+        """The one `ReferenceGovernor` that serves all envs."""
         return self._filter.governor
 
     @property
@@ -201,6 +224,15 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         self._penalty = checked_penalty(penalty, self.num_envs)
 
     def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start an episode in every env, or in those of `options["reset_mask"]`.
+
+        Args:
+            seed: That of the first env, from which the others count up, or a list with one for each.
+            options: For the envs.
+
+        Returns:
+            The observations of all envs, and `info`, whose masks tell which were reset.
+        """
         seeds = seed_list(seed, self.num_envs)
         mask = reset_mask(options, self.num_envs)
         if isinstance(options, dict):
@@ -217,10 +249,26 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         return observations, {**info, **self._info(verdicts, mask)}
 
     def actions(self, actions: Any) -> Array:
-        """The actions that `step` would pass on now. Asking changes nothing."""
+        """Ask what `step` would pass on now. Asking changes nothing.
+
+        Args:
+            actions: What the policy wants, with a row for each env.
+
+        Returns:
+            The governed actions, in the same shape.
+        """
         return self._actions_for(self._govern(actions).decisions.references)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Info]:
+        """Govern the actions in one call, and step the envs with the result.
+
+        Args:
+            actions: A row for each env.
+
+        Returns:
+            The observations, the rewards, which episodes terminated, which were truncated, and `info`. Each has a row
+            or a value for each env.
+        """
         waiting = self._ended
         running = ~waiting
         verdicts = self._govern(actions, self._filter.mismatch)
@@ -291,6 +339,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         return scale.actions(references).astype(scale.dtype).reshape(self._shape)
 
     def _check_received(self, certified: Array, step: Step, running: Array, were_reset: bool) -> None:
+        """Make sure that each running env took one step, at the certified reference."""
         assert self._plants is not None
         if self._plants.has_repeated():
             report_changed(self.env, certified.ravel(), "several")
@@ -325,6 +374,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
 
 
 def checked_penalty(penalty: ArrayLike, n_envs: int) -> Plain:
+    """One weight, or a read-only array with one for each env."""
     if np.ndim(penalty) == 0:
         return checks.real("penalty", penalty, 0, allow_low=True)
     weights = checks.finite("penalty", penalty, (n_envs,))

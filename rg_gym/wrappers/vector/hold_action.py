@@ -48,6 +48,15 @@ class HoldAction(OwnVectorWrapper):
         self._has_warned = False
 
     def reset(self, *, seed: Seeds = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start an episode in every env, or in those of `options["reset_mask"]`.
+
+        Args:
+            seed: That of the first env, from which the others count up, or a list with one for each.
+            options: For the envs.
+
+        Returns:
+            The observations of all envs, and `info`, whose masks tell which were reset.
+        """
         mask = reset_mask(options, self.num_envs)
         if isinstance(options, dict):
             options = dict(options)  # Gymnasium's vector envs take "reset_mask" out of the dict that they get
@@ -56,6 +65,15 @@ class HoldAction(OwnVectorWrapper):
         return result
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Info]:
+        """Take the steps of one hold. Rewards and `info` are of the whole hold.
+
+        Args:
+            actions: A row for each env.
+
+        Returns:
+            The observations, the rewards, which episodes terminated, which were truncated, and `info`. Each has a row
+            or a value for each env.
+        """
         base = self.unwrapped
         if not (self._can_wait and isinstance(base, PlantVectorEnv)):
             return tuple(self._hold_until_one_ends(actions))  # type: ignore[return-value]
@@ -84,6 +102,7 @@ class HoldAction(OwnVectorWrapper):
         return held
 
     def _hold_until_one_ends(self, actions: object) -> Step:
+        """For envs that reset by themselves, so that a further step would belong to another episode."""
         mode = self.autoreset_mode
         was_reset = self._ended & (mode is AutoresetMode.NEXT_STEP)
         held = Step(*self.env.step(actions))
