@@ -17,6 +17,7 @@ nav:
   - Guides:
       - Your own plant: own-plant.md
       - Checking a plant: stress.md
+      - Someone else's simulator: simulators.md
       - The envs: envs.md
       - Training: training.md
       - Demand profiles: profiles.md

@@ -19,6 +19,7 @@ SCRIPTS = {
     "examples/own_plant.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations"),
     "examples/fast_charge.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations, 80% full after 1\d\.\d min"),
     "examples/foreign_env.py": ("", r"ungoverned: .*broken.*\ngoverned: .*kept"),
+    "examples/mujoco_pendulum.py": ("--measure 20000 --train 2048 --episodes 1", r"True violations in training: 0\n"),
     "examples/train_ppo.py": ("--decisions 1024 --episodes 1", r"training: 0\n"),
     "examples/train_sac.py": ("--decisions 200 --episodes 1", r"training: 0\n"),
     "examples/penalty.py": ("--decisions 1024 --episodes 1", r"intervention rate"),
@@ -34,6 +35,11 @@ def skip_without_sb3(code):
         pytest.skip("needs the extra sb3")
 
 
+def skip_without_mujoco(script):
+    if "mujoco" in script and importlib.util.find_spec("mujoco") is None:
+        pytest.skip("needs the extra mujoco")
+
+
 def test_every_script_is_listed():
     found = {
         path.relative_to(ROOT).as_posix() for name in ("examples", "benchmarks") for path in ROOT.glob(f"{name}/*.py")
@@ -44,6 +50,7 @@ def test_every_script_is_listed():
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_script(tmp_path, script):
     skip_without_sb3((ROOT / script).read_text("utf-8"))
+    skip_without_mujoco(script)
     arguments, expected = SCRIPTS[script]
     result = subprocess.run(
         [sys.executable, ROOT / script, *arguments.split()], cwd=tmp_path, capture_output=True, text=True

@@ -315,7 +315,8 @@ class Task:
 
         sound = self._is_sound(moved, outputs)
         within_limits = sound
-        for margin in model.margins.run(before) + model.margins.run(after):
+        from_start = model.least_margins if model.between_samples else model.margins
+        for margin in from_start.run(before) + model.margins.run(after):
             within_limits = within_limits & (margin >= 0) & (margin < math.inf)
         cost = np.where(within_limits, 0.0, 1.0)
 

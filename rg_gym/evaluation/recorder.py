@@ -193,7 +193,8 @@ def readings_of(model: Model, at_start: Array, ends: Array) -> Readings:
     """What a model says of steps that went from these points to these states."""
     start = at_start[:, model.layout.columns.state]
     at_end = model.with_states(at_start, ends)
-    is_safe = within_limits(start, model.margins(at_start)) & within_limits(ends, model.margins(at_end))
+    from_start = model.least_margins if model.between_samples else model.margins
+    is_safe = within_limits(start, from_start(at_start)) & within_limits(ends, model.margins(at_end))
     return Readings(
         state=start,
         reference=checks.plain_rows(at_start[:, model.layout.columns.reference]),

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis
 from ..backends.choose import check_backend
 from ..checks import Array, GovernorWarning
 from ..definition.plant import Plant, analysis_of
@@ -63,10 +62,11 @@ class ReferenceGovernor:
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._key = new_key(self._seed)
         check_backend(analysis, self._settings.backend, self._settings.precision)
-        if model_error is None:
-            problem = make_problem(analysis, self._settings)
-        else:
-            problem = _problem_with(model_error, analysis, self._settings)
+        problem = make_problem(analysis, self._settings)  # first, so that a fault of the settings is reported as such
+        self._allowance = None
+        if model_error is not None:
+            self._allowance = _checked_allowance(model_error, problem)
+            problem = _with_allowance(problem, self._allowance)
         warn_about_settings(problem)
         self._engine = Engine(problem)
 
@@ -197,26 +197,29 @@ class NoRoomError(ValueError):
     """A model's error leaves no reference that could be held."""
 
 
-def _problem_with(error: Allowance, analysis: Analysis, settings: Settings) -> Problem:
-    """A problem that allows for a model's error. It warns of any reason not to rely on that."""
+def _checked_allowance(error: Allowance, problem: Problem) -> Array:
+    """The table of a model's error for this problem, with a warning for each reason not to rely on it."""
     if not isinstance(error, Allowance):
         raise TypeError(
             f"model_error must be what rg_gym.model_error(env) or ModelError.load(path) returns, got {error!r:.100}."
         )
-    allowance = error.rows_for(analysis.model, settings.horizon)
-    make_problem(analysis, settings)  # so that a fault of the settings themselves is reported as such
-    try:
-        problem = make_problem(analysis, settings, allowance=allowance)
-    except ValueError:
-        shares = allowance[-1] / analysis.nominal_margins
-        raise NoRoomError(
-            f"model_error leaves no room: it takes {shares.max():.0%} of the nominal margin of "
-            f"{analysis.model.constraints[shares.argmax()].name!r}, and no steady state keeps that and epsilon too. "
-            "Improve the model, for which ModelError.plot shows where it errs, widen the limit, or lower epsilon."
-        ) from None
+    settings = problem.settings
+    allowance = error.rows_for(problem.model, settings.horizon)
     for doubt in error.doubts(settings.epsilon, settings.reserve):
         warnings.warn(doubt, GovernorWarning, stacklevel=3)
-    return problem
+    return allowance
+
+
+def _with_allowance(problem: Problem, allowance: Array) -> Problem:
+    try:
+        return make_problem(problem.analysis, problem.settings, allowance=allowance)
+    except ValueError:
+        shares = allowance[-1] / problem.analysis.nominal_margins
+        raise NoRoomError(
+            f"model_error leaves no room: it takes {shares.max():.0%} of the nominal margin of "
+            f"{problem.model.constraints[shares.argmax()].name!r}, and no steady state keeps that and epsilon too. "
+            "Improve the model, for which ModelError.plot shows where it errs, widen the limit, or lower epsilon."
+        ) from None
 
 
 def engine_of(governor: ReferenceGovernor) -> Engine:
@@ -228,6 +231,6 @@ def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
     problem = governor._engine.problem
     if grid is not None:
-        problem = make_problem(problem.analysis, problem.settings, grid, problem.ensemble.allowance)
+        problem = make_problem(problem.analysis, problem.settings, grid, governor._allowance)
     governor._engine = Engine(problem, n_envs)
     return governor._engine

@@ -189,7 +189,7 @@ def make_problem(
         n_corners=corners if settings.vertex_steps else 0,
         n_sampled=settings.n_scenarios if corners else 1,  # with nothing uncertain, all are the same one
         vertex_steps=settings.vertex_steps,
-        allowance=allowance,
+        allowance=None if allowance is None else _allowance_in_scenarios(allowance, settings),
     )
     # Under a backup, a candidate only fails when the plant has all but stopped, so a short prediction tells nothing.
     screens = settings.refinements and not analysis.plan.has_feedback
@@ -213,6 +213,16 @@ def make_problem(
         nominal=nominal,
         grid=grid,
     )
+
+
+def _allowance_in_scenarios(allowance: Array, settings: Settings) -> Array:
+    """The part of the allowance for model error that a hold must keep too.
+
+    A move keeps all of it, in the reserve. The error then uses some up, as it is meant to, so demanding all of the
+    hold would send the governor into recovery at every turn. Demanding none would let it react too late. The first row
+    is the error of the outputs' own formulas, which is there at every step.
+    """
+    return np.maximum(allowance / 2, allowance[0]) if settings.reserve else allowance
 
 
 def _clearance(analysis: Analysis, settings: Settings) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from .flows import SampledFlow
 from .model import Model
 
 _SAME = 1e-6  # of a value's size: far above rounding, and far below any change that a user makes on purpose
@@ -40,7 +41,7 @@ class Signature(NamedTuple):
     def of(cls, model: Model, points: dict[str, Array]) -> Signature:
         """`points` has some of the keywords of `Model.points`."""
         stacked = model.points(**points)
-        results = {"dynamics": model.law(stacked), "outputs": model.margins(stacked)}
+        results = {"dynamics": _equations(model, stacked), "outputs": model.margins(stacked)}
         finite_results = {name: np.where(np.isfinite(values), values, 0.0) for name, values in results.items()}
         return cls(sides_of(model), _declared(model), points, finite_results)
 
@@ -90,6 +91,15 @@ class Signature(NamedTuple):
 def sides_of(model: Model) -> tuple[str, ...]:
     """Each constraint in words, such as "angle <= 0.12"."""
     return tuple(f"{each.name} {'>=' if each.sign > 0 else '<='} {each.bound:.9g}" for each in model.constraints)
+
+
+def _equations(model: Model, points: Array) -> Array:
+    """What the user's own functions give, before any integration."""
+    flow = model.flow
+    if not isinstance(flow, SampledFlow):
+        return model.law(points)
+    controls = flow.controller(points)
+    return np.hstack([flow.dynamics(points, controls[:, : flow.n_inputs]), controls])
 
 
 def _declared(model: Model) -> dict[str, Array]:

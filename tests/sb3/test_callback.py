@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from simulators import outputs, shared_spring, simulator, state
 from support import FUEL_CELL
 
 import rg_gym
@@ -126,3 +127,26 @@ def test_an_env_with_nothing_to_count_is_refused():
 def test_the_window_cannot_be_set_later():
     with pytest.raises(AttributeError, match="window"):
         GovernorCallback().window = 10
+
+
+@pytest.mark.filterwarnings("ignore:A batch would lose", "ignore:The env does not follow")
+def test_a_simulator_is_counted_by_its_true_outputs():
+    def train(**options):
+        envs = make_vec_env(simulator(sensor=3.0), 2, seed=0, plant=shared_spring(), state=state, **options)
+        callback = GovernorCallback()
+        PPO("MlpPolicy", envs, n_steps=64, n_epochs=1, seed=0).learn(128, callback)
+        return callback.violations, sum(map(sum, envs.get_attr("broken")))
+
+    counted, broken = train(outputs=outputs)
+    assert counted == broken > 0
+    with pytest.warns(rg_gym.GovernorWarning, match="cannot count violations"):
+        train()
+
+
+def test_an_algorithm_that_hides_its_steps_gets_a_warning():
+    callback = GovernorCallback()
+    callback.init_callback(PPO("MlpPolicy", make_vec_env(FUEL_CELL)))
+    callback.on_training_start({}, {})
+    with pytest.warns(rg_gym.GovernorWarning, match="GovernorCallback can count nothing") as caught:
+        assert callback.on_step() and callback.on_step()
+    assert len(caught) == 1

@@ -205,3 +205,27 @@ def test_a_function_tied_to_the_given_env_is_not_batched():
 def test_each_envs_spec_has_its_own_penalty(wrap):
     envs = make_vec_env(wrap(gym.make(FUEL_CELL)), 2, penalty=[1.0, 2.0])
     assert [gym.make(spec).penalty for spec in envs.get_attr("spec")] == [1, 2]
+
+
+@pytest.mark.filterwarnings("ignore:A batch would lose")
+@pytest.mark.parametrize("more", [{}, {"allow_early_resets": False}], ids=["batched", "one by one"])
+def test_monitor_files_are_those_of_sb3(tmp_path, more):
+    options = {"info_keywords": ("total_interventions",), **more}
+    ours = make_vec_env(
+        FUEL_CELL, 2, seed=1, hold=10, env_kwargs=SHORT, penalty=1.0, monitor_dir=tmp_path / "a", monitor_kwargs=options
+    )
+    theirs = env_util.make_vec_env(make_env, 2, seed=1, monitor_dir=str(tmp_path / "b"), monitor_kwargs=options)
+    assert isinstance(ours, DummyVecEnv) == bool(more)
+    for envs in (ours, theirs):
+        envs.reset()
+        for _ in range(8):
+            envs.step(np.ones((2, 1)))
+        envs.close()
+    for name in ("0.monitor.csv", "1.monitor.csv"):
+        found, expected = (np.genfromtxt(tmp_path / each / name, delimiter=",", skip_header=2) for each in "ab")
+        assert found.shape == (2, 4)
+        assert found[:, [0, 1, 3]] == pytest.approx(expected[:, [0, 1, 3]])
+        header, names = (tmp_path / "a" / name).read_text().splitlines()[:2]
+        assert (FUEL_CELL in header, names) == (True, "r,l,t,total_interventions")
+    with pytest.raises(TypeError, match="Did you mean 'info_keywords'"):
+        make_vec_env(FUEL_CELL, monitor_kwargs={"info_keyword": ()})

@@ -204,6 +204,7 @@ class _Findings:
         self.total = Tally(timed=False)
         self.failed: dict[EpisodeSpec, Tally] = {}
         self._by_policy: dict[str, Tally] = collections.defaultdict(lambda: Tally(timed=False))
+        self._between_samples = analysis.model.between_samples
         self._n_references = analysis.model.n_references
         self._nominal: dict[str, float] = {}  # for each limit, the margin of its nearer side
         for constraint, margin in zip(analysis.model.constraints, analysis.nominal_margins.tolist(), strict=True):
@@ -261,7 +262,8 @@ class _Findings:
         shares = self._shares()
         if total.violations:
             broken = ", ".join(repr(name) for name, share in shares.items() if share < 0)
-            cause = f"broke the limit of {broken}" if broken else "gave a state that is not finite"
+            unseen = "broke a limit between two samples" if self._between_samples else "gave a state that is not finite"
+            cause = f"broke the limit of {broken}" if broken else unseen
             return f"FAILED: {total.violations:,} of {total.steps:,} steps {cause}."
         nearest = min(shares, key=shares.__getitem__)
         words = (
