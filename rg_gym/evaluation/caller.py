@@ -147,10 +147,17 @@ def _is_compared(module: object) -> bool:
 def _checksums(module: types.ModuleType) -> dict[str, int]:
     """Of each variable. A submodule becomes one only when it is imported, so modules are left out."""
     return {
-        name: zlib.crc32(repr(_contents(value, _DEEPEST)).encode(errors="replace"))
+        name: _checksum(value)
         for name, value in _compared_items(dict(vars(module)))
-        if not isinstance(value, types.ModuleType)
+        if not issubclass(type(value), types.ModuleType)
     }
+
+
+def _checksum(value: object) -> int:
+    try:
+        return zlib.crc32(repr(_contents(value, _DEEPEST)).encode(errors="replace"))
+    except Exception:  # a proxy may raise anything when it is looked at, in a module that no episode needs
+        return 0
 
 
 def _compared_items(variables: dict[str, object]) -> list[tuple[str, object]]:
@@ -159,7 +166,7 @@ def _compared_items(variables: dict[str, object]) -> list[tuple[str, object]]:
         (name, value)
         for name, value in variables.items()
         if not name.startswith("_")
-        or isinstance(value, types.FunctionType | type)
+        or issubclass(type(value), types.FunctionType | type)  # `isinstance` would wake a lazy proxy
         or (type(value) in (int, float, str) and not name.startswith("__"))
     ]
 

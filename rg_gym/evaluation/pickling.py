@@ -6,9 +6,11 @@ reuses its own class, and overwrites the methods with ones that see a snapshot o
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import io
 import pickle
+import types
 from typing import Any
 
 import cloudpickle
@@ -21,7 +23,7 @@ from .seeding import is_generator, seed_for_good
 class PolicyCopies:
     """Makes copies of a policy as it is now, which share nothing that an episode can change.
 
-    Exception classes and enums are shared, since `except` and `is` go by identity.
+    The classes of exceptions, enums and plain records are shared, since `except`, `is` and `==` go by their identity.
     """
 
     def __init__(self, policy: Policy) -> None:
@@ -53,7 +55,7 @@ class _PolicyPickler(cloudpickle.Pickler):
         self.generators: list[object] = []
 
     def persistent_id(self, value: object) -> int | None:
-        if not isinstance(value, type) or not issubclass(value, BaseException | enum.Enum):
+        if not isinstance(value, type) or not _is_shared(value):
             return None
         self.shared_classes.append(value)
         return len(self.shared_classes) - 1
@@ -66,6 +68,20 @@ class _PolicyPickler(cloudpickle.Pickler):
             return reduced
         make_class, (*definition, _tracking_id, extra), *state = reduced
         return make_class, (*definition, None, extra), *state
+
+
+def _is_shared(kind: type) -> bool:
+    """A record with methods may be the policy itself, and those must read the copy of the script's variables."""
+    if issubclass(kind, BaseException | enum.Enum):
+        return True
+    if not dataclasses.is_dataclass(kind) and not issubclass(kind, tuple):
+        return False
+    members = [member for base in kind.__mro__ for name, member in vars(base).items() if _may_act(name)]
+    return not any(isinstance(member, types.FunctionType | property | classmethod | staticmethod) for member in members)
+
+
+def _may_act(name: str) -> bool:
+    return name == "__call__" or not name.startswith("_")
 
 
 class _PolicyUnpickler(pickle.Unpickler):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import functools
+import glob
 import itertools
 import os
 import random
@@ -29,7 +30,7 @@ _LIBRARY_FOLDERS = tuple(
     os.path.join(folder, "")
     for folder in (
         *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-        *(entry for entry in sys.path if str(entry).endswith(("site-packages", "dist-packages"))),
+        *(entry for entry in sys.path if entry and glob.glob("*.dist-info", root_dir=entry)),  # pip has installed there
         os.path.dirname(os.path.dirname(__file__)),
     )
 )

@@ -6,7 +6,7 @@ on reading the old env, and the governor would certify from a state that is not 
 1. A function that holds parts of its env is pickled with their places instead, and gets the new env's parts.
 2. Where that cannot be done, the copy refuses to run.
 3. A function that neither reads its argument nor holds a part of the env cannot be following the copy, unless both
-   use something outside. It gets a warning, and so does one that holds a compiled simulator's memory.
+   use something outside. It gets a warning, and so does one that also holds a compiled simulator's memory.
 """
 
 from __future__ import annotations
@@ -99,16 +99,19 @@ class PackedFunction:
             packer.dump(function)
         except Exception as error:  # pickling runs the user's code
             self._problem = f"{type(error).__name__}: {error}"
-        if packer.holds_loose_view:
-            self._problem = "it holds a view of the old env's memory that cannot be made anew"
-        self.holds_env = packer.is_tied or packer.holds_loose_view
-        self.resists_copying = packer.resists_copying or packer.holds_loose_view
-        may_be_constant = name != "state" and _is_constant(function)
+        ignores_argument = _ignores_argument(function)
+        holds_stale_array = packer.holds_loose_view or (packer.holds_outside_array and ignores_argument)
+        if holds_stale_array:
+            self._problem = "it holds a view of memory that a copy would not write to"
+        is_detached = ignores_argument and not packer.is_tied
         self._doubt = ""
-        if packer.holds_outside_memory:
+        if packer.holds_outside_array or packer.holds_outside_handle:
             self._doubt = "holds another library's memory, such as a simulator's array"
-        elif not self.holds_env and not may_be_constant and _ignores_argument(function):
+        elif is_detached and (name == "state" or not _is_constant(function)):
             self._doubt = "reads neither its argument nor a part of its env"
+        # A measurement may come from outside the env. A state cannot.
+        self.holds_env = packer.is_tied or holds_stale_array or (is_detached and name == "state")
+        self.resists_copying = packer.resists_copying or holds_stale_array
         self._data = file.getvalue()
         self._shared = packer.shared
         # A function that holds nothing of the env is used as it is, so what else it reads stays live.
@@ -136,7 +139,7 @@ class PackedFunction:
 
     def warn_if_in_doubt(self) -> None:
         """Warn if nothing shows that the function would read a new env."""
-        if self._doubt:
+        if self._doubt and not self._problem:  # or else the refusal says more
             warnings.warn(
                 f"The function {self._name}= {self._doubt}. So a copy of the env may be governed from the "
                 f"original's state, and break its limits. {_ADVICE}",
@@ -195,7 +198,8 @@ class _Packer(cloudpickle.Pickler):
         self._env = env
         self.is_tied = False  # to the env, by a part that a copy has too
         self.holds_loose_view = False  # of the env's memory, but of no array of it
-        self.holds_outside_memory = False  # which may be the env's: MuJoCo's `data.qpos` does not tell
+        self.holds_outside_handle = False  # an object of a compiled library, which cannot be pickled
+        self.holds_outside_array = False  # which may be the env's: MuJoCo's `data.qpos` does not tell
         self.resists_copying = False
         self.shared: list[object] = []  # what cannot be copied, such as a lock
 
@@ -256,7 +260,7 @@ class _Packer(cloudpickle.Pickler):
         except TypeError:
             self.resists_copying = True
             if type(value).__module__.partition(".")[0] not in sys.stdlib_module_names:  # so not a lock or a file
-                self.holds_outside_memory = True
+                self.holds_outside_handle = True
             self.shared.append(value)
             return len(self.shared) - 1
         return None
@@ -276,7 +280,7 @@ class _Packer(cloudpickle.Pickler):
         if overlapping or (owner is not None and self.place_of(owner)):
             self.holds_loose_view = True
         elif not isinstance(owner, bytes | bytearray | mmap.mmap | None):
-            self.holds_outside_memory = True
+            self.holds_outside_array = True
         return None
 
 

@@ -49,14 +49,16 @@ def make_env():
 """
 
 SCRIPT = """
-import enum, warnings
+import collections, enum, warnings
+
+Level = collections.namedtuple("Level", "metres")
 
 class Cause(enum.Enum):
     HEAT = 1
 
 class Tripped(Exception):
     def __init__(self, cause, *, level):
-        super().__init__(f"{cause.name} at {level}")
+        super().__init__(f"{cause.name} at {level.metres}")
         self.cause = cause
         self.level = level
 
@@ -71,7 +73,7 @@ class Drift(UserWarning):
     pass
 
 def trips(_):
-    raise Tripped(Cause.HEAT, level=3) from KeyError("sensor")
+    raise Tripped(Cause.HEAT, level=Level(3)) from KeyError("sensor")
 
 def unplugs(_):
     raise Unplugged("COM3")
@@ -185,7 +187,8 @@ def test_an_id_that_cannot_travel_matters_only_if_it_is_used(monkeypatch):
 def test_a_scripts_exception_arrives_whole_and_its_class_stays_live(evaluate, script):
     with pytest.raises(script["Tripped"], match=r"^HEAT at 3$") as caught:
         evaluate(script["trips"])
-    assert (caught.value.cause, caught.value.level) == (script["Cause"].HEAT, 3)
+    assert (caught.value.cause, caught.value.level.metres) == (script["Cause"].HEAT, 3)
+    assert type(caught.value.level) is script["Level"]
     assert repr(caught.value.__cause__) == "KeyError('sensor')"
     script["site"] = "south"
     assert caught.value.describe() == "south"

@@ -138,11 +138,13 @@ def test_a_function_with_no_tie_to_its_env_gets_a_warning(name, make_reader, cop
         copier((env, StateFunction(name, make_reader(np.zeros(2)), env)))
 
 
-def test_a_simulators_memory_gets_a_warning(copier):
+def test_a_simulators_memory_is_refused_or_beside_the_argument_warned_of(copier):
     env = Arm()
     outside = np.ctypeslib.as_array((ctypes.c_double * 2)())
     with pytest.warns(GovernorWarning, match="another library's memory"):
         copier((env, StateFunction("state", lambda env: [*outside, *qpos_of(env)], env)))
+    with pytest.raises(ValueError, match="state= cannot move"):
+        copier((env, StateFunction("state", holding(outside), env)))[1]()
 
 
 def test_a_constant_measurement_needs_no_tie(copier):
