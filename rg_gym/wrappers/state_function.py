@@ -36,6 +36,7 @@ from .env_parts import WHOLE_ENV, Place, is_rebuilt_by_a_copy, is_shared_by_all,
 
 EnvFunction = Callable[[Any], Any]
 
+_OF_THE_ENV = ("state", "outputs")  # a measurement may be a constant, or come from outside the env
 _ADVICE = (
     "Make and wrap the new env yourself. A governor's function can also read the env that it is given: "
     "lambda env: env.unwrapped.state."
@@ -107,10 +108,9 @@ class PackedFunction:
         self._doubt = ""
         if packer.holds_outside_array or packer.holds_outside_handle:
             self._doubt = "holds another library's memory, such as a simulator's array"
-        elif is_detached and (name == "state" or not _is_constant(function)):
+        elif is_detached and (name in _OF_THE_ENV or not _is_constant(function)):
             self._doubt = "reads neither its argument nor a part of its env"
-        # A measurement may come from outside the env. A state cannot.
-        self.holds_env = packer.is_tied or holds_stale_array or (is_detached and name == "state")
+        self.holds_env = packer.is_tied or holds_stale_array or (is_detached and name in _OF_THE_ENV)
         self.resists_copying = packer.resists_copying or holds_stale_array
         self._data = file.getvalue()
         self._shared = packer.shared
