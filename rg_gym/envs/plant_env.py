@@ -17,7 +17,7 @@ from .. import checks, profiles
 from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of, undisturbed
 from . import specs
-from .simulation import Certified, Info, OperatingPoint, Simulation, checked_references
+from .simulation import Certified, Info, OperatingPoint, Simulation, StartRule, checked_references
 from .spaces import RewardFunction
 from .specs import FixedArguments, is_fixed, refuse_to_set
 from .task import Course, Task
@@ -177,7 +177,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
         specs.warn_if_unreachable(specs.time_limit_of_make(), self._task)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, Info]:
-        """Start at the admissible steady state nearest the first demand.
+        """Start at the admissible steady state nearest the first demand. A governor also leaves room for its reserve.
 
         Args:
             seed: Seeds all that is random, in this episode and the following ones.
@@ -248,7 +248,10 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
 
         return View
 
-    # A governor around a SyncVectorEnv or AsyncVectorEnv reaches these two by name.
+    # A governor around a SyncVectorEnv or AsyncVectorEnv reaches these by name.
+
+    def _start_by(self, rule: StartRule) -> None:
+        self._simulation.starter.rule = rule
 
     def _operating_point(self) -> OperatingPoint:
         return self._simulation.operating_point()

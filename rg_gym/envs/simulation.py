@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
@@ -80,10 +80,17 @@ def checked_references(plant: Plant, value: object, rows: tuple[int, ...] = ()) 
     return references
 
 
+StartRule = Callable[[Array, Array], Array]  # from the first demand and the measured signals to a reference
+
+
 class Starter:
-    """Checks the options of `reset`, and finds the reference and the state in which an episode starts."""
+    """Checks the options of `reset`, and finds the reference and the state in which an episode starts.
+
+    A governor sets `rule`, since it cannot hold every admissible reference with its reserve.
+    """
 
     def __init__(self, task: Task) -> None:
+        self.rule: StartRule | None = None
         self._task = task
         self._analysis = analysis_of(task.plant)
         # Solving takes far longer than a step, and episodes often start alike.
@@ -109,7 +116,7 @@ class Starter:
 
     def reference(self, demand: Array, measured: Array) -> Array:
         """The reference under which an episode with this first demand starts."""
-        return self._analysis.start_reference(demand, measured)
+        return (self.rule or self._analysis.start_reference)(demand, measured)
 
     def states(self, references: Array, measured: Array, parameters: Array) -> Array:
         """The steady state for each row, under its own parameters. If they allow none, that under the nominal ones.

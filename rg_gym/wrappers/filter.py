@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -16,12 +17,12 @@ from .. import checks
 from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import ARGUMENTS
-from ..envs.simulation import Info, OperatingPoint
+from ..envs.simulation import Info, OperatingPoint, StartRule
 from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, serve_envs
-from ..governor.problem import ActionGrid, Decisions
+from ..governor.problem import ActionGrid, Decisions, Problem
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
 from ..model.model import Model, checked_values
@@ -325,10 +326,24 @@ class Filter:
             decisions.references[moved] = self.scale.references(self.scale.actions(decisions.references[moved]))
         return decisions
 
+    def start_rule(self, task: Task) -> StartRule:
+        """Where our envs start under this governor: where it can hold the plant with its reserve."""
+        problem = self._engine.problem
+        if not problem.settings.reserve or not problem.analysis.plan.holds:
+            return analysis_of(task.plant).start_reference
+        if problem.model.measured == task.model.measured:
+            return problem.start_reference
+        return functools.partial(_start_without_signals, problem)
+
     def unknown_point(self) -> OperatingPoint:
         """For envs that are not ours, of which a wrapper knows only the references that it has applied."""
         nothing = np.zeros((len(self.keys), 0))
         return OperatingPoint(nothing, np.tile(self.initial_reference, (len(self.keys), 1)), nothing)
+
+
+def _start_without_signals(problem: Problem, demand: Array, measured: Array) -> Array:
+    """For a governor whose measured signals are not those of the env."""
+    return problem.start_reference(demand, problem.model.nominal.measured)
 
 
 def _check_fit(plant: Plant, task: Task, action_range: ActionRange | None) -> None:

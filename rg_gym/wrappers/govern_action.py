@@ -115,6 +115,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         refuse_changers(env, ours=task is not None, has_action_range=action_range is not None)
         self._filter = Filter(task, env.action_space, 1, arguments)
         self._truth = self._filter.true_outputs(None)
+        self._start_rule = self._filter.start_rule(task) if task else None
         self._shape = env.action_space.shape or ()
         self._half_range = checks.plain(self._filter.half_range)
         self._foreign_point: OperatingPoint | None = None
@@ -157,7 +158,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         Raises:
             ValueError: `outputs` lacks a limited output, or gives one that is not a finite number.
         """
-        observation, info = self.env.reset(seed=seed, options=options)
+        observation, info = self._reset_inner(seed, options)
         if self._simulation is None:
             self._foreign_point = self._filter.unknown_point()
         if self._filter.mismatch:
@@ -220,6 +221,16 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         ours = self._totals.info(desired, decisions.kappa[0], correction > 0, feasible, decisions.recovered.item())
         return observation, reward, terminated, truncated, {**info, **ours}
 
+    def _reset_inner(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Any, Info]:
+        """Our env starts where this governor can hold it. Reset on its own, it starts as it always does."""
+        if self._simulation is None:
+            return self.env.reset(seed=seed, options=options)
+        self._simulation.starter.rule = self._start_rule
+        try:
+            return self.env.reset(seed=seed, options=options)
+        finally:
+            self._simulation.starter.rule = None
+
     def _own_point(self) -> OperatingPoint:
         """What is known without the user's functions: all of our env, or the last reference of another."""
         if self._simulation:
@@ -260,9 +271,11 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         action = self._action_for(reference)
         steps_before = simulation.steps.item()
         simulation.certified = Certified(action.tolist(), reference)
+        simulation.starter.rule = self._start_rule  # a wrapper inside may reset it
         try:
             result = self.env.step(action)
         finally:
+            simulation.starter.rule = None
             simulation.certified = None
         taken = int(simulation.steps.item() - steps_before)
         received = checks.plain(simulation.references[0])

@@ -100,7 +100,7 @@ def _start(problem: Problem, parameters: Array, measured: Array) -> Array:
     analysis = problem.analysis
     model = problem.model
     references = np.tile(model.nominal_reference, (len(measured), 1))
-    references = np.array(list(map(problem.steady.nearest, references, measured)))
+    references = np.array(list(map(problem.start_reference, references, measured)))
     points = model.points(reference=references, parameters=parameters, measured=measured)
     states = analysis.steady.solve(points)
     return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))

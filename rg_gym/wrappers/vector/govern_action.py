@@ -16,7 +16,7 @@ from ... import checks
 from ...checks import Array, Plain
 from ...definition.plant import Plant
 from ...envs.plant_env import PlantEnv
-from ...envs.simulation import Certified, Info, OperatingPoint
+from ...envs.simulation import Certified, Info, OperatingPoint, StartRule
 from ...envs.task import Task
 from ...envs.vector import PlantVectorEnv, Seeds, Step, batch_simulation_of, masked, reset_mask, seed_list
 from ...governor.governor import ReferenceGovernor
@@ -32,6 +32,9 @@ class OurPlants(Protocol):
     """How the wrapper reaches the plants of our envs, wherever those run."""
 
     task: Task
+
+    def start_by(self, rule: StartRule) -> None:
+        """Have every episode from now on start by this rule, automatic resets included."""
 
     def operating_point(self) -> OperatingPoint: ...
 
@@ -49,6 +52,9 @@ class Batch:
         self._simulation = batch_simulation_of(envs)
         self._steps_before = self._simulation.steps.copy()
         self.task = self._simulation.task
+
+    def start_by(self, rule: StartRule) -> None:
+        self._simulation.starter.rule = rule
 
     def operating_point(self) -> OperatingPoint:
         return self._simulation.operating_point()
@@ -71,6 +77,9 @@ class SubEnvs:
             raise ValueError(
                 "The envs differ in plant or in normalize, so one governor cannot serve all. Wrap each alone."
             )
+
+    def start_by(self, rule: StartRule) -> None:
+        self._envs.call("_start_by", rule)
 
     def operating_point(self) -> OperatingPoint:
         points = self._envs.call("_operating_point")
@@ -198,6 +207,8 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
                 "outputs= cannot see the last step of an episode under AutoresetMode.SAME_STEP, which resets the env "
                 "first. Use another mode, or give each sub-env its own rg_gym.wrappers.GovernAction."
             )
+        if self._plants:
+            self._plants.start_by(self._filter.start_rule(self._plants.task))
         self._foreign_point = None if self._plants else self._filter.unknown_point()
         self._shape = env.action_space.shape or ()
         self._ended = np.zeros(env.num_envs, bool)
