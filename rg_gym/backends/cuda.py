@@ -1,26 +1,25 @@
-"""The CUDA back end: one launch answers a query of every env. Importing this imports numba-cuda.
+"""The CUDA back end: it gathers the search's queries into launches. Importing this imports numba-cuda.
 
-A launch costs far more than the search, which runs on the CPU. So the search notes each env's first unanswered query
-and runs on with a guess. One launch then answers the queries of all envs, and the search starts again with one more
-answer on record. It asks the same queries each time, since it depends on nothing else.
+The search runs on the CPU, and cannot be suspended. For one env it calls back into Python at each query, and waits
+for the launch. In a batch, a launch for each env would cost too much. So the search notes each query and goes on with
+the guess that the first reference passes. One launch then answers the queries of all envs. Where every guess was
+right, as it usually is with the reserve, the decision stands. Only the other envs are searched again, with the
+answers so far in a log. They ask the same queries as before, since a search depends on nothing else.
 """
 
 from __future__ import annotations
 
-import contextlib
+import ctypes
 import dataclasses
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numba import cuda
 
 from ..analysis.analysis import Analysis
 from ..checks import Array
-from ..codegen import cache
 from ..codegen.runtime import InterruptCheck, address_of
-from ..codegen.structs import Ints, Reals, Struct, compiled, copy
-from .cuda_kernel import NO_WINNER, ROW_WORDS, kernel_function, kernel_source, signature, simulating
+from ..codegen.structs import Ints, Reals, Struct, call, compiled, copy, exchange, load
+from ..model.model import Model
+from .cuda_launch import Launcher, Rows, compile_kernel
 from .interface import (
     FAILED,
     FAILED_BEHIND,
@@ -32,196 +31,146 @@ from .interface import (
     KernelVariant,
     ScenarioQuery,
 )
-from .prediction import lookup_table
 
-if TYPE_CHECKING:
-    from numba.cuda.cudadrv.devicearray import DeviceNDArray
-    from numba.cuda.dispatcher import CUDADispatcher
-
-_GUESS = 0  # that the first reference passes, which ends a search soonest. What follows from it is thrown away.
+_GUESS = 0  # the place of the first reference
+MAX_GUESSES = 8  # queries of one env that a pass notes; any beyond them wait for the next pass
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class QueryBatch(Struct):
-    """Each array has a row for each env."""
+    """The queries that wait for the GPU, and the answers that it has given. Each array has a row for each env."""
 
-    most_queries: int
-    most_references: int
+    log_size: int
+    n_slots: int
+    most_references: int  # in one query
+    n_states: int
+    n_measured: int
     n_references: int  # of the plant
-    answers: Ints
-    n_answers: Ints
-    # The query that waits for an answer. There is none where `count` is 0.
+    is_alone: Ints  # one word: whether this pass searches a single env, which can then wait for each launch
+
+    log: Ints  # the answers to the env's first queries
+    n_logged: Ints
+    n_guessed: Ints  # in this pass
+    n_noted: Ints  # of those; they fill the first slots
+
+    # In each slot, a copy of a query.
     count: Ints
     steps: Ints
     level: Ints
+    keys: Ints
+    states: Reals
+    measured: Reals
     references: Reals
 
 
-def new_query_batch(capacity: Capacity, n_references: int) -> QueryBatch:
+def _new_query_batch(capacity: Capacity, model: Model) -> QueryBatch:
+    n_envs = capacity.n_envs
+    slots = (n_envs, MAX_GUESSES)
     return QueryBatch(
-        most_queries=capacity.n_queries,
+        log_size=capacity.n_queries,
+        n_slots=MAX_GUESSES,
         most_references=capacity.n_references,
-        n_references=n_references,
-        answers=np.zeros((capacity.n_envs, capacity.n_queries), np.int64),
-        n_answers=np.zeros(capacity.n_envs, np.int64),
-        count=np.zeros(capacity.n_envs, np.int64),
-        steps=np.zeros(capacity.n_envs, np.int64),
-        level=np.zeros(capacity.n_envs, np.int64),
-        references=np.zeros((capacity.n_envs, capacity.n_references, n_references)),
+        n_states=model.n_states,
+        n_measured=len(model.measured),
+        n_references=model.n_references,
+        is_alone=np.zeros(1, np.int64),
+        log=np.zeros((n_envs, capacity.n_queries), np.int64),
+        n_logged=np.zeros(n_envs, np.int64),
+        n_guessed=np.zeros(n_envs, np.int64),
+        n_noted=np.zeros(n_envs, np.int64),
+        count=np.zeros(slots, np.int64),
+        steps=np.zeros(slots, np.int64),
+        level=np.zeros(slots, np.int64),
+        keys=np.zeros(slots, np.int64),
+        states=np.zeros((*slots, model.n_states)),
+        measured=np.zeros((*slots, len(model.measured))),
+        references=np.zeros((*slots, capacity.n_references, model.n_references)),
     )
 
 
+@dataclasses.dataclass(eq=False, kw_only=True)
+class QueryContext(Struct):
+    """What `answer_query` works with, for one thread of the search."""
+
+    pending: QueryBatch
+    interrupts: InterruptCheck
+    # To call the evaluator: its address, those of two functions of Python's C API, and a word each way.
+    evaluator: int
+    call_object: int
+    release_object: int
+    asking_env: Ints
+    answer: Ints
+
+
 @compiled
-def answer_or_put_off(query: ScenarioQuery, pending: QueryBatch) -> int:
+def answer_query(query: ScenarioQuery, context: QueryContext) -> int:
+    """Answer from the log, or by a launch if the env is alone, or else note the query and guess."""
+    pending = context.pending
     env = query.env
-    if query.number < pending.n_answers[env]:
-        return pending.answers[env * pending.most_queries + query.number]
-    if query.number == pending.n_answers[env]:
-        pending.count[env] = query.count
-        pending.steps[env] = query.steps
-        pending.level[env] = query.level
-        size = pending.n_references
-        for place in range(query.count):
-            noted = pending.references[(env * pending.most_references + place) * size :]
-            copy(query.references[query.rows[place] * size :], noted, size)
+    if query.number < pending.n_logged[env]:
+        return pending.log[env * pending.log_size + query.number]
+    # Only the caller has a thread state. A helper thread must not launch: it may have another GPU current.
+    if pending.is_alone[0] and context.interrupts.thread_state != 0:
+        _note(query, pending, 0)
+        context.asking_env[0] = env
+        return _answer_in_python(context)
+    slot = pending.n_guessed[env]
+    pending.n_guessed[env] += 1
+    if slot < pending.n_slots and query.number < pending.log_size:
+        _note(query, pending, slot)
+        pending.n_noted[env] += 1
     return _GUESS
 
 
-_kernels: dict[tuple[str, str, KernelVariant], CUDADispatcher] = {}
+@compiled
+def _note(query: ScenarioQuery, pending: QueryBatch, slot: int) -> None:
+    index = query.env * pending.n_slots + slot
+    pending.count[index] = query.count
+    pending.steps[index] = query.steps
+    pending.level[index] = query.level
+    pending.keys[index] = query.key
+    copy(query.state, pending.states[index * pending.n_states :], pending.n_states)
+    copy(query.measured, pending.measured[index * pending.n_measured :], pending.n_measured)
+    size = pending.n_references
+    for place in range(query.count):
+        noted = pending.references[(index * pending.most_references + place) * size :]
+        copy(query.references[query.rows[place] * size :], noted, size)
 
 
-def compile_kernel(analysis: Analysis, precision: str, variant: KernelVariant) -> CUDADispatcher:
-    key = (analysis.model.fingerprint, precision, variant)
-    if key not in _kernels:
-        _kernels[key] = _compile(kernel_source(analysis, precision, variant), precision)
-    return _kernels[key]
+@compiled
+def _answer_in_python(context: QueryContext) -> int:
+    """Call the evaluator. An exception ends the search as Ctrl-C does, and is raised when the search returns.
+
+    A ctypes callback would be simpler, but it swallows exceptions and then returns any number.
+    """
+    interrupts = context.interrupts
+    if load(interrupts.interrupted):
+        return FAILED
+    call(interrupts.restore_thread, interrupts.thread_state)
+    result = call(context.call_object, context.evaluator)
+    call(context.release_object, result)
+    call(interrupts.save_thread)
+    if result == 0:
+        exchange(interrupts.interrupted, 1)
+        return FAILED
+    return context.answer[0]
 
 
-def _compile(source: str, precision: str) -> CUDADispatcher:
-    path = None if simulating() else _stored_source(source, precision)
-    if path is None:
-        return cuda.jit(signature(precision))(kernel_function(source, precision))
-
-    def through_the_cache() -> CUDADispatcher:
-        return cuda.jit(signature(precision), cache=True)(kernel_function(source, precision, str(path)))
-
-    was_cached = bool(_cached_files(path))
-    try:
-        kernel = through_the_cache()
-    except Exception:  # a damaged file can raise anything
-        if not was_cached:
-            raise
-        for damaged in _cached_files(path):
-            with contextlib.suppress(OSError):
-                damaged.unlink()
-        return cuda.jit(signature(precision))(kernel_function(source, precision))
-    for used in [path, *_cached_files(path)]:
-        cache.mark_used(used)
-    cache.prune()
-    return kernel
-
-
-def _stored_source(source: str, precision: str) -> Path | None:
-    """numba-cuda only caches a function that has a file. It looks at that file's date, and we never run it."""
-    path = cache.folder() / f"{cache.name_for(precision + source)}.py"
-    with contextlib.suppress(OSError):
-        if path.is_file():
-            return path
-    return path if cache.store(path, source.encode()) else None
-
-
-def _cached_files(source: Path) -> list[Path]:
-    return list((source.parent / "__pycache__").glob(f"{source.stem}.*"))
-
-
-BLOCK = 128  # threads
-_FEWEST_BLOCKS = 128  # numba-cuda warns of smaller launches; spare blocks return at once
-
-
-def blocks_for(threads: int) -> int:
-    fewest = 1 if simulating() else _FEWEST_BLOCKS
-    return max(-(-threads // BLOCK), fewest)
-
-
-class Rows(NamedTuple):
-    """The references of one launch. Trials are numbered from 0, and `place` is the order of preference in each."""
-
-    query: Array
-    place: Array
-    steps: Array
-    keys: Array
-    states: Array
-    measured: Array
-    references: Array
-
-
-class Launcher:
-    """It keeps device memory between launches, so only one thread may use it."""
-
-    def __init__(self, analysis: Analysis, precision: str, ensemble: Ensemble) -> None:
-        self._precision = precision
-        self._ensemble = ensemble
-        self._kernel = compile_kernel(analysis, precision, ensemble.variant)
-        self._buffers: dict[str, DeviceNDArray] = {}
-        self._table = self._upload("table", lookup_table(analysis.model, ensemble, precision))
-
-    def first_survivors(self, rows: Rows) -> Array:
-        """For each query, the first place that passes every scenario, or FAILED."""
-        passed = self._buffer("passed", np.dtype(bool), 1)
-        winners = self._launch(rows, passed, tabulating=False).copy_to_host()
-        return np.where(winners == NO_WINNER, FAILED, winners)
-
-    def table(self, rows: Rows) -> Array:
-        """Whether each row passes each scenario."""
-        shape = (len(rows.query), self._ensemble.lanes)
-        passed = self._buffer("passed", np.dtype(bool), shape[0] * shape[1])
-        self._launch(rows, passed, tabulating=True)
-        return passed.copy_to_host().reshape(shape)
-
-    def _launch(self, rows: Rows, passed: DeviceNDArray, tabulating: bool) -> DeviceNDArray:
-        """Give the memory in which the kernel leaves the winners."""
-        ensemble = self._ensemble
-        n_rows = len(rows.query)
-        n_queries = int(rows.query[-1]) + 1
-        records = np.zeros(n_rows, ROW_WORDS)  # the upload also zeroes the counters, so no launch is spent on that
-        records["query"] = rows.query
-        records["place"] = rows.place
-        records["steps"] = rows.steps
-        records["key_low"] = rows.keys.astype(np.uint32).view(np.int32)
-        records["key_high"] = (rows.keys >> np.uint64(32)).astype(np.uint32).view(np.int32)
-        winners = np.full(n_queries, NO_WINNER, np.int32)
-        words = self._upload("words", np.concatenate([winners, records.view(np.int32)]))
-        with np.errstate(over="ignore"):
-            inputs = np.hstack([rows.states, rows.measured, rows.references]).astype(self._precision)
-        reals = self._upload("reals", inputs.ravel())
-
-        sizes = (n_queries, n_rows, ensemble.lanes, ensemble.n_corners, ensemble.vertex_steps, ensemble.given_steps)
-        launch = self._kernel[blocks_for(n_rows * ensemble.lanes), BLOCK]
-        launch(words, reals, self._table, passed, *map(np.int32, sizes), np.int32(tabulating))
-        return words[:n_queries]
-
-    def _buffer(self, name: str, dtype: np.dtype, size: int) -> DeviceNDArray:
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers[name] = cuda.device_array(size + size // 4, dtype)  # with room to grow
-        return self._buffers[name][:size]
-
-    def _upload(self, name: str, values: Array) -> DeviceNDArray:
-        buffer = self._buffer(name, values.dtype, values.size)
-        buffer.copy_to_device(values)
-        return buffer
+def _python_api(name: str) -> int:
+    return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
 class CudaBackend:
     """Making one compiles its kernel, which shows whether the card can be used."""
 
-    def __init__(self, analysis: Analysis, precision: str) -> None:
+    def __init__(self, analysis: Analysis, precision: str, variant: KernelVariant) -> None:
         self._analysis = analysis
         self._precision = precision
-        compile_kernel(analysis, precision, KernelVariant())
+        compile_kernel(analysis, precision, variant)
 
     def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> CudaEvaluator:
         launcher = Launcher(self._analysis, self._precision, ensemble)
-        return CudaEvaluator(launcher, ensemble, capacity, self._analysis.model.n_references)
+        return CudaEvaluator(launcher, ensemble, capacity, self._analysis.model)
 
     def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         count = len(references)
@@ -238,56 +187,100 @@ class CudaBackend:
 
 
 class CudaEvaluator:
-    """Answers the queries that the search has put off, as the top of this file explains."""
+    """A `DeferringEvaluator` that answers on the GPU, as the top of this file explains."""
 
-    def __init__(self, launcher: Launcher, ensemble: Ensemble, capacity: Capacity, n_references: int) -> None:
+    def __init__(self, launcher: Launcher, ensemble: Ensemble, capacity: Capacity, model: Model) -> None:
         self._launcher = launcher
-        self._pending = new_query_batch(capacity, n_references)
+        self._pending = _new_query_batch(capacity, model)
+        self._is_unfinished = np.zeros(capacity.n_envs, bool)
         self._leading = np.ones((capacity.n_envs, ensemble.lanes if capacity.has_levels else 0), bool)
+        self._asking_env = np.zeros(1, np.int64)
+        self._answer = np.zeros(1, np.int64)
 
     def handle(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> EvaluatorHandle:
-        return EvaluatorHandle(address_of(answer_or_put_off), self._pending)
+        context = QueryContext(
+            pending=self._pending,
+            interrupts=interrupts,
+            evaluator=id(self),  # the workspace keeps it alive for as long as the search
+            call_object=_python_api("PyObject_CallNoArgs"),
+            release_object=_python_api("Py_DecRef"),
+            asking_env=self._asking_env,
+            answer=self._answer,
+        )
+        return EvaluatorHandle(address_of(answer_query), context)
 
     def open(self) -> None:
-        self._pending.n_answers[:] = 0
-        self._pending.count[:] = 0
-
-    def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
-        pending = self._pending
-        waiting = np.flatnonzero(pending.count)
-        if not waiting.size:
-            return None
-        has_level = pending.level[waiting] != NO_LEVEL
-        if (envs := waiting[~has_level]).size:
-            rows = self._rows(envs, states, measured, keys)
-            pending.answers[envs, pending.n_answers[envs]] = self._launcher.first_survivors(rows)
-        if (envs := waiting[has_level]).size:
-            passed = self._launcher.table(self._rows(envs, states, measured, keys))
-            pending.answers[envs, pending.n_answers[envs]] = self._answer_by_level(envs, passed)
-        pending.n_answers[waiting] += 1
-        pending.count[waiting] = 0
-        return waiting
+        self._pending.n_logged[:] = 0
+        self._pending.is_alone[0] = len(self._is_unfinished) == 1
 
     def close(self) -> None:
         """Nothing is left running."""
 
-    def _rows(self, envs: Array, states: Array, measured: Array, keys: Array) -> Rows:
+    def __call__(self) -> None:
+        """Answer the query in the first slot of an env that is alone. The compiled search calls this."""
+        envs = self._asking_env
+        if self._pending.level[envs[0], 0] == NO_LEVEL:
+            self._answer[:] = self._launcher.first_survivors(self._rows(envs, np.zeros_like(envs)))
+        else:
+            self._answer[:] = self._answer_by_level(envs, 0)
+
+    def answer_deferred(self) -> Array:
         pending = self._pending
-        query, place = np.nonzero(np.arange(pending.most_references) < pending.count[envs, None])
+        if pending.n_guessed.any():
+            self._is_unfinished |= ~self._log_answers() | (pending.n_noted < pending.n_guessed)
+            pending.n_guessed[:] = 0
+            pending.n_noted[:] = 0
+
+        # An env whose log is full can only go on alone, so it waits for the others.
+        unfinished = np.flatnonzero(self._is_unfinished)
+        has_room = unfinished[pending.n_logged[unfinished] < pending.log_size]
+        envs = has_room if has_room.size else unfinished[:1]
+        self._is_unfinished[envs] = False
+        pending.is_alone[0] = len(envs) == 1
+        return envs
+
+    def _log_answers(self) -> Array:
+        """Log each env's answers up to its first wrong guess, and tell for which envs all guesses were right."""
+        pending = self._pending
+        is_noted = np.arange(pending.n_slots) < pending.n_noted[:, None]
+        has_level = pending.level != NO_LEVEL
+        answers = np.zeros(is_noted.shape, np.int64)
+        envs, slots = np.nonzero(is_noted & ~has_level)
+        if envs.size:
+            answers[envs, slots] = self._launcher.first_survivors(self._rows(envs, slots))
+
+        is_right = np.ones(len(answers), bool)
+        for slot in range(pending.n_noted.max()):
+            envs = np.flatnonzero(is_right & is_noted[:, slot])
+            # A query with a level changes which scenarios lead, so it is not run on a guess.
+            bisecting = envs[has_level[envs, slot]]
+            if bisecting.size:
+                answers[bisecting, slot] = self._answer_by_level(bisecting, slot)
+            pending.log[envs, pending.n_logged[envs]] = answers[envs, slot]
+            pending.n_logged[envs] += 1
+            is_right[envs] = answers[envs, slot] == _GUESS
+        return is_right
+
+    def _rows(self, envs: Array, slots: Array) -> Rows:
+        """A row for each reference of the queries in these slots."""
+        pending = self._pending
+        query, place = np.nonzero(np.arange(pending.most_references) < pending.count[envs, slots, None])
         env = envs[query]
+        slot = slots[query]
         return Rows(
             query=query,
             place=place,
-            steps=pending.steps[env],
-            keys=keys[env],
-            states=states[env],
-            measured=measured[env],
-            references=pending.references[env, place],
+            steps=pending.steps[env, slot],
+            keys=pending.keys[env, slot].view(np.uint64),
+            states=pending.states[env, slot],
+            measured=pending.measured[env, slot],
+            references=pending.references[env, slot, place],
         )
 
-    def _answer_by_level(self, envs: Array, passed: Array) -> Array:
-        """The answers to queries of one reference each, from the scenarios that it has passed."""
-        self._leading[envs[self._pending.level[envs] == 0]] = True
+    def _answer_by_level(self, envs: Array, slot: int) -> Array:
+        """The answers to bisection's queries of one reference each, from the scenarios that it passes."""
+        passed = self._launcher.table(self._rows(envs, np.full_like(envs, slot)))
+        self._leading[envs[self._pending.level[envs, slot] == 0]] = True
         failed_leaders = self._leading[envs] & ~passed
         leader_failed = failed_leaders.any(axis=1)
         self._leading[envs[leader_failed]] = failed_leaders[leader_failed]

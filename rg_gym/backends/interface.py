@@ -1,9 +1,9 @@
-"""What the compiled search asks of a back end, and in what form."""
+"""What the compiled search asks of a back end, in what form, and how a back end says that it cannot answer."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from ..checks import Array
 from ..codegen.runtime import InterruptCheck
@@ -13,6 +13,29 @@ from ..codegen.structs import Ints, Reals, Struct, later
 FAILED = -1
 FAILED_BEHIND = -2  # to a query with a level: only scenarios that no longer lead have failed
 NO_LEVEL = -1
+
+
+class BackendError(RuntimeError):
+    """A back end cannot run here. The message gives the cause and the fix, worded to follow "because"."""
+
+
+class CompileError(BackendError):
+    """The search or a kernel does not compile for the CPU."""
+
+
+class DeviceError(BackendError):
+    """The GPU cannot be used."""
+
+
+# Compilers and drivers raise many kinds, so we catch them all but these: an error that already names its cause,
+# a warning that the user has made an error, the host's own memory, and the user's time limit.
+NOT_BACKEND_FAULTS = (BackendError, Warning, MemoryError, TimeoutError)
+
+
+def summary_of(error: Exception) -> str:
+    """The kind and the first line of an error. A compiler's can run to pages."""
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}"
 
 
 class KernelVariant(NamedTuple):
@@ -84,7 +107,7 @@ class Capacity(NamedTuple):
 
     n_envs: int
     n_references: int  # in one query
-    n_queries: int  # in one decision
+    n_queries: int  # in one decision; more than this only cost a GPU time
     has_levels: bool
 
 
@@ -97,15 +120,23 @@ class ScenarioEvaluator(Protocol):
     def open(self) -> None:
         """Before a batch of decisions."""
 
-    def settle(self, states: Array, measured: Array, keys: Array) -> Array | None:
-        """After a pass of the search: answer any queries that were put off, and give the envs to search again."""
-
     def close(self) -> None:
         """After the batch, however it ended."""
 
 
+@runtime_checkable
+class DeferringEvaluator(Protocol):
+    """An evaluator that may guess its answers during a pass of the search, to work out those of all envs at once."""
+
+    def answer_deferred(self) -> Array:
+        """After a pass: check the guesses, and give the envs to search next. All are decided once there are none."""
+
+
 class Backend(Protocol):
-    def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> ScenarioEvaluator: ...
+    """Runs a plant's scenarios. It holds nothing that changes, so threads may share it."""
+
+    def evaluator(self, ensemble: Ensemble, capacity: Capacity) -> ScenarioEvaluator:
+        """A new evaluator, with memory of its own."""
 
     def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         """Whether each reference survives each lane to the end."""

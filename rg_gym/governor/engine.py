@@ -7,8 +7,8 @@ import functools
 
 import numpy as np
 
-from ..backends.choose import Choice, choose_backend
-from ..backends.interface import Backend, InitialCondition
+from ..backends.choose import Choice, Request, choose_backend, compiling, fall_back
+from ..backends.interface import Backend, BackendError, Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
 from ..checks import Array
 from .numpy_search import NumpySearch
@@ -19,13 +19,17 @@ _GOVERNOR_STREAM = 0x52475F47  # "RG_G": keeps its stream apart from any other g
 
 
 def new_key(*seeds: int | None) -> int:
-    """Where a governor's stream starts."""
+    """The 64-bit key of a governor's first decision, from these seeds. With none but `None`, it is random."""
     entropy = [int(seed) for seed in seeds if seed is not None] or None
     return int(np.random.SeedSequence(entropy, spawn_key=(_GOVERNOR_STREAM,)).generate_state(1, np.uint64)[0])
 
 
 class Engine:
-    """Any number of threads may call it at once, since each gets a workspace of its own."""
+    """Decides for batches of up to `n_envs` envs, from input that has been checked.
+
+    Any number of threads may call it at once, since each gets a workspace of its own. If the back end fails under
+    "auto", the call is made again on the next one. Nothing is lost, since a decision depends on its inputs alone.
+    """
 
     def __init__(self, problem: Problem, n_envs: int = 1) -> None:
         self.problem = problem
@@ -37,17 +41,31 @@ class Engine:
 
     @property
     def backend(self) -> str:
-        return "numpy" if self.chosen is None else self.chosen.name
+        """The name of the back end in use. Under "auto" this compiles the search, since only that settles it."""
+        while self.problem.settings.backend == "auto" and (backend := self._chosen.backend) and not self._idle:
+            try:
+                self._idle.append(self._take_workspace(backend, self._n_envs))
+            except BackendError as error:
+                self._fall_back(error)
+        return self._chosen.name
 
     @functools.cached_property
-    def chosen(self) -> Choice | None:
-        """The compiled back end, if any. It is not chosen before it is needed, since that may start CUDA."""
-        problem = self.problem
-        settings = problem.settings
-        if settings.backend == "numpy":
-            return None
-        work = self._n_envs * problem.ensemble.lanes * settings.horizon
-        return choose_backend(problem.analysis, settings.backend, settings.precision, settings.threads, work)
+    def _request(self) -> Request:
+        settings = self.problem.settings
+        return Request(
+            analysis=self.problem.analysis,
+            name=settings.backend,
+            precision=settings.precision,
+            threads=settings.threads,
+            ensemble=self.problem.ensemble,
+            horizon=settings.horizon,
+            n_envs=self._n_envs,
+        )
+
+    @functools.cached_property
+    def _chosen(self) -> Choice:
+        """The back end is not chosen before it is needed, since that may start CUDA, which rules out forking."""
+        return choose_backend(self._request)
 
     def decide(
         self,
@@ -60,15 +78,18 @@ class Engine:
     ) -> Decisions:
         """One decision for each row of a `DecisionInputs`."""
         count = len(states)
-        if self.chosen is None or not count:
-            return self._decide_in_numpy(DecisionInputs(states, previous, desired, measured, keys), scenarios)
-        if scenarios is not None:
-            workspace = Workspace(self.problem, self.chosen.backend, self.problem.explicit(scenarios), count)
-            return workspace.decide(states, previous, desired, measured, keys)
-        workspace = self._take_workspace(self.chosen.backend, count)
-        found = workspace.decide(states, previous, desired, measured, keys)
-        self._idle.append(workspace)
-        return found
+        while count and (backend := self._chosen.backend):
+            try:
+                if scenarios is not None:
+                    workspace = self._new_workspace(backend, self.problem.explicit(scenarios), count)
+                    return workspace.decide(states, previous, desired, measured, keys)
+                workspace = self._take_workspace(backend, count)
+                found = workspace.decide(states, previous, desired, measured, keys)
+                self._idle.append(workspace)  # not after an exception, which leaves it in mid-search
+                return found
+            except BackendError as error:
+                self._fall_back(error)
+        return self._decide_in_numpy(DecisionInputs(states, previous, desired, measured, keys), scenarios)
 
     def feasibility(self, inputs: DecisionInputs, scenarios: Array | None) -> Array:
         """The paper's P for the first row."""
@@ -81,16 +102,34 @@ class Engine:
         may_rest = numpy_search.may_rest(references, settings.horizon)
         table = np.zeros((len(references), settings.n_scenarios if scenarios is None else len(scenarios)), bool)
         if may_rest.any():
-            backend = NumpyBackend(problem.analysis) if self.chosen is None else self.chosen.backend
-            table[may_rest] = backend.table(ensemble, initial, settings.horizon, references[may_rest])
+            table[may_rest] = self._table(ensemble, initial, references[may_rest])
         return table
+
+    def _table(self, ensemble: Ensemble, initial: InitialCondition, references: Array) -> Array:
+        horizon = self.problem.settings.horizon
+        while backend := self._chosen.backend:
+            try:
+                with compiling():
+                    return backend.table(ensemble, initial, horizon, references)
+            except BackendError as error:
+                self._fall_back(error)
+        return NumpyBackend(self.problem.analysis).table(ensemble, initial, horizon, references)
+
+    def _fall_back(self, error: BackendError) -> None:
+        self._idle.clear()  # which frees their memory on the GPU
+        self._chosen = fall_back(self._request, error)
 
     def _take_workspace(self, backend: Backend, n_envs: int) -> Workspace:
         with contextlib.suppress(IndexError):  # no lock: only one thread can pop each
             workspace = self._idle.pop()
-            if workspace.n_envs >= n_envs:
+            # Another thread may have handed one back after its back end was given up.
+            if workspace.n_envs >= n_envs and workspace.backend is backend:
                 return workspace
-        return Workspace(self.problem, backend, self.problem.ensemble, max(n_envs, self._n_envs))
+        return self._new_workspace(backend, self.problem.ensemble, max(n_envs, self._n_envs))
+
+    def _new_workspace(self, backend: Backend, ensemble: Ensemble, n_envs: int) -> Workspace:
+        with compiling():
+            return Workspace(self.problem, backend, ensemble, n_envs)
 
     def _decide_in_numpy(self, inputs: DecisionInputs, scenarios: Array | None) -> Decisions:
         count = len(inputs.states)

@@ -14,8 +14,8 @@ from ..analysis.invariance import InvarianceBounds, invariance_bounds
 from ..analysis.noise_bounds import WORST
 from ..analysis.reserve import Request, Reserve, no_reserve, tabulate_reserve
 from ..analysis.settling import EndCheck, end_check
+from ..backends.choose import kernel_guards
 from ..backends.interface import Ensemble
-from ..backends.prediction import rounding_guards
 from ..checks import Array, Plain
 from ..model.model import Box, Model
 from .settings import Settings
@@ -227,10 +227,8 @@ def _allowance_in_scenarios(allowance: Array, settings: Settings) -> Array:
 
 def _clearance(analysis: Analysis, settings: Settings) -> Array:
     clearance = _CLEARANCE * analysis.nominal_margins
-    if settings.backend == "numpy":
-        return clearance
     # Both the move and the later hold are rounded, and the hold must then still clear the guard.
-    return np.maximum(clearance, 2 * rounding_guards(analysis, settings.precision))
+    return np.maximum(clearance, 2 * kernel_guards(analysis, settings.backend, settings.precision))
 
 
 def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None) -> SteadySet:

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from ...backends.cpu import NOISE_FREE_LANES, noise_free_block, useful_threads
-from ...backends.interface import Backend, Capacity, Ensemble, ScenarioQuery
+from ...backends.interface import Backend, Capacity, DeferringEvaluator, Ensemble, ScenarioQuery
 from ...checks import Array
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
@@ -37,10 +37,12 @@ class Workspace:
         model = problem.model
         settings = problem.settings
         self.n_envs = n_envs
+        self.backend = backend
         self._problem = problem
         self._constants = _constants(problem)
         self._capacity = _capacity(problem, n_envs)
         self._evaluator = backend.evaluator(ensemble, self._capacity)
+        self._deferring = self._evaluator if isinstance(self._evaluator, DeferringEvaluator) else None
         self._interrupted = np.zeros(1, np.int64)
         self._batch = batch = Batch(
             work=WorkQueue(),
@@ -71,7 +73,7 @@ class Workspace:
         self._run = functools.partial(callable_of(decide_batch, keeps_gil=True), batch.address, self._search.address)
 
     def decide(self, states: Array, previous: Array, desired: Array, measured: Array, keys: Array) -> Decisions:
-        """After an exception the workspace must not be used again."""
+        """One decision for each row of a `DecisionInputs`. After an exception, the workspace must not be reused."""
         batch = self._batch
         count = len(states)
         batch.states[:count] = states
@@ -87,9 +89,8 @@ class Workspace:
             if self._workers:
                 self._workers.wake()
             self._run(count)
-            waiting = evaluator.settle(states, measured, keys)
-            if waiting is not None:
-                self._search_again(waiting, states, measured, keys)
+            if self._deferring:
+                self._finish_deferred(self._deferring)
         finally:
             evaluator.close()
         references, kappa, feasible, recovered = self._found
@@ -100,15 +101,14 @@ class Workspace:
             recovered[:count].copy(),
         )
 
-    def _search_again(self, waiting: Array | None, states: Array, measured: Array, keys: Array) -> None:
-        """For a back end that puts queries off, so that it can answer those of all envs at once."""
+    def _finish_deferred(self, evaluator: DeferringEvaluator) -> None:
+        """Search again those envs for which the back end guessed wrong, until none is left."""
         envs = self._batch.envs
-        while waiting is not None:
-            envs[: len(waiting)] = waiting
-            if self._workers:
+        while (unfinished := evaluator.answer_deferred()).size:
+            envs[: len(unfinished)] = unfinished
+            if self._workers and len(unfinished) > 1:  # a single env is for this thread, which alone may launch
                 self._workers.wake()
-            self._run(len(waiting))
-            waiting = self._evaluator.settle(states, measured, keys)
+            self._run(len(unfinished))
         envs[:] = np.arange(self.n_envs)
 
     def _new_search(self, threads: int) -> Search:
