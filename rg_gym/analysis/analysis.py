@@ -77,7 +77,7 @@ class Analysis:
     def plan(self) -> Plan:
         """What follows a candidate in a prediction."""
         plan = self.steady.nominal.plan
-        if plan.holds and self.model.drift.high.any():
+        if plan.holds and self.model.drift.high.any() and self.model.actions is None:
             return Hold(self.model, drift_gains(self.admissible, self.horizon))
         return plan
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis, analyse
+from ..analysis.analysis import Analysis, analyse, once_for_each
 from ..checks import Array, Plain
 from ..model.distributions import Distribution, no_noise
 from ..model.flows import SampledFlow
@@ -382,7 +382,15 @@ def family(build: Build) -> Build:
 
 def with_actions(plant: Plant, actions: Array) -> Plant:
     """The same plant, to which only the rows of `actions` can be applied. A backup is rounded to the nearest."""
-    model = plant._model
     twin = copy.copy(plant)
-    twin._analysis = Analysis(dataclasses.replace(model, actions=checks.frozen(actions.copy())))
+    twin._analysis = _restricted(plant._analysis, tuple(map(tuple, actions.tolist())))
     return twin
+
+
+@once_for_each
+def _restricted(analysis: Analysis, rows: tuple[tuple[float, ...], ...]) -> Analysis:
+    actions = checks.frozen(np.array(rows))
+    model = dataclasses.replace(analysis.model, actions=actions)
+    if analysis.plan.has_feedback:  # it can do no more than the outermost actions
+        model = dataclasses.replace(model, low=actions.min(axis=0), high=actions.max(axis=0))
+    return Analysis(model)

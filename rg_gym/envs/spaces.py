@@ -37,7 +37,7 @@ class ActionScale:
     Its methods take rows of values, or the plain value of one env: floats are far quicker than arrays.
     """
 
-    dtype = np.dtype(np.float32)
+    dtype: np.dtype = np.dtype(np.float32)
 
     def __init__(self, plant: Plant, normalize: bool) -> None:
         model = analysis_of(plant).model

@@ -18,7 +18,7 @@ from ..definition.plant import Plant, analysis_of
 from ..envs.plant_env import PlantEnv, Progress, progress_of
 from ..envs.simulation import Info
 from ..model.model import Model, within_limits
-from ..wrappers.govern_action import GovernAction, last_step_of, state_of, truth_of
+from ..wrappers.govern_action import GovernAction, action_for, last_step_of, state_of, truth_of
 from .preprocessing import Observation
 from .results import Rollout
 from .storage import BLOCK
@@ -274,8 +274,7 @@ class Recorder:
         self._clear()
         self._reader.restart()
         if self._governed:  # compile now, so that the first decision's time is that of a decision
-            space: gym.spaces.Box = self.env.action_space  # type: ignore[assignment]
-            self._governed.action(np.clip(0.0, space.low, space.high))
+            self._governed.action(action_for(self._governed, analysis_of(self._governed.governor.plant).model.low))
         return result
 
     def rounded(self, action: ArrayLike) -> Array:

@@ -139,6 +139,8 @@ class Report:
         rollouts: The episodes themselves.
         settings: The governor's settings by name, or None without a governor.
         by_model: Whether violations and margins are counted by the governor's model, for want of `outputs=`.
+        unsafe_starts: Episodes whose first step could not be certified: they began where no governor can promise to
+            keep the limits, such as outside the set from which a backup recovers.
 
     Examples:
         >>> import gymnasium as gym
@@ -165,6 +167,7 @@ class Report:
     rollouts: tuple[Rollout, ...] = dataclasses.field(compare=False, repr=False)
     settings: SettingValues | None = dataclasses.field(default=None, compare=False, repr=False)
     by_model: bool = False
+    unsafe_starts: int = 0
 
     def __str__(self) -> str:
         return side_by_side({"": self})
@@ -222,6 +225,7 @@ class Tally:
         self.infeasible = 0
         self.uncertified = 0
         self.diverged = 0
+        self.unsafe_starts = 0
         self.squared_error = 0.0
         self.returns: list[float] = []
         self.worst_margins: dict[str, float] = {}
@@ -240,6 +244,7 @@ class Tally:
         self.infeasible += int(np.count_nonzero(~run.feasible))
         self.uncertified += int(np.count_nonzero(~run.feasible & ~run.recovered))
         self.diverged += run.diverged
+        self.unsafe_starts += int(np.count_nonzero(~run.feasible[:1] & ~run.recovered[:1]))
         self.returns.append(run.episode_return)
         self.by_model |= run.by_model
         if run.governed:
@@ -272,6 +277,7 @@ class Tally:
             rollouts=tuple(rollouts),
             settings=self._settings,
             by_model=self.by_model,
+            unsafe_starts=self.unsafe_starts,
         )
 
 
@@ -284,6 +290,8 @@ def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, st
     """A table with a column for each report. Reports that hold no rollouts need `reference_units`."""
     columns = [_cells(report, reference_units or {}) for report in reports.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    if any(report.unsafe_starts for report in reports.values()):
+        rows.insert(1, ["  of them begun unsafe", *(f"{report.unsafe_starts:,}" for report in reports.values())])
     if any(reports):
         rows.insert(0, ["", *reports])
     if any(report.by_model for report in reports.values()):

@@ -5,8 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -14,105 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..checks import Array, GovernorWarning, Plain
-from ..definition.plant import Plant, analysis_of
+from ..checks import Array, Plain
+from ..definition.plant import Plant, analysis_of, with_actions
 from ..envs.plant_env import ARGUMENTS
 from ..envs.simulation import Info, OperatingPoint, StartRule
 from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, serve_envs
-from ..governor.problem import ActionGrid, Decisions, Problem
+from ..governor.problem import Decisions, Problem
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
 from ..model.model import Model, checked_values
 from .base import AnyEnv
+from .scales import ActionRange, DiscreteScale, ForeignScale, checked_range, checked_table
 from .state_function import EnvFunction, StateFunction
 from .truth import MismatchCheck, TrueOutputs
-
-ActionRange = Sequence[ArrayLike]
-
-
-class ForeignScale(ActionScale):
-    """Actions keep the precision of their space, so only the references on `grid` can reach the env."""
-
-    def __init__(self, plant: Plant, space: gym.Space, action_range: ActionRange | None) -> None:
-        model = analysis_of(plant).model
-        is_float_box = isinstance(space, gym.spaces.Box) and space.dtype.kind == "f"
-        if not is_float_box or np.prod(space.shape or ()) != model.n_references:
-            raise ValueError(
-                f"The env's action must be the plant's reference: a Box of {model.n_references} float(s), but it is "
-                f"{space}. Wrap the env in your controller first, so that its action is the setpoint."
-            )
-        assert isinstance(space, gym.spaces.Box)
-        super().__init__(plant, normalize=False)
-        self.dtype = space.dtype
-        box_low = space.low.ravel().astype(np.float64)
-        box_high = space.high.ravel().astype(np.float64)
-        offset = np.zeros(model.n_references)
-        scale = np.ones(model.n_references)
-        if action_range is not None:
-            if not (np.isfinite(box_low) & np.isfinite(box_high) & (box_low < box_high)).all():
-                raise ValueError(f"action_range needs an action space with finite, different bounds, not {space}.")
-            low, high = checked_range(action_range, model.n_references)
-            scale = (high - low) / (box_high - box_low)
-            offset = low - scale * box_low
-
-        self.grid = ActionGrid(offset, scale, box_low, box_high, self.dtype)
-        self._low = self._outermost(model.low, toward=box_high)
-        self._high = self._outermost(model.high, toward=box_low)
-        if not (self._low < self._high).all():
-            raise ValueError(
-                f"The action space {space} misses the plant's range {plant.reference_range}. Align them, or "
-                "give action_range=(low, high): the references that the ends of the action space stand for."
-            )
-        self.grid = self.grid._replace(low=self._low, high=self._high)
-        if action_range is None:
-            _warn_if_scaled(plant, box_low, box_high)
-
-    def _outermost(self, end: Array, toward: Array) -> Array:
-        """The last action whose reference has not passed this end of the plant's range."""
-        grid = self.grid
-        actions = grid.actions(end)
-        inward = np.sign(toward - actions)
-        has_passed = (grid.references(actions) - end) * inward < 0
-        # The reference can be coarser than the action, so step by whichever is larger.
-        rounding = np.spacing(np.abs(end) + np.abs(grid.offset)) / grid.scale
-        stepped = np.nextafter((actions + 2 * inward * rounding).astype(self.dtype), toward.astype(self.dtype))
-        return np.where(has_passed, stepped, actions).astype(np.float64)
-
-    def references(self, actions: Plain) -> Plain:
-        references = self.grid.references(np.asarray(actions).astype(self.dtype))
-        return references.item() if isinstance(actions, float) else references
-
-    def actions(self, references: Plain) -> Plain:
-        return self.grid.actions(references)
-
-
-def _warn_if_scaled(plant: Plant, box_low: Array, box_high: Array) -> None:
-    """If such actions are taken for references, the env applies other values than the certified ones."""
-    model = analysis_of(plant).model
-    looks_scaled = np.isin(box_low, (-1, 0)) & (box_high == 1)
-    falls_short = (model.low < box_low) | (model.high > box_high)
-    if (looks_scaled & falls_short).any():
-        warnings.warn(
-            f"The env's actions look scaled: they end at 1, and the plant's range is {plant.reference_range}. The "
-            "governor takes each action for the reference itself. If the env rescales it, limits will break. Give "
-            "action_range=(low, high): the references that the ends of the action space stand for.",
-            GovernorWarning,
-            stacklevel=5,
-        )
-
-
-def checked_range(action_range: ActionRange, size: int) -> tuple[Array, Array]:
-    """The two ends of `action_range`, each with a value for each of `size` references."""
-    form = f"action_range must be (low, high), each one number or {size} of them, with low below high"
-    if not isinstance(action_range, Sequence | np.ndarray) or len(action_range) != 2:
-        raise ValueError(f"{form}, got {action_range!r:.100}.")
-    low, high = (checks.vector("action_range", end) for end in action_range)
-    if low.size not in (1, size) or high.size not in (1, size) or not (low < high).all():
-        raise ValueError(f"{form}, got {action_range!r:.100}.")
-    return np.resize(low, size), np.resize(high, size)
 
 
 class Sensors:
@@ -227,7 +143,7 @@ class Totals:
 # Arguments of the governor and of our envs, which a user might try to set on a wrapper.
 FIXED = ARGUMENTS.union(
     DECLARATIONS,
-    ["preset", "plant", "governor", "action_range"],
+    ["preset", "plant", "governor", "action_range", "action_table"],
     ["state", "reference", "measured", "parameters", "outputs", "model_error"],
 )
 
@@ -241,6 +157,7 @@ class Arguments(NamedTuple):
     outputs: Callable[[], object] | None
     model_error: Allowance | None
     action_range: ActionRange | None
+    action_table: ArrayLike | None
     settings: Mapping[str, Any]
 
     def keywords(self, penalty: object) -> dict[str, Any]:
@@ -249,8 +166,8 @@ class Arguments(NamedTuple):
         for name, function in (("measured", self.measured), ("outputs", self.outputs)):
             if isinstance(function, StateFunction):
                 keywords[name] = function.packed()
-        for name, value in (("model_error", self.model_error), ("action_range", self.action_range)):
-            if value is not None:
+        for name in ("model_error", "action_range", "action_table"):
+            if (value := getattr(self, name)) is not None:
                 keywords[name] = value
         return {**keywords, **self.settings}
 
@@ -266,6 +183,7 @@ class Filter:
     Attributes:
         keys: Where each env's stream of scenarios stands. The wrapper adds one for each step taken.
         half_range: Of the references: the unit of the penalty.
+        unsafe_starts: For a plant with a backup, whether each env's episode began where nothing can be certified.
         mismatch: What compares someone else's env with the model. The wrapper tells it of each step.
     """
 
@@ -279,16 +197,23 @@ class Filter:
         if plant is None:
             assert task is not None
             plant = task.plant
+        if arguments.action_table is not None:
+            if arguments.action_range is not None:
+                raise ValueError("Give action_range for a Box of actions, or action_table for Discrete ones, not both.")
+            plant = with_actions(plant, checked_table(arguments.action_table, space, plant))
         self.arguments = arguments
         self.governor = ReferenceGovernor(plant, model_error=arguments.model_error, **arguments.settings)
         model = analysis_of(plant).model
 
         grid = None
         self.scale: ActionScale
-        if task is None:
+        if model.actions is not None and isinstance(space, gym.spaces.Discrete):
+            self.scale = DiscreteScale(plant, space)
+            self.initial_reference = self.scale.initial_reference
+        elif task is None:
             self.scale = ForeignScale(plant, space, arguments.action_range)
             grid = self.scale.grid
-            self.initial_reference = grid.snap(model.nominal_reference)
+            self.initial_reference = self.scale.initial_reference
         else:
             _check_fit(plant, task, arguments.action_range)
             self.scale = ActionScale(task.plant, task.normalize)
@@ -301,6 +226,7 @@ class Filter:
         seeds = [None if self._seed is None else self._seed + env for env in range(n_envs)]
         self.keys = np.array([new_key(seed) for seed in seeds], np.uint64)
 
+        self.unsafe_starts = np.zeros(n_envs, bool) if analysis_of(plant).plan.has_feedback else None
         self.mismatch = None
         if task is None and arguments.model_error is None:  # a user who allows for the error knows of it
             self.mismatch = MismatchCheck(analysis_of(plant), list(plant.states), n_envs)
@@ -325,6 +251,29 @@ class Filter:
             moved = decisions.kappa != 1
             decisions.references[moved] = self.scale.references(self.scale.actions(decisions.references[moved]))
         return decisions
+
+    def note_starts(self, rows: Array, point: OperatingPoint) -> None:
+        """Find out whether the backup can save the episodes that the envs in `rows` have just begun."""
+        assert self.unsafe_starts is not None
+        decisions = self._engine.decide(
+            point.states, point.references, point.references, point.measured, self.keys[rows]
+        )
+        self.unsafe_starts[rows] = ~(decisions.feasible | decisions.recovered)
+
+    def action_masks(self, point: OperatingPoint, keys: Array) -> Array:
+        """For each row, which discrete actions a step would pass unchanged."""
+        if not isinstance(self.scale, DiscreteScale):
+            raise ValueError("action_masks() needs an env with Discrete actions, and GovernAction's action_table=.")
+        table = self.scale.table
+        repeated = OperatingPoint(*(np.repeat(part, len(table), axis=0) for part in point))
+        desired = np.tile(table, (len(keys), 1))
+        decisions = self.decide(repeated, desired, np.repeat(keys, len(table)))
+        applied = decisions.references.reshape(len(keys), *table.shape)
+        is_certified = (decisions.feasible | decisions.recovered).reshape(len(keys), len(table))
+        masks = is_certified & (applied == table).all(axis=-1)
+        # An agent must have something to choose, so where nothing is safe it gets what does the least harm.
+        least_harmful = (applied[:, :1] == table).all(axis=-1)
+        return np.where(masks.any(axis=1, keepdims=True), masks, least_harmful)
 
     def start_rule(self, task: Task) -> StartRule:
         """Where our envs start under this governor: where it can hold the plant with its reserve."""

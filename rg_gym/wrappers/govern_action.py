@@ -23,7 +23,8 @@ from ..governor.governor import ReferenceGovernor
 from ..governor.problem import Decisions
 from ..model.errors import Allowance
 from .base import OwnWrapper, five_values, refuse_changers, report_changed
-from .filter import FIXED, ActionRange, Arguments, Filter, Totals, bound_to
+from .filter import FIXED, Arguments, Filter, Totals, bound_to
+from .scales import ActionRange
 from .truth import TrueOutputs
 
 _ONE = np.ones(1, np.uint64)  # quicker to add than a Python number
@@ -49,6 +50,9 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
     `total_decisions`, `total_interventions`, `total_infeasible` and `total_correction`. With `outputs`, it also gains
     what one of our envs reports: `cost`, `total_violations`, and each limited output whose name the env does not use.
 
+    For a plant with a `backup`, it also gains `unsafe_start`: whether the episode began outside the set of states from
+    which the backup can keep the limits.
+
     Around someone else's env, it warns once if the state keeps leaving what the model and its declared noise allow.
 
     Args:
@@ -61,6 +65,8 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         model_error: What `rg_gym.model_error` measured for this plant. The governor leaves room for it.
         action_range: `(low, high)`: the references that the ends of the action space stand for, in an env that
             is not ours. By default its action is the reference itself.
+        action_table: For an env with `Discrete` actions, the reference that each stands for: a number each, or a row
+            if the plant has several. The agent's choice passes if it is safe, and else the nearest safe one.
         penalty: The weight in the reward of the squared correction, in units of half the reference range.
         **settings: Those of `ReferenceGovernor`. The seed of `reset` also seeds the scenarios.
 
@@ -89,6 +95,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         outputs: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
         model_error: Allowance | None = None,
         action_range: ActionRange | None = None,
+        action_table: ArrayLike | None = None,
         penalty: float = 0.0,
         **settings: Any,
     ) -> None:
@@ -107,6 +114,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
             outputs=bound_to(env, "outputs", outputs),
             model_error=model_error,
             action_range=copy.deepcopy(action_range),
+            action_table=copy.deepcopy(action_table),
             settings=copy.deepcopy(settings),
         )
         self.penalty = penalty
@@ -169,6 +177,9 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         self._totals = Totals()
         reference = checks.plain(self._own_point().references[0])
         idle = self._totals.info(reference, kappa=np.float64(1.0), intervened=False, feasible=True, recovered=False)
+        if self._filter.unsafe_starts is not None:
+            self._filter.note_starts(_THE_ENV, self._filter.sensors.read_one(self._own_point()))
+            idle["unsafe_start"] = self._filter.unsafe_starts.item()
         return observation, {**info, **idle}
 
     def action(self, action: Any) -> Array:
@@ -183,6 +194,34 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         own = self._own_point()
         decisions = self._decide(own, self._desired(action))
         return self._action_for(checks.plain(decisions.references[0]))
+
+    def action_masks(self) -> Array:
+        """Ask which `Discrete` actions are safe now, as sb3-contrib's `MaskablePPO` does. Asking changes nothing.
+
+        Returns:
+            A truth value for each action: whether `step` would certify it and pass it on unchanged. Where none is
+            safe, the one that does the least harm is marked, so that an agent always has a choice.
+
+        Raises:
+            ValueError: The wrapper has no `action_table`.
+
+        Examples:
+            >>> import rg_gym
+            >>> def cart(x, v):
+            ...     turn = 15.8 * x[2] - 1.463 * v[0]
+            ...     return x + 0.02 * np.array([x[1], 0.909 * v[0] - 0.0455 * turn, x[3], turn])
+            >>> plant = rg_gym.Plant(
+            ...     step=cart, outputs=lambda x, v: {"position": x[0], "angle": x[2]}, dt=0.02, backup="lqr",
+            ...     limits={"position": (-2.4, 2.4), "angle": (-0.2, 0.2)}, nominal_state=np.zeros(4),
+            ...     nominal_reference=0.0, reference_range=(-10, 10))
+            >>> env = GovernAction(
+            ...     gym.make("CartPole-v1"), plant=plant, state=lambda env: env.unwrapped.state, action_table=[-10, 10])
+            >>> _ = env.reset(seed=0)
+            >>> env.unwrapped.state = np.array([0.0, 0.0, 0.14, 0.8])  # falling to the right
+            >>> env.action_masks().tolist()
+            [False, True]
+        """
+        return self._filter.action_masks(self._filter.sensors.read_one(self._own_point()), self._filter.keys)[0]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Govern an action, and step the env with the result.
@@ -219,6 +258,10 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         if self._truth:
             info = _with_truth(info, self._truth, stepped=_ALL, restarted=_NONE)
         ours = self._totals.info(desired, decisions.kappa[0], correction > 0, feasible, decisions.recovered.item())
+        if (unsafe_starts := self._filter.unsafe_starts) is not None:
+            if self._totals.decisions == 1:  # the state may have been set since the reset
+                unsafe_starts[0] = not (feasible or ours["recovered"])
+            ours["unsafe_start"] = unsafe_starts.item()
         return observation, reward, terminated, truncated, {**info, **ours}
 
     def _reset_inner(self, seed: int | None, options: dict[str, Any] | None) -> tuple[Any, Info]:
@@ -256,7 +299,8 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
 
     def _action_for(self, reference: Plain) -> Array:
         scale = self._filter.scale
-        return np.array(scale.actions(reference), scale.dtype).reshape(self._shape)
+        action = np.array(scale.actions(reference), scale.dtype).reshape(self._shape)
+        return action[()] if scale.dtype.kind == "i" else action  # envs use a discrete action as a key
 
     def _step_foreign(self, own: OperatingPoint, references: Array) -> tuple[Any, Any, bool, bool, Info]:
         """Step someone else's env, whose last reference only this wrapper remembers."""

@@ -19,6 +19,7 @@ from ...model.model import Model
 from ..progress import Advance
 from ..recorder import readings_of
 from ..results import Rollout
+from .aiming import Aimer
 from .inputs import EpisodeInputs, EpisodeSpec, Leaner, draw_inputs
 
 _MOST_EPISODES = 64  # side by side; more would save little Python for each step
@@ -47,12 +48,12 @@ def simulate_episodes(
         batch = specs[first : first + size]
         batch_inputs = [draw_inputs(problem.analysis, spec) for spec in batch]
         with np.errstate(all="ignore"):  # a plant outside its limits may overflow
-            history = _simulate(engine, batch_inputs, progress)
+            history = _simulate(engine, [spec.number for spec in batch], batch_inputs, progress)
             rollouts = [_rollout(governor, history, row, inputs) for row, inputs in enumerate(batch_inputs)]
         yield from rollouts
 
 
-def _simulate(engine: Engine, batch_inputs: list[EpisodeInputs], progress: Advance) -> History:
+def _simulate(engine: Engine, numbers: list[int], batch_inputs: list[EpisodeInputs], progress: Advance) -> History:
     problem = engine.problem
     model = problem.model
     columns = model.layout.columns
@@ -66,6 +67,7 @@ def _simulate(engine: Engine, batch_inputs: list[EpisodeInputs], progress: Advan
     start = _start(problem, np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
     step_of = Rowwise(model.step, len(batch_inputs))
     margins_of = Rowwise(model.margins, len(batch_inputs))
+    aimer = Aimer(problem.analysis, numbers) if problem.analysis.plan.has_feedback else None
     leaner = Leaner(problem.analysis, len(batch_inputs))
     history = _blank_history(model, *commands.shape[:2])
     width = model.high - model.low
@@ -74,7 +76,10 @@ def _simulate(engine: Engine, batch_inputs: list[EpisodeInputs], progress: Advan
     references = points[:, columns.reference]
     for step in range(len(commands)):
         points[:, columns.measured] = measured[step]
-        leaning = leaner.commands(margins_of(points), (references - model.low) / width)
+        if aimer:
+            leaning = aimer.commands(points, step)
+        else:
+            leaning = leaner.commands(margins_of(points), (references - model.low) / width)
         shares = np.where(np.isnan(commands[step]), leaning, commands[step])
         desired = np.minimum(model.low + shares * width, model.high)
 

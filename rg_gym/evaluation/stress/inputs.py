@@ -17,7 +17,8 @@ from ...checks import Array
 from ...governor.engine import new_key
 from ...model.model import Signal
 
-LEAN = np.nan  # in place of a command: push toward the nearest limit
+LEAN = np.nan  # in place of a command: push toward the nearest limit, or under a backup aim at one
+AIMING = "aiming at the limits"
 _ARRIVED = 0.005  # of the range
 
 
@@ -102,7 +103,9 @@ POLICIES: dict[str, Callable[[Setup], Iterator[Segment]]] = {
 
 def commands_of(policy: str, setup: Setup, steps: int) -> Array:
     """A row for each step of an episode."""
-    commands = np.empty((steps, setup.size))
+    commands = np.full((steps, setup.size), LEAN)
+    if policy == AIMING:
+        return commands
     segments = POLICIES[policy](setup)
     start = 0
     while start < steps:
@@ -152,10 +155,13 @@ class EpisodeSpec(NamedTuple):
     seed: int
     number: int
     steps: int
+    has_backup: bool = False  # then every other episode aims at the limits
 
     @property
     def policy(self) -> str:
-        return list(POLICIES)[self.number % len(POLICIES)]
+        if not self.has_backup:
+            return list(POLICIES)[self.number % len(POLICIES)]
+        return list(POLICIES)[self.number // 2 % len(POLICIES)] if self.number % 2 else AIMING
 
 
 def full_length(analysis: Analysis) -> int:
@@ -165,10 +171,13 @@ def full_length(analysis: Analysis) -> int:
 
 def plan_episodes(analysis: Analysis, steps: int, seed: int) -> list[EpisodeSpec]:
     """Episodes of `steps` in all, as many for each policy, and as equal as can be."""
-    rounds = max(steps // (len(POLICIES) * full_length(analysis)), 1)
-    count = min(rounds * len(POLICIES), steps)
+    in_a_round = len(POLICIES) * (2 if analysis.plan.has_feedback else 1)
+    rounds = max(steps // (in_a_round * full_length(analysis)), 1)
+    count = min(rounds * in_a_round, steps)
     length, longer = divmod(steps, count)
-    return [EpisodeSpec(seed, number, length + (number < longer)) for number in range(count)]
+    return [
+        EpisodeSpec(seed, number, length + (number < longer), analysis.plan.has_feedback) for number in range(count)
+    ]
 
 
 class EpisodeInputs(NamedTuple):

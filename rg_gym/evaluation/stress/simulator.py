@@ -17,6 +17,7 @@ from ...wrappers.govern_action import GovernAction, action_for, last_step_of, tr
 from ..progress import Advance
 from ..recorder import Recorder
 from ..results import Rollout
+from .aiming import Aimer
 from .batch import scored_on_commands
 from .inputs import EpisodeSpec, Leaner, commands_of, full_length, setup_of
 
@@ -71,6 +72,8 @@ def numbered_episodes(seed: int, length: int) -> Iterator[EpisodeSpec]:
 def _drive(wrapper: GovernAction, spec: EpisodeSpec, most_steps: int) -> DrivenEpisode:
     analysis = analysis_of(wrapper.governor.plant)
     model = analysis.model
+    spec = spec._replace(has_backup=analysis.plan.has_feedback)
+    aimer = Aimer(analysis, [spec.number]) if spec.has_backup else None
     setup = setup_of(analysis, spec)
     setup = setup._replace(longest_hold=min(setup.longest_hold, max(spec.steps // 2, 1)))
     seed = int(setup.generator.integers(2**31))
@@ -84,8 +87,10 @@ def _drive(wrapper: GovernAction, spec: EpisodeSpec, most_steps: int) -> DrivenE
     recorder.reset(seed=seed)
     last = last_step_of(wrapper)
     measured = []
-    for shares in commands:
-        if np.isnan(shares[0]):
+    for step, shares in enumerate(commands):
+        if aimer and np.isnan(shares[0]):
+            (shares,) = aimer.commands(model.points(state=recorder.state[None], measured=last.measured), step)
+        elif np.isnan(shares[0]):
             if truth:
                 margins = truth.margins(truth.end)
             elif margins_by_model:

@@ -23,7 +23,8 @@ from ...governor.governor import ReferenceGovernor
 from ...governor.problem import Decisions
 from ...model.errors import Allowance
 from ..base import five_values, refuse_changers, report_changed
-from ..filter import FIXED, ActionRange, Arguments, Filter, Totals, bound_to
+from ..filter import FIXED, Arguments, Filter, Totals, bound_to
+from ..scales import ActionRange
 from ..truth import MismatchCheck
 from .base import OwnVectorWrapper, require_vector_env
 
@@ -182,6 +183,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         outputs: Callable[[Any], Mapping[str, ArrayLike]] | None = None,
         model_error: Allowance | None = None,
         action_range: ActionRange | None = None,
+        action_table: ArrayLike | None = None,
         penalty: ArrayLike = 0.0,
         **settings: Any,
     ) -> None:
@@ -194,6 +196,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             outputs=bound_to(env, "outputs", outputs),
             model_error=model_error,
             action_range=copy.deepcopy(action_range),
+            action_table=copy.deepcopy(action_table),
             settings=copy.deepcopy(settings),
         )
         self.penalty = penalty
@@ -270,6 +273,22 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         """
         return self._actions_for(self._govern(actions).decisions.references)
 
+    def action_masks(self) -> Array:
+        """Ask which `Discrete` actions are safe now. Asking changes nothing.
+
+        Returns:
+            A row for each env, as the single wrapper gives it. An env that is about to be reset allows any action.
+
+        Raises:
+            ValueError: The wrapper has no `action_table`.
+        """
+        rows = np.flatnonzero(~self._ended)
+        point = self._filter.sensors.read_rows(self._own_point(), rows)
+        running = self._filter.action_masks(point, self._filter.keys.take(rows))
+        masks = np.ones((self.num_envs, running.shape[1]), bool)
+        masks[rows] = running
+        return masks
+
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, Info]:
         """Govern the actions in one call, and step the envs with the result.
 
@@ -300,6 +319,11 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         change = references - verdicts.desired
         self._filter.keys += running
         self._totals.add(_lengths(change), verdicts.decisions.feasible, running)
+        if self._filter.unsafe_starts is not None:  # a state may have been set since its reset
+            is_first = running & (self._totals.decisions == 1)
+            self._filter.unsafe_starts[is_first] = ~(verdicts.decisions.feasible | verdicts.decisions.recovered)[
+                is_first
+            ]
         rewards = step.rewards
         if np.any(self._penalty):
             # float_power rounds as a single env's `**` does.
@@ -323,14 +347,22 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
     def _keywords(self) -> dict[str, Any]:
         return self._filter.arguments.keywords(self._penalty)
 
-    def _govern(self, actions: object, mismatch: MismatchCheck | None = None) -> _Verdicts:
-        """Decide for the envs that are running. If they will take the step, `mismatch` is told of it."""
+    def _own_point(self) -> OperatingPoint:
         if not self._started.all():
             raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
+        return self._known_point()
+
+    def _known_point(self) -> OperatingPoint:
+        """What is known without the user's functions: all of our envs, or the last references of others."""
+        point = self._plants.operating_point() if self._plants else self._foreign_point
+        assert point is not None
+        return point
+
+    def _govern(self, actions: object, mismatch: MismatchCheck | None = None) -> _Verdicts:
+        """Decide for the envs that are running. If they will take the step, `mismatch` is told of it."""
+        own = self._own_point()
         scale = self._filter.scale
         desired = scale.references(scale.checked(actions, self._shape))
-        own = self._plants.operating_point() if self._plants else self._foreign_point
-        assert own is not None
         rows = np.flatnonzero(~self._ended)
         if not rows.size:
             return _Verdicts.idle(own.references)
@@ -367,10 +399,12 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             total[mask] = 0
         if self._filter.mismatch:
             self._filter.mismatch.restart(mask)
-        if self._foreign_point is None:
-            return references_in(info)
-        self._foreign_point.references[mask] = self._filter.initial_reference
-        return self._foreign_point.references
+        if self._foreign_point:
+            self._foreign_point.references[mask] = self._filter.initial_reference
+        if self._filter.unsafe_starts is not None:
+            rows = np.flatnonzero(mask)
+            self._filter.note_starts(rows, self._filter.sensors.read_rows(self._known_point(), rows))
+        return self._foreign_point.references if self._foreign_point else references_in(info)
 
     def _info(self, verdicts: _Verdicts, mask: Array) -> Info:
         decisions = verdicts.decisions
@@ -381,6 +415,8 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             feasible=decisions.feasible,
             recovered=decisions.recovered,
         )
+        if self._filter.unsafe_starts is not None:
+            info["unsafe_start"] = self._filter.unsafe_starts
         return masked({key: values.copy() for key, values in info.items()}, mask)
 
 
