@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error", "ignore:.*horizon:rg_gym.checks
 
 
 def explicit_scenarios(scale):
-    for plant, noise in ((fuel_cell(), [50, 10, 50, 0]), (pendulum(), [0.01, 0.05])):
+    for plant, noise in ((fuel_cell(), [50, 10, 50, 0]), (pendulum(substeps=3), [0.01, 0.05])):
         settings = {"preset": "paper", "grid_size": 7, "horizon": 6 * scale}
         ours, exact = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "numpy"))
         tables = []
@@ -94,9 +94,33 @@ def wider_plants(scale):
         assert not decisions[2].feasible
 
 
-@pytest.mark.parametrize(
-    "check", [explicit_scenarios, same_seed, same_random_numbers, recovery, undefined_states, a_batch, wider_plants]
-)
+def a_backup_controller(scale):
+    plant = lag(
+        step=lambda x, v: [1.1 * x[0] + 0.2 * v[0]],
+        reference_range=(-1.0, 1.0),
+        backup=lambda x: [np.clip(-2 * x[0], -1, 1)],
+        disturbance=rg_gym.Uniform([0.01]),
+    )
+    settings = {"n_scenarios": scale, "seed": 0}
+    ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))
+    decisions = [ours.decide([state], 0.0, 1.0) for state in (0.0, 0.85, 1.2)]
+    assert decisions == [cpu.decide([state], 0.0, 1.0) for state in (0.0, 0.85, 1.2)]
+    assert [(decision.reference == 1, decision.feasible) for decision in decisions] == [(1, 1), (0, 1), (0, 0)]
+
+
+CHECKS = [
+    explicit_scenarios,
+    same_seed,
+    same_random_numbers,
+    recovery,
+    undefined_states,
+    a_batch,
+    wider_plants,
+    a_backup_controller,
+]
+
+
+@pytest.mark.parametrize("check", CHECKS)
 def test_on_a_gpu(gpu, check):
     check(8)
 
