@@ -96,9 +96,11 @@ def _compile(source: str, precision: str) -> CUDADispatcher:
 def _load(source: str, precision: str, context: Context) -> CUDADispatcher:
     """Compile through our own disk cache. numba's has no checksum, and never replaces a damaged file."""
     fresh = None
+    has_tried = False
 
     def build() -> bytes:
-        nonlocal fresh
+        nonlocal fresh, has_tried
+        has_tried = True
         fresh = _compile(source, precision)
         return pickle.dumps(*fresh.overloads.values())
 
@@ -114,9 +116,11 @@ def _load(source: str, precision: str, context: Context) -> CUDADispatcher:
     except NOT_BACKEND_FAULTS:
         raise
     except Exception as error:  # the cache is only an aid, whatever went wrong with it
-        if is_full(error):  # which compiling again would not mend
+        if fresh is not None:
+            return fresh
+        if has_tried or is_full(error):  # then the cache was not at fault
             raise
-        return _compile(source, precision) if fresh is None else fresh
+        return _compile(source, precision)
     return dispatcher
 
 
