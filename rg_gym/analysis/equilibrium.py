@@ -12,6 +12,7 @@ from ..model.model import MAX_HORIZON, Model
 from ..model.plans import Hold, Plan, Stop
 from ..tracing.program import Linearisation, linearise
 from .backup import backup_plan
+from .jacobians import linearise_law
 from .sensitivity import is_affine
 from .simulator import simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
@@ -24,7 +25,7 @@ _RANK = 1e-10  # singular values below this share of the largest count as zero
 def residual(model: Model, points: Array) -> Linearisation:
     """What is zero in a steady state, and its derivatives by the state."""
     columns = model.layout.columns.state
-    found = linearise(model.law, points, columns)
+    found = linearise_law(model, points)
     if model.substeps is None:
         return Linearisation(found.values - points[:, columns], found.jacobians - np.eye(model.n_states))
     return found

@@ -7,6 +7,7 @@ import numpy as np
 from ..checks import Array
 from ..tracing.program import linearise
 from .admissible import SteadySet
+from .jacobians import step_jacobians
 from .tails import operating_points
 
 _WORTHWHILE = 0.5  # of the largest steady effect of a signal on a margin: what countering it must at least remove
@@ -41,7 +42,7 @@ def _steady_slopes(admissible: SteadySet) -> Array:
     state = model.layout.columns.state
     points = operating_points(admissible)
     rows = []
-    for step, margins in zip(*(linearise(each, points).jacobians for each in (model.step, model.margins)), strict=True):
+    for step, margins in zip(step_jacobians(model, points), linearise(model.margins, points).jacobians, strict=True):
         if np.isfinite(step).all() and np.isfinite(margins).all():
             at_rest = np.linalg.lstsq(np.eye(model.n_states) - step[:, state], step, rcond=1e-14)[0]
             rows.append((margins + margins[:, state] @ at_rest) / admissible.steady.nominal.margins[:, None])

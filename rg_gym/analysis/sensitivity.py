@@ -10,6 +10,7 @@ from ..checks import Array
 from ..model.distributions import Noise
 from ..model.model import Model
 from ..tracing.program import Program, linearise
+from .jacobians import step_jacobians
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 
@@ -51,8 +52,9 @@ def reaction_steps(model: Model) -> int:
         waiting = [read for read in waiting if reached.isdisjoint(read)]
         if not waiting:
             break
-        moved = model.step.descendants(reached)
-        reached |= {state for state, output in zip(inputs.state, model.step.outputs, strict=True) if output in moved}
+        for _ in range(model.substeps or 1):
+            moved = model.substep.descendants(reached)
+            reached |= {x for x, output in zip(inputs.state, model.substep.outputs, strict=True) if output in moved}
     return latest
 
 
@@ -85,7 +87,7 @@ class Slopes(NamedTuple):
 
 
 def slopes_at(model: Model, points: Array) -> list[Slopes]:
-    steps = linearise(model.step, points).jacobians
+    steps = step_jacobians(model, points)
     margins = linearise(model.margins, points).jacobians
     return [Slopes(*pair) for pair in zip(steps, margins, strict=True)]
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from ..checks import Array
 from ..model.integration import amplification
-from ..model.model import Model, within_limits
-from ..tracing.program import linearise
-from .simulator import simulate, simulator_of
+from ..model.model import Model
+from ..tracing.program import Program
+from ..tracing.symbols import Value, apply, symbols
+from .jacobians import linearise_law
+from .simulator import evaluator, simulate, simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
 _LASTING = 0.005  # a mode of which less is left after a step has died out
@@ -29,7 +31,7 @@ _MOST_SUBSTEPS = 16
 
 def poles(model: Model, points: Array) -> Array:
     """The eigenvalues of the law at each point. NaN where a slope is infinite or undefined."""
-    return _eigenvalues(linearise(model.law, points, model.layout.columns.state).jacobians, points)
+    return _eigenvalues(linearise_law(model, points).jacobians, points)
 
 
 def continuous_poles(model: Model, points: Array) -> Array:
@@ -101,40 +103,60 @@ def push_and_release(model: Model, points: Array) -> Release:
     A concentration that decays as its square is stable, though a negative one would diverge.
     """
     model = finely_integrated(model, points)
-    simulator = simulator_of(model)
-    columns = model.layout.columns
-    rest = points[:, None, None, columns.state]
     held = points[:, None, None, :]
-    pushing = model.with_references(held, _pushes(model, points[:, columns.reference]))
-    states = np.broadcast_to(rest, (*pushing.shape[:-1], model.n_states))
-
+    pushing = model.with_references(held, _pushes(model, points[:, model.layout.columns.reference]))
     with np.errstate(all="ignore"):
-        is_broken_at_rest = model.margins(held) < 0
-        for _ in range(_PUSH_STEPS):
-            now = model.with_states(pushing, states)
-            # A push ends at the limits, beyond which the equations may mean nothing.
-            margins = np.where(is_broken_at_rest, 0.0, simulator.margins(model.with_states(held, states)))
-            within = within_limits(states, margins)
-            following = simulator.step(now)
-            states = np.where((within & ~np.isnan(following).any(axis=-1))[..., None], following, states)
+        inputs = np.concatenate(np.broadcast_arrays(pushing, held), axis=-1)
+        push = evaluator(_push_program(model), slice(model.n_states))
+        return _release(model, held, push(inputs, _PUSH_STEPS * (model.substeps or 1)))
 
-        return _release(model, held, states)
+
+def _push_program(model: Model) -> Program:
+    """One substep of a point, which stops at the limits, since beyond them the equations may mean nothing.
+
+    The point at rest follows among the inputs. Its reference counts for the limits, but for those that it breaks.
+    """
+    size = model.layout.size
+    inputs = symbols(2 * size)
+    pushing, rest = inputs[:size], inputs[size:]
+    state = pushing[: model.n_states]
+    following = model.substep.run(pushing)
+    goes_on: Value = abs(sum(state)) < math.inf
+    margins = model.margins.run([*state, *rest[model.n_states :]])
+    for margin, at_rest in zip(margins, model.margins.run(rest), strict=True):
+        goes_on = goes_on & ((at_rest < 0) | ((margin >= 0) & (margin < math.inf)))
+    for value in following:
+        goes_on = goes_on & apply("equal", value, value)
+    return Program.record(inputs, [apply("where", goes_on, *pair) for pair in zip(following, state, strict=True)])
+
+
+def _release_program(model: Model) -> Program:
+    """One substep, with the farthest that each state has been from rest. It takes those, a point, and that rest."""
+    n = model.n_states
+    inputs = symbols(2 * n + model.layout.size)
+    following = model.substep.run(inputs[n:-n])
+    distances = [abs(value - rest) for value, rest in zip(following, inputs[-n:], strict=True)]
+    return Program.record(inputs, [*map(np.maximum, inputs[:n], distances), *following])
 
 
 def _release(model: Model, held: Array, states: Array) -> Release:
     """`states` has an axis each for the point, the direction and the strength of the push."""
     found = Release(np.zeros(len(held), bool), np.zeros((len(held), model.n_states), bool), np.empty(states.shape))
+    release = evaluator(_release_program(model), slice(2 * model.n_states))
     going = np.arange(len(held))
     rest = held[..., model.layout.columns.state]
     farthest = before = np.abs(states - rest)
     for window in _WINDOWS:
-        lately = np.zeros_like(farthest)
-        near = _ARRIVED * farthest.max(axis=-2, keepdims=True)
         points = model.with_states(held, states)
-        for _ in range(window):
-            states = _step_toward_rest(model, points, rest, near)
-            points[..., model.layout.columns.state] = states
-            lately = np.maximum(lately, np.abs(states - rest))
+        rests = np.broadcast_to(rest, states.shape)
+        inputs = np.concatenate([np.zeros_like(states), points, rests], axis=-1)
+        lately, states = np.split(release(inputs, window * (model.substeps or 1)), 2, axis=-1)
+        failed = np.isnan(states).any(axis=-1) & np.isfinite(points).all(axis=-1)
+        if failed.any():
+            near = np.broadcast_to(_ARRIVED * farthest.max(axis=-2, keepdims=True), states.shape)
+            lately[failed], states[failed] = _release_to_floor(
+                model, points[failed], near[failed], rests[failed], window
+            )
         moved = ~(np.maximum(farthest, lately) <= 1e-12 * np.abs(rest))
         shrinks = (~moved | (lately <= _SHRUNK * farthest)).all(axis=-1) & moved.any(axis=-1)
         shrinks &= np.isfinite(lately).all(axis=-1)  # or infinity would pass for less than itself
@@ -157,17 +179,24 @@ def _release(model: Model, held: Array, states: Array) -> Release:
     return found._replace(ends=found.ends.reshape(len(found.ends), -1, model.n_states))
 
 
-def _step_toward_rest(model: Model, points: Array, rest: Array, near: Array) -> Array:
-    """A tank empties in a finite time, and RK4's last step then takes the root of a negative level."""
+def _release_to_floor(model: Model, points: Array, near: Array, rest: Array, steps: int) -> tuple[Array, Array]:
+    """A tank empties in a finite time, and RK4's last step then takes the root of a negative level.
+
+    So a state that is `near` its rest when a step fails is put there. Gives the farthest distances, and the ends.
+    """
     simulator = simulator_of(model)
-    following = simulator.step(points)
-    if not np.isnan(following).any():
-        return following
-    states = points[..., model.layout.columns.state]
-    has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - rest) < near)
-    if not has_arrived.any():
-        return following
-    return simulator.step(model.with_states(points, np.where(has_arrived, rest, states)))
+    states = points[:, model.layout.columns.state]
+    farthest = np.zeros_like(states)
+    for _ in range(steps):
+        following = simulator.step(model.with_states(points, states))
+        has_arrived = np.isnan(following).any(axis=-1, keepdims=True) & (np.abs(states - rest) < near)
+        if has_arrived.any():
+            following = simulator.step(model.with_states(points, np.where(has_arrived, rest, states)))
+        states = following
+        farthest = np.maximum(farthest, np.abs(states - rest))
+        if np.isnan(states).any(axis=-1).all():
+            break
+    return farthest, states
 
 
 _NUDGES = 0.5 ** np.arange(24)  # as shares of how far a push has moved the state

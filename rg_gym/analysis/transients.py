@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,12 @@ import numpy as np
 from ..checks import Array, GovernorWarning
 from ..model.model import MAX_HORIZON, Model, within_limits
 from ..model.plans import Plan
-from ..tracing.program import linearise
 from .admissible import SteadySet
 from .equilibrium import settling_steps
+from .jacobians import linearise_law
 from .peaks import early_margins, missed_peaks
 from .sensitivity import is_affine
-from .simulator import simulate, simulator_of
+from .simulator import Sample, simulate, simulator_of
 from .stability import MARGINAL, exact_factors, is_misrepresented, poles
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
@@ -62,7 +63,8 @@ def on_the_way(model: Model, probes: Array) -> Array:
     within = np.ones(len(probes), bool)
     taken = []
     due = 0.0
-    steps = int(np.clip(_OPERATIONS // len(model.step.nodes), _SHORTEST_RUN, LONGEST_CROSSING))
+    operations = len(model.substep.nodes) * (model.substeps or 1)
+    steps = int(np.clip(_OPERATIONS // operations, _SHORTEST_RUN, LONGEST_CROSSING))
     for step, sample in enumerate(simulate(model, probes, steps)):
         within &= within_limits(*sample)
         if step >= due:
@@ -167,7 +169,7 @@ def _steps_to_settle(admissible: SteadySet, most: int) -> int | None:
     points[:2] = model.points(reference=admissible.references[[sums.argmin(), sums.argmax()]])
     ends = admissible.steady.solve(points)
     points[:2, columns.state] = ends[1::-1]
-    jacobians = linearise(model.law, points, columns.state).jacobians
+    jacobians = linearise_law(model, points).jacobians
     if np.allclose(jacobians, jacobians[0], rtol=1e-12, atol=0) and _is_decaying(admissible, jacobians[0]):
         return 0
 
@@ -312,7 +314,7 @@ def _errors_along(model: Model, points: Array, steps: int, nominal: Array) -> Ar
     finer = model.refined(2 * (model.resolution or 1))
     errors = np.zeros((len(points), len(nominal)))
     within = np.ones(len(points), bool)
-    for coarse, fine in zip(simulate(model, points, steps), simulate(finer, points, steps), strict=True):
+    for coarse, fine in zip(_over_steps(model, points, steps), _over_steps(finer, points, steps), strict=True):
         # Beyond a limit, or far inside it, an error changes no verdict.
         shares = [np.nan_to_num(sample.margins / nominal).clip(0, 2) for sample in (coarse, fine)]
         gaps = np.abs(shares[0] - shares[1])
@@ -325,6 +327,15 @@ def _errors_along(model: Model, points: Array, steps: int, nominal: Array) -> Ar
         if not within.any():
             break
     return errors
+
+
+def _over_steps(model: Model, points: Array, steps: int) -> Iterator[Sample]:
+    """With `between_samples`, a step's margins include its start, or they would depend on when a substep ends."""
+    at_start: Array | float = np.inf
+    for states, margins in simulate(model, points, steps):
+        yield Sample(states, np.minimum(margins, at_start))
+        if model.between_samples:
+            at_start = simulator_of(model).margins(model.with_states(points, states))
 
 
 def _loses_references(admissible: SteadySet, steps: int) -> bool:

@@ -13,6 +13,7 @@ from ..model.scenarios import Corners
 from ..tracing.program import linearise
 from .admissible import SteadySet
 from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
+from .jacobians import step_jacobians
 from .simulator import simulator_of
 from .transients import on_the_way, probe_steps
 
@@ -177,7 +178,7 @@ def _most_harmful(model: Model, nominal_state: Array) -> Array:
     """For each limit, the signs that shrink its margin most in the next steps, by the linearisation."""
     columns = model.layout.columns
     point = model.points(state=nominal_state[None])
-    transition = linearise(model.step, point).jacobians[0]
+    transition = step_jacobians(model, point)[0]
     sensitivity = linearise(model.margins, point).jacobians[0]
     by_state = sensitivity[:, columns.state]
     by_constant = sensitivity  # by an input that stays as it is

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..tracing.program import Program, SparseRow, differentiate
+from ..tracing.program import Dual, Program, SparseRow, differentiate
 from ..tracing.symbols import Value, apply
 
 Rate = Callable[[Sequence[Value]], list[Value]]  # from a state to its derivative by time
@@ -28,7 +28,11 @@ def advance(law: Program, point: Sequence[Value], dt: float, implicit: bool) -> 
         return _runge_kutta(rate, state, dt)
     # One Rosenbrock step takes a fast mode up to 12% past its end. After two it is short of it, as the true one is.
     for _ in range(2):
-        state = _rosenbrock(rate, differentiate(law, [*state, *point[size:]], size), state, dt / 2)
+        inputs = [Dual(value, {index: 1.0}) for index, value in enumerate(state)]
+        inputs += [Dual(value, {}) for value in point[size:]]
+        # An infinite slope, as at the floor of an empty tank, would hold the state there for ever.
+        jacobian = [dual.slopes for dual in differentiate(law, inputs, finite=True)]
+        state = _rosenbrock(rate, jacobian, state, dt / 2)
     return state
 
 

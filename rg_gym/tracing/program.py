@@ -254,35 +254,43 @@ SparseRow = dict[int, Value]  # the entries that are not always zero, by their c
 _STEEP = {"power", "sqrt", "log", "log1p", "arcsin", "arccos", "arccosh", "arctanh", "arctan2"}
 
 
-class _Sparse(NamedTuple):
+class Dual(NamedTuple):
+    """A symbol or a number, with its derivatives as symbols or numbers."""
+
     value: Value
     slopes: SparseRow
 
 
-def differentiate(program: Program, inputs: Sequence[Value], count: int) -> list[SparseRow]:
-    """The Jacobian by the first `count` inputs, as symbols. A slope that is not finite counts as zero."""
-    duals = [_Sparse(value, {index: 1.0} if index < count else {}) for index, value in enumerate(inputs)]
+def differentiate(program: Program, inputs: Sequence[Dual], finite: bool = False) -> list[Dual]:
+    """Record the outputs with their derivatives, by the rules of `linearise`.
+
+    With `finite`, an infinite slope counts as zero.
+    """
     with np.errstate(all="ignore"):
-        outputs = program.run(duals, _operate_on_symbols, lambda value: _Sparse(value, {}))
-    return [output.slopes for output in outputs]
+        return program.run(inputs, functools.partial(_operate_on_symbols, finite), lambda value: Dual(value, {}))
 
 
-def _operate_on_symbols(op: str, *duals: _Sparse) -> _Sparse:
+def _operate_on_symbols(finite: bool, op: str, *duals: Dual) -> Dual:
     value = apply(op, *(dual.value for dual in duals))
     if OPERATIONS[op].gives == FLAG or not any(dual.slopes for dual in duals):
-        return _Sparse(value, {})
+        return Dual(value, {})
 
     args = [dual.value if isinstance(dual.value, Expression) else np.float64(dual.value) for dual in duals]
     slopes: SparseRow = {}
     for partial, dual in zip(_PARTIALS[op](value, *args), duals, strict=True):
         if not dual.slopes or (not isinstance(partial, Expression) and partial == 0):
             continue
-        if op in _STEEP:
+        if finite and op in _STEEP:
             partial = apply("where", abs(partial) < np.inf, partial, 0.0)
         for column, slope in dual.slopes.items():
-            if getattr(partial, "kind", REAL) == FLAG:  # a select, since the branch not taken may be NaN
-                term = apply("where", partial, slope, 0.0)
-            else:
-                term = apply("multiply", partial, slope)
-            slopes[column] = apply("add", slopes.get(column, 0.0), term)
-    return _Sparse(value, slopes)
+            term = _chained(partial, slope, is_finite=finite or op in _ARITHMETIC)
+            slopes[column] = apply("add", slopes[column], term) if column in slopes else term
+    return Dual(value, slopes)
+
+
+def _chained(partial: Value, slope: Value, is_finite: bool) -> Value:
+    """Their product, in which zero times anything is zero: a branch not taken may be NaN, and a slope infinite."""
+    if getattr(partial, "kind", REAL) == FLAG:
+        return apply("where", partial, slope, 0.0)
+    product = apply("multiply", partial, slope)
+    return product if is_finite else apply("where", (partial == 0) | (slope == 0), 0.0, product)

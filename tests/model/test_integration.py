@@ -10,7 +10,7 @@ from support import program_of
 import rg_gym
 from rg_gym.definition.plant import analysis_of
 from rg_gym.model.integration import advance, amplification
-from rg_gym.tracing.program import Program, differentiate, linearise
+from rg_gym.tracing.program import Dual, Program, differentiate, linearise
 from rg_gym.tracing.symbols import symbols
 
 
@@ -31,7 +31,7 @@ def test_the_traced_jacobian_is_the_numerical_one():
 
     program = program_of(function, 3)
     inputs = symbols(3)
-    rows = differentiate(program, inputs, 2)
+    rows = [dual.slopes for dual in differentiate(program, [Dual(x, {i: 1.0}) for i, x in enumerate(inputs)])]
     traced = Program.record(inputs, [row.get(column, 0.0) for row in rows for column in range(2)])
     points = np.random.default_rng(0).uniform(-2, 2, (50, 3))
     assert traced(points).reshape(50, 4, 2) == pytest.approx(linearise(program, points, slice(2)).jacobians)
