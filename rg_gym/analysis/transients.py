@@ -279,6 +279,7 @@ def step_errors(admissible: SteadySet) -> Array:
         probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
         errors = _errors_along(model, probes, steps, nominal.margins)
         if model.between_samples:
+            errors = np.maximum(errors, _errors_along(model, _out_of_phase(model, probes), steps, nominal.margins))
             errors = np.maximum(errors, _early_errors(model, probes, nominal.margins))
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
 
@@ -299,6 +300,14 @@ def _steps_to_compare(admissible: SteadySet) -> int:
     affordable = _BUDGET // (model.resolution or 1)
     steps = min(admissible.steady.nominal.settling_steps, model.given_horizon or _STEPS[1], affordable)
     return int(np.clip(steps, *_STEPS))
+
+
+def _out_of_phase(model: Model, probes: Array) -> Array:
+    """The probes, each some way into its response. From rest, all peak at the same times, which substeps may hit."""
+    states = probes[:, model.layout.columns.state]
+    later = simulator_of(model).step(probes, 1 + getattr(model.flow, "delay", 0))
+    shares = np.random.default_rng(0).uniform(size=(len(probes), 1))
+    return model.with_states(probes, states + shares * (later - states))
 
 
 def _early_errors(model: Model, probes: Array, nominal: Array) -> Array:

@@ -20,6 +20,9 @@ from .distributions import Noise, UniformNoise
 from .flows import LinearFlow, SampledFlow
 from .integration import advance
 
+MAX_HORIZON = 65_536
+MAX_SUBSTEPS = 64
+
 Item = TypeVar("Item")
 
 
@@ -73,6 +76,8 @@ class Layout:
 
 
 class Signal(NamedTuple):
+    """A measured parameter: a `Measured` with its name and its usual value."""
+
     name: str
     nominal: float
     low: float
@@ -117,9 +122,12 @@ class Measured:
     """Declares that a parameter is measured, such as a load, an ambient temperature or a moving limit.
 
     Args:
-        low: The lowest value that it can take.
+        low: The lowest value that it can take, in the parameter's unit.
         high: The highest.
         rate: The most that it changes in a unit of time. With 0, predictions take it as constant.
+
+    Raises:
+        ValueError: If a value is not finite, `low` is not below `high`, or `rate` is negative.
 
     Examples:
         >>> Measured(0.0, 1.0, rate=0.05)
@@ -138,10 +146,6 @@ class Measured:
             raise ValueError(f"A measured signal needs low below high, got low={self.low:g} and high={self.high:g}.")
 
 
-MAX_HORIZON = 65_536
-MAX_SUBSTEPS = 64
-
-
 class Constraint(NamedTuple):
     """One side of a limit: its margin, `sign * (output - bound)`, must not be negative."""
 
@@ -154,6 +158,8 @@ class Constraint(NamedTuple):
 
 
 class Box(NamedTuple):
+    """Bounds on each component of a vector."""
+
     low: Array
     high: Array
 

@@ -88,3 +88,15 @@ def test_a_loop_closed_by_algebra_does_not_integrate(integrators):
     loop = control.tf([2, 1], [1, *[0] * integrators]) * control.tf([1], [0.1, 1])
     plant = rg_gym.Plant.linear(loop / (1 + loop), limits={"y": (-1, 1)}, dt=0.1, reference_range=(-2, 2))
     assert plant.steady_range == pytest.approx((-0.95, 0.95))
+
+
+@pytest.mark.parametrize("between_samples", [False, True])
+def test_an_unstable_system_with_a_backup(between_samples):
+    plant = Plant.linear(
+        [[0, 1], [2, 0]], [0, 3], [[1, 0]], dt=0.1, backup="lqr", between_samples=between_samples, **OPTIONS
+    )
+    governor = rg_gym.ReferenceGovernor(plant, backend="numpy", n_scenarios=1, grid_size=8)
+    states = [np.zeros(2)]
+    for _ in range(12):
+        states.append(plant.step(states[-1], governor.decide(states[-1], 0.0, 2.0).reference))
+    assert 0.5 < np.max(states, axis=0)[0] <= 1

@@ -150,3 +150,16 @@ def test_mistakes_are_named(changes, message):
 def test_a_reference_that_never_reaches_the_plant(changes):
     with pytest.warns(rg_gym.GovernorWarning, match="never reads the reference 'v0'"):
         lagging(**changes)
+
+
+@pytest.mark.parametrize("backup", ["lqr", lambda x: -3 * x[0]])
+def test_a_backup_for_an_unstable_plant_whose_actions_come_late(backup):
+    late = lagging(dynamics=lambda x, u: x + u, controller=lambda x, v: v, delay=1, dt=0.1, backup=backup)
+    governor = rg_gym.ReferenceGovernor(late, backend="numpy", n_scenarios=1, grid_size=8)
+    level = waiting = 0.0
+    levels = []
+    for _ in range(15):
+        action = governor.decide([level, waiting], waiting, 2.0).reference
+        level, waiting = np.exp(0.1) * (level + waiting) - waiting, action
+        levels.append(level)
+    assert 0.8 < max(levels) <= 1
