@@ -18,6 +18,7 @@ WORST = math.inf  # as a number of standard deviations
 _SLOPES = 1.25 ** np.arange(11)  # the λ of the Chernoff bound, as multiples of the best one for Gaussian noise
 _ANGLES = (np.arange(24) + 0.5) * math.pi / 48  # at which the inversion integral is taken
 _SHARPENED_STEPS = 12
+_SHARPENED_PUSHES = 8  # of each step
 _MOST_WINDOWS = 2048  # of a log, of each of the two kinds
 _AT_ONCE = 64  # windows
 
@@ -55,7 +56,7 @@ def _chernoff(noise: UniformNoise, responses: Array, deviations: float, variance
 
     Any λ gives a bound. Uniform noise has thinner tails than Gaussian noise, so the best is never below `k / σ`.
     """
-    noisy = noise.values > 0
+    noisy = (noise.values > 0) & responses.any(axis=(0, 1))
     sizes = np.abs(responses[..., noisy]) * noise.values[noisy]
     slopes = _SLOPES[:, None] * deviations / np.sqrt(np.where(variance > 0, variance, 1.0))
     scaled = np.maximum(sizes[:, None] * slopes[..., None], 1e-9)
@@ -79,6 +80,8 @@ def _missing_factors(scaled: Array) -> Array:
     The exact chance is that bound times `∫ φ(u) / (λ + iu) du / 2π`, where `φ` is the characteristic function of the
     sum with its density tilted by `exp(λx)`. This integrates the modulus, with `u = λ tan θ`.
     """
+    if scaled.shape[-1] > _SHARPENED_PUSHES:  # each push only shrinks the modulus, so the smallest may be left out
+        scaled = np.sort(scaled, axis=-1)[..., -_SHARPENED_PUSHES:]
     scaled = np.minimum(scaled, 50.0)[..., None]
     squares = (1 + np.square(np.sin(scaled * np.tan(_ANGLES)) / np.sinh(scaled))) * np.cos(_ANGLES) ** 2
     modulus = np.sqrt(np.cumprod(squares.prod(axis=-2), axis=0))

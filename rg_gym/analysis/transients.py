@@ -258,6 +258,7 @@ _OUTLIERS = 2  # where a model switches, a rare probe switches a step apart at a
 _STEPS = (16, 512)  # the fewest and the most to follow the probes for
 _BUDGET = 2048  # substeps of the coarser simulation
 _PEAK_STEPS = 128  # a peak that is narrow enough to be missed comes early
+_WORST_PHASE = 2  # few probes have both the widest swing and a peak midway between two substeps
 _STIFF_SHARE = 0.02  # of the references; fewer may be the surroundings of an infinite slope
 _NUDGE = 1e-3  # of the way to the nominal reference
 
@@ -277,10 +278,20 @@ def step_errors(admissible: SteadySet) -> Array:
         if _loses_references(admissible, steps):
             return np.full(len(model.constraints), np.inf)
         probes = at_parameter_corners(admissible, probe_steps(admissible, _PROBES, 1e-3))
-        errors = _errors_along(model, probes, steps, nominal.margins)
-        if model.between_samples:
-            errors = np.maximum(errors, _errors_along(model, _out_of_phase(model, probes), steps, nominal.margins))
-            errors = np.maximum(errors, _early_errors(model, probes, nominal.margins))
+        errors = _but_outliers(_errors_along(model, probes, steps, nominal.margins))
+        if model.between_samples or model.implicit:
+            large = at_parameter_corners(admissible, probe_steps(admissible, 2 * _PROBES, 0.2))
+            if model.between_samples:
+                errors = np.maximum(errors, _but_outliers(_early_errors(model, probes, nominal.margins)))
+                large = _out_of_phase(model, large)
+            # The implicit method errs most where the stiffness changes, as when a plant leaves its rest.
+            large[::8, model.layout.columns.state] = nominal.state
+            found = _but_outliers(_errors_along(model, large, steps, nominal.margins))
+            errors = np.maximum(errors, _WORST_PHASE * found if model.between_samples else found)
+    return errors
+
+
+def _but_outliers(errors: Array) -> Array:
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
 
 

@@ -12,14 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..model.distributions import RecordedNoise
 from .analysis import Analysis
 from .noise_bounds import WORST, disturbance_bound
 from .sensitivity import is_linear
-from .variants import Variants, corner_signs, predict_variants, prediction_starts, varying, worst_along
+from .variants import (
+    Variants,
+    affordable_cases,
+    corner_signs,
+    most_harmful,
+    predict_variants,
+    prediction_starts,
+    varying,
+    worst_along,
+)
 
 _ALL_CORNERS = 8  # with more, the worst ones are searched for
 _MOST_CORNERS = 16
 _CASES = 48
+_FEWEST_CASES = 8  # for a large model
 _LONGEST_CASE = 1024  # steps
 
 # A loop needs the pushes where, near a limit, they take this much more than its reserve. On a linear plant they take
@@ -45,7 +56,7 @@ def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | N
     gains = _envelope(analysis, deviations, len(at_rest))
     wanted = None
     if 2 ** int(varies.sum()) > _ALL_CORNERS:
-        wanted = worst_along(analysis.admissible, varies, gains[:_LONGEST_CASE], _CASES // 3).signs
+        wanted = _worst_pushes(analysis, varies, gains[:_LONGEST_CASE])
     signs = corner_signs(varies, _ALL_CORNERS, wanted, _MOST_CORNERS)
     tube = Tube(Variants.at(model, signs), gains)
     if analysis.plan.has_feedback:
@@ -55,12 +66,25 @@ def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | N
     return tube if _exceeds_reserve(analysis, signs, gains, at_rest) else None
 
 
+def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
+    """The corners that are worst along predictions, or at rest if the model is too large for that search."""
+    model = analysis.model
+    # The search tries each neighbour of a corner for each constraint, in about three passes.
+    rows = 3 * len(model.constraints) * int(varies.sum())
+    cases = min(affordable_cases(model, rows, len(gains)), _CASES // 3)
+    if cases < _FEWEST_CASES // 2:
+        return most_harmful(model, analysis.nominal_state)
+    return worst_along(analysis.admissible, varies, gains, cases).signs
+
+
 def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
     """Gains whose running sum gets as far as the noise's own. For uniform noise, the first are 1."""
     noise = analysis.model.disturbance
     noisy = np.flatnonzero(noise.low < noise.high)
     if deviations == WORST or not noisy.size:
         return np.ones(steps)
+    if not isinstance(noise, RecordedNoise):
+        noisy = noisy[:1]  # its components differ only in scale
     undamped = np.eye(noise.size)[noisy] / noise.extent[noisy, None]
     responses = np.tile(np.vstack([undamped, -undamped]), (steps + 1, 1, 1))
     return np.diff(disturbance_bound(noise, responses, deviations, 0).max(axis=1))
@@ -75,9 +99,10 @@ def _is_bearable(analysis: Analysis, tube: Tube) -> bool:
 
 def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Array) -> bool:
     model = analysis.model
-    starts = np.repeat(prediction_starts(analysis.admissible, _CASES), len(signs), axis=0)
-    signs = np.tile(signs, (_CASES, 1))
     gains = gains[:_LONGEST_CASE]
+    cases = int(np.clip(affordable_cases(model, 2 * len(signs), len(gains)), _FEWEST_CASES, _CASES))
+    starts = np.repeat(prediction_starts(analysis.admissible, cases), len(signs), axis=0)
+    signs = np.tile(signs, (cases, 1))
     predictions = (
         predict_variants(analysis.admissible, starts, Variants.at(model, each), gains)
         for each in (signs * varying(model, with_noise=False), signs)

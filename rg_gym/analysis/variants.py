@@ -22,6 +22,7 @@ _MOST_VARIANTS = 32
 _STEPS_AHEAD = 4  # corner scenarios matter only until the reference can react
 _CASES = 16  # transients on which the worst corners are searched for
 _LONGEST_CASE = 512  # steps
+_BUDGET = 5 * 10**9  # operations
 _LOWEST_SHARE = -3.0  # of a nominal margin: what a margin that is not finite counts as
 
 
@@ -91,7 +92,7 @@ def scenario_corners(admissible: SteadySet, horizon: int) -> Corners:
     varies = varying(model)
     wanted = None
     if 2 ** int(varies.sum()) > MAX_CORNERS:
-        wanted = _most_harmful(model, admissible.steady.nominal.state)
+        wanted = most_harmful(model, admissible.steady.nominal.state)
         if varying(model, with_noise=False).any():
             constant = _worst_constants(admissible, horizon)
             noise = np.arange(varies.size) < 2 * model.n_states
@@ -149,6 +150,11 @@ def worst_along(admissible: SteadySet, varies: Array, gains: Array, n_cases: int
     return found._replace(signs=widened(found.signs))
 
 
+def affordable_cases(model: Model, rows: int, steps: int) -> int:
+    """How many cases of so many predictions each can be simulated in about a second."""
+    return _BUDGET // (rows * steps * len(model.substep.nodes) * (model.substeps or 1))
+
+
 def prediction_starts(admissible: SteadySet, count: int) -> Array:
     """Points from which the governor might predict, each with the reference that its plan then applies."""
     plan = admissible.plan
@@ -174,7 +180,7 @@ def predict_variants(admissible: SteadySet, starts: Array, variants: Variants, g
         yield shares
 
 
-def _most_harmful(model: Model, nominal_state: Array) -> Array:
+def most_harmful(model: Model, nominal_state: Array) -> Array:
     """For each limit, the signs that shrink its margin most in the next steps, by the linearisation."""
     columns = model.layout.columns
     point = model.points(state=nominal_state[None])

@@ -48,8 +48,8 @@ def test_the_limit_holds_at_all_times(kind, backend):
     fine = expm(SWING / 50)
     point = np.zeros(3)
     path = []
-    for step in range(12):
-        point[2] = governor.decide(point[:2], point[2], 2 * (-1) ** (step // 4)).reference
+    for step in range(9):
+        point[2] = governor.decide(point[:2], point[2], 2 * (-1) ** (step // 3)).reference
         for _ in range(50):
             point = fine @ point
             path.append(point[0])
