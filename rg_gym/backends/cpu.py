@@ -7,6 +7,7 @@ comes as an address.
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from ..codegen.runtime import (
     take,
     wait,
 )
+from ..codegen.schedule import Shape
 from ..codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, exchange, fetch_add, later, load
 from ..model.model import Model
 from .cpu_kernel import AT_FIRST_FAILURE, AT_LAST_FAILURE, NoiseFreeBlock, ScenarioBlock, kernel_source
@@ -49,6 +51,13 @@ from .prediction import NoiseFreeVariant, lookup_table, record_noise_free, recor
 
 _NO_LANE = -1
 _WORTH_A_BLOCK = 3  # references; fewer are as quick to try one by one
+_WORTH_A_THREAD = 15_000_000  # operations, about 200 µs of them. Below that, waking a thread costs what it saves.
+
+NOISE_FREE_LANES = 16  # few enough that a prediction waits on each step's results, and so costs no more than one lane
+_FEWEST_VECTORS = 2  # a second fills the waits of the first, and the scan tries many references at once in it
+_MOST_VECTORS = 16  # more would overlap no better, and waste more on a reference that fails
+_FEW_STATES = 12  # with more, one vector has enough independent work
+_CACHE_BYTES = 16 * 1024  # half of a usual first-level cache, which two hardware threads may share
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -60,6 +69,8 @@ class Job(Struct):
     is_open: Ints  # whether the caller may still post
     n_references: int
     n_lanes: int
+    vector: int  # the lanes of one, of which a block uses a whole number
+    item_lanes: int  # the scenarios in each item of the work, which fit in a block
     levels: Bytes  # for each scenario, at how many levels in a row it has failed
     dropped: Bytes  # for each place in the query's list, whether that reference is known to fail
     reference: Reals = later()
@@ -89,7 +100,7 @@ def first_survivor(query: ScenarioQuery, scanner: Scanner) -> int:
         job.reference = query.references[query.rows[place] * job.n_references :]
         job.failing_scenario = _NO_LANE
         job.leader_failed = 0
-        post(job.work, (job.n_lanes - 1) // scanner.block.width + 1)
+        post(job.work, (job.n_lanes - 1) // job.item_lanes + 1)
         _work(scanner)
         wait(job.work, scanner.interrupts)
         if load(scanner.interrupts.interrupted):
@@ -135,14 +146,16 @@ def _work(scanner: Scanner) -> None:
         number = take(job.work)
         if number == NO_ITEM:
             return
-        for lane in range(block.width):
-            block.lane[lane] = min(number * block.width + lane, job.n_lanes - 1)  # spare lanes repeat the last
+        first = number * job.item_lanes
+        _use(scanner, min(job.item_lanes, job.n_lanes - first))
+        for lane in range(block.used):
+            block.lane[lane] = min(first + lane, job.n_lanes - 1)  # spare lanes repeat the last
             for index in range(job.n_references):
                 block.references[index * block.width + lane] = job.reference[index]
         has_level = query.level != NO_LEVEL
         survival = _predict(block, query, query.steps, AT_LAST_FAILURE if has_level else AT_FIRST_FAILURE)
 
-        for lane in range(block.width):
+        for lane in range(block.used):
             scenario = block.lane[lane]
             if has_level and query.level == 0:
                 job.levels[scenario] = 0
@@ -176,6 +189,7 @@ def _try_failing_scenario(scanner: Scanner, start: int) -> None:
             count += 1
     if count < _WORTH_A_BLOCK:
         return
+    _use(scanner, count)
     # A neighbour fails a little later, unless the reference breaks the limit at once.
     steps = job.survival + job.survival // 2 + 3 if job.survival else 0
     spend(scanner.interrupts, _predict(block, query, min(steps, query.steps), AT_LAST_FAILURE))
@@ -184,6 +198,13 @@ def _try_failing_scenario(scanner: Scanner, start: int) -> None:
         if lane < count and not job.dropped[place]:
             job.dropped[place] = block.alive[lane] == 0
             lane += 1
+
+
+@compiled
+def _use(scanner: Scanner, lanes: int) -> None:
+    """Have the kernel predict at least so many lanes."""
+    vector = scanner.job.vector
+    scanner.block.used = (lanes + vector - 1) // vector * vector
 
 
 @compiled
@@ -197,55 +218,40 @@ def _predict(block: ScenarioBlock, query: ScenarioQuery, steps: int, stop: int) 
     return call(block.kernel, block)
 
 
-# Operations for each thread, about 100 µs of them. Below that, waking a thread costs more than it saves.
-_WORTH_A_THREAD = 10_000_000
-NOISE_FREE_LANES = (
-    16  # few enough that a noise-free prediction waits on each step's results, and so costs no more than one lane
-)
-
-
 def useful_threads(model: Model, scenario_steps: int, most: int | None) -> int:
+    """How many threads so much work is worth, up to `most` or else the default."""
     operations = scenario_steps * len(model.substep.nodes) * (model.substeps or 1)
     return max(min(operations // _WORTH_A_THREAD, most or default_threads()), 1)
 
 
-def block_widths(model: Model, precision: str, lanes: int) -> tuple[int, ...]:
-    """The lanes in each vector of a block of scenarios."""
-    width = cache.vector_bytes() // np.dtype(precision).itemsize
-    # A plant with many states has enough independent work in a single vector.
-    if model.n_states > 12:
-        most = 1
-    elif model.n_states > 6:
-        most = 2
-    elif cache.vector_bytes() < 64:  # with 16 registers, a fifth spills more than it gains
-        most = 4
-    else:
-        most = 5
-    if lanes > 4 * most * width:
-        return (width,) * min(most, 4)
-    # With few blocks, make them equal, to the half vector, so that few lanes are spare.
-    blocks = -(-lanes // (most * width))
-    whole, half = divmod(-(-2 * lanes // (blocks * width)), 2)
-    fewest = min(most, 2)  # a second is free, and the scan tries many references at once in them
-    if whole < fewest:
-        return (width,) * fewest
-    return (width,) * whole + (width // 2,) * half
+def scenario_shape(model: Model, precision: str, lanes: int) -> Shape:
+    """The block for an ensemble of so many lanes. All but the smallest ensembles share one, and so one kernel."""
+    width = _vector_width(precision)
+    if lanes <= _FEWEST_VECTORS * width and model.n_states <= _FEW_STATES:
+        return Shape(width, _FEWEST_VECTORS, in_lockstep=True)
+    slots = 16 + 4 * model.n_states  # roughly: the random stream, what a pass hands on, and Runge-Kutta's four copies
+    fitting = _CACHE_BYTES // (slots * cache.vector_bytes())
+    return Shape(width, min(max(fitting, _FEWEST_VECTORS), _MOST_VECTORS), in_lockstep=False)
 
 
-def scenario_source(analysis: Analysis, precision: str, variant: KernelVariant, widths: tuple[int, ...]) -> str:
-    return kernel_source(record_scenario(analysis, precision, variant), ScenarioBlock, precision, widths)
+def scenario_source(analysis: Analysis, precision: str, variant: KernelVariant, shape: Shape) -> str:
+    """The IR of the kernel that predicts a `ScenarioBlock`."""
+    return kernel_source(record_scenario(analysis, precision, variant), ScenarioBlock, precision, shape)
+
+
+def _vector_width(precision: str) -> int:
+    return cache.vector_bytes() // np.dtype(precision).itemsize
 
 
 def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> NoiseFreeBlock:
     """A block for moves with no noise, which run on the CPU under every back end."""
     model = analysis.model
-    width = min(cache.vector_bytes() // np.dtype(precision).itemsize, NOISE_FREE_LANES)
-    widths = (width,) * (NOISE_FREE_LANES // width)
-
+    width = min(_vector_width(precision), NOISE_FREE_LANES)
+    shape = Shape(width, NOISE_FREE_LANES // width, in_lockstep=True)
     variant = NoiseFreeVariant.of(reserve)
 
     def source() -> str:
-        return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, widths)
+        return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, shape)
 
     return NoiseFreeBlock(
         kernel=cache.load(repr((model.fingerprint, "noise-free", precision, variant)), source),
@@ -259,6 +265,8 @@ def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> No
 
 
 class CpuBackend:
+    """The `Backend` that runs a plant's kernel on this processor. `threads` is the most to use, or None."""
+
     def __init__(self, analysis: Analysis, precision: str, threads: int | None) -> None:
         self.analysis = analysis
         self.precision = precision
@@ -294,13 +302,13 @@ class CpuBackend:
             evaluator.close()
         return table
 
-    def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
-        """Its address, and the lanes in its block."""
+    def kernel(self, ensemble: Ensemble) -> tuple[cache.Code, Shape]:
+        """The scenario kernel, and the shape of its block."""
         model = self.analysis.model
-        widths = block_widths(model, self.precision, ensemble.lanes)
-        variant = (self.precision, ensemble.variant, widths)
+        shape = scenario_shape(model, self.precision, ensemble.lanes)
+        variant = (self.precision, ensemble.variant, shape)
         address = cache.load(repr((model.fingerprint, variant)), lambda: scenario_source(self.analysis, *variant))
-        return address, sum(widths)
+        return address, shape
 
 
 class CpuEvaluator:
@@ -311,7 +319,7 @@ class CpuEvaluator:
         self._threads = backend.threads
         self._ensemble = ensemble
         self._capacity = capacity
-        self._kernel, self._width = backend.kernel(ensemble)
+        self._kernel, self._shape = backend.kernel(ensemble)
         self._table = lookup_table(self._model, ensemble, backend.precision).view(np.uint8)
         self._is_open = np.zeros(1, np.int64)
         self._workers: WorkerGroup[Scanner] | None = None
@@ -320,12 +328,20 @@ class CpuEvaluator:
         return EvaluatorHandle(address_of(first_survivor), self.scanner(query, interrupts, threads))
 
     def scanner(self, query: ScenarioQuery, interrupts: InterruptCheck, threads: int) -> Scanner:
+        """For the calling thread. If there are more `threads`, `open` wakes them."""
+        shape = self._shape
+        vector = shape.lanes if shape.in_lockstep else shape.width
+        vectors = math.ceil(self._ensemble.lanes / vector)
+        # Equal items, and as many for each thread, so that none waits for another's last.
+        items = threads * math.ceil(vectors * vector / (threads * shape.lanes))
         job = Job(
             query=query,
             work=WorkQueue(),
             is_open=self._is_open,
             n_references=self._model.n_references,
             n_lanes=self._ensemble.lanes,
+            vector=vector,
+            item_lanes=vector * math.ceil(vectors / items),
             levels=np.zeros(self._ensemble.lanes if self._capacity.has_levels else 0, np.uint8),
             dropped=np.zeros(self._capacity.n_references, np.uint8),
         )
@@ -340,9 +356,6 @@ class CpuEvaluator:
             self._is_open[0] = 1
             self._workers.wake()
 
-    def settle(self, states: Array, measured: Array, keys: Array) -> None:
-        """Nothing is ever put off."""
-
     def close(self) -> None:
         if self._workers:
             self._is_open[0] = 0
@@ -350,13 +363,13 @@ class CpuEvaluator:
     def _scanner(self, job: Job, interrupts: InterruptCheck) -> Scanner:
         block = ScenarioBlock(
             kernel=self._kernel,
-            width=self._width,
+            width=self._shape.lanes,
             table=self._table,
-            references=np.zeros((self._model.n_references, self._width)),
-            lane=np.zeros(self._width, np.int64),
+            references=np.zeros((self._model.n_references, self._shape.lanes)),
+            lane=np.zeros(self._shape.lanes, np.int64),
             n_corners=self._ensemble.n_corners,
             vertex_steps=self._ensemble.vertex_steps,
             given_steps=self._ensemble.given_steps,
-            alive=np.zeros(self._width),
+            alive=np.zeros(self._shape.lanes),
         )
         return Scanner(job=job, block=block, interrupts=interrupts)

@@ -24,6 +24,7 @@ from ..backends.prediction import record_scenario
 from ..checks import Array
 from ..codegen import cache
 from ..codegen.runtime import default_threads
+from ..codegen.schedule import Shape
 from ..definition.plant import analysis_of
 from ..envs import ENV_IDS
 from ..governor.engine import new_key
@@ -32,6 +33,7 @@ from ..plants import fuel_cell
 from ..wrappers import GovernAction, vector
 
 _ROUNDS = 6  # enough for a slow spell to hit every call, and few enough for caches to stay warm
+_SCALAR = Shape(width=1, vectors=1, in_lockstep=True)  # so that nothing is vectorised
 
 
 def time_in_turns(calls: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, Array]:
@@ -53,18 +55,15 @@ def time_in_turns(calls: Mapping[str, Callable[[], object]], seconds: float) -> 
     return {name: np.array(each) for name, each in times.items()}
 
 
-_LANES = 1  # in a block of the kernel, so that nothing is vectorised
-
-
 class _ScalarBackend(CpuBackend):
     """The CPU back end's loop and threads, around a kernel of one lane."""
 
-    def kernel(self, ensemble: Ensemble) -> tuple[int, int]:
+    def kernel(self, ensemble: Ensemble) -> tuple[cache.Code, Shape]:
         def source() -> str:
             loop = record_scenario(self.analysis, self.precision, KernelVariant(), own_math=False)
-            return kernel_source(loop, ScenarioBlock, self.precision, widths=(_LANES,))
+            return kernel_source(loop, ScenarioBlock, self.precision, _SCALAR)
 
-        return cache.load(repr((self.analysis.model.fingerprint, "direct")), source), _LANES
+        return cache.load(repr((self.analysis.model.fingerprint, "direct")), source), _SCALAR
 
 
 class DirectSearch:

@@ -1,16 +1,19 @@
-"""Programs as LLVM IR on explicit vectors, so that nothing depends on an auto-vectoriser, and batch simulation."""
+"""Write a program's operations as LLVM IR, and compile a program that runs row by row.
+
+The IR has explicit vectors, so that nothing depends on an auto-vectoriser.
+"""
 
 from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from llvmlite import ir
 
-from ..checks import Array
-from ..model.model import Model
+from ..checks import Array, GovernorWarning
 from ..tracing.program import Node, Program
 from ..tracing.symbols import FLAG, OPERATIONS, REAL, WORD
 from . import cache
@@ -46,6 +49,8 @@ _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "copysign": "copysign", "fma": "fmuladd"}
 _CASTS = {"signed": "sitofp", "bits": "bitcast", "from_bits": "bitcast"}
 
+_SIGNATURE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+
 
 def c_name(op: str, precision: str) -> str:
     """What the C library calls a function."""
@@ -61,6 +66,14 @@ def entry_builder(*parameters: ir.Type) -> ir.IRBuilder:
     # llvmlite knows no attributes in quotes. Without the second, LLVM halves vectors of 512 bits.
     set.update(function.attributes, ['"stackrealign"', '"min-legal-vector-width"="512"'])
     return ir.IRBuilder(function.append_basic_block("entry"))
+
+
+def new_variable(builder: ir.IRBuilder, initial: ir.Constant) -> ir.Value:
+    """A place on the stack that holds `initial` when the function starts. The builder must be past the entry block."""
+    with builder.goto_entry_block():
+        place = builder.alloca(initial.type)
+        builder.store(initial, place)
+    return place
 
 
 class Writer:
@@ -93,6 +106,7 @@ class Writer:
         return self.builder.shuffle_vector(first, undefined, self.constant(0, WORD))
 
     def load(self, pointer: ir.Value, offset: int) -> ir.Value:
+        """Neighbouring numbers, from `offset` numbers past the pointer. They need not be aligned."""
         return self.builder.load(self._vector_pointer(pointer, offset), align=1)
 
     def store(self, vector: ir.Value, pointer: ir.Value, offset: int) -> None:
@@ -108,11 +122,13 @@ class Writer:
         return self.builder.fpext(reals, self.vector(DOUBLE))
 
     def node(self, node: Node, values: Mapping[int, ir.Value] | Sequence[ir.Value]) -> ir.Value:
+        """Write a node, given the values of earlier nodes by their numbers."""
         if node.op == "constant":
             return self.constant(node.value, node.kind)
         return self.operate(node.op, *(values[arg] for arg in node.args))
 
     def operate(self, op: str, *args: ir.Value) -> ir.Value:
+        """Write one of `OPERATIONS`. None has fast-math flags, so LLVM keeps each rounding, NaN and infinity."""
         builder = self.builder
         if op in _INSTRUCTIONS:
             return getattr(builder, _INSTRUCTIONS[op])(*args)
@@ -125,6 +141,8 @@ class Writer:
         if op == "shared_lookup":
             index = builder.zext(builder.extract_element(args[0], INT32(0)), INT64)
             return self.spread(builder.load(builder.gep(self.table, [index])))
+        if op == "lookup":
+            return self.look_up(args[0])
         if op == "word_less":
             return builder.icmp_unsigned("<", *args)
         if op in ("minimum", "maximum"):  # NaN on either side gives NaN, as in NumPy
@@ -135,6 +153,16 @@ class Writer:
             a, b, shift = (builder.zext(word, self.vector(INT64)) for word in (*args, self.constant(32, WORD)))
             return builder.trunc(builder.lshr(builder.mul(a, b), shift), self.types[WORD])
         return self._lane_by_lane(op, args)
+
+    def look_up(self, indices: ir.Value, offset: int = 0) -> ir.Value:
+        """Entries of the table, lane by lane. Look-ups that differ only in `offset` take the indices apart once."""
+        builder = self.builder
+        entries = self.types[REAL](ir.Undefined)
+        for lane in map(INT32, range(self.width)):
+            index = builder.add(builder.extract_element(indices, lane), INT32(offset & 0xFFFFFFFF))
+            entry = builder.load(builder.gep(self.table, [builder.zext(index, INT64)]))
+            entries = builder.insert_element(entries, entry, lane)
+        return entries
 
     def _vector_pointer(self, pointer: ir.Value, offset: int) -> ir.Value:
         place = self.builder.gep(pointer, [INT64(offset)])
@@ -150,39 +178,49 @@ class Writer:
         return self.builder.call(module.globals[name], args)
 
     def _lane_by_lane(self, op: str, vectors: Sequence[ir.Value]) -> ir.Value:
-        """Table look-ups, and the C library's functions."""
+        """A function of the C library, which takes one number at a time."""
         builder = self.builder
         result = self.types[REAL](ir.Undefined)
         for lane in map(INT32, range(self.width)):
             args = [builder.extract_element(vector, lane) for vector in vectors]
-            if op == "lookup":
-                value = builder.load(builder.gep(self.table, [builder.zext(args[0], INT64)]))
-            else:
-                value = self._call(c_name(op, self._precision), args)
-            result = builder.insert_element(result, value, lane)
+            result = builder.insert_element(result, self._call(c_name(op, self._precision), args), lane)
         return result
 
 
-_SIGNATURE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
-
-
 class Rowwise:
-    """Owns its float64 buffers: fill `inputs`, call `run`, read `outputs`."""
+    """A compiled program that is applied to each row of a batch: fill `inputs`, call `run`, read `outputs`.
+
+    Both buffers are float64, whatever the `precision` of the arithmetic. Where nothing compiles, a float64 program runs
+    in NumPy, so that an env still steps.
+    """
 
     def __init__(self, program: Program, rows: int, precision: str = "float64") -> None:
         self._definition = (program, rows, precision)
-        self.inputs: Array = np.zeros((rows, program.n_inputs))
-        self.outputs: Array = np.zeros((rows, len(program.outputs)))
-        addresses = (ctypes.c_void_p(buffer.ctypes.data) for buffer in (self.inputs, self.outputs))
-        code = compile_rowwise(program, precision)
-        function = _SIGNATURE(code)
-        self.run = functools.partial(function, *addresses, ctypes.c_int64(rows))
-        vars(self.run)["needs"] = (code, self.inputs, self.outputs)  # a caller may keep `run` alone
+        self.inputs = inputs = np.zeros((rows, program.n_inputs))
+        self.outputs = outputs = np.zeros((rows, len(program.outputs)))
+        self.run: Callable[[], object]
+        try:
+            code = compile_rowwise(program, precision)
+        except Exception as error:  # llvmlite has many kinds
+            if precision != "float64":
+                raise
+            warnings.warn(
+                "The plant is simulated in NumPy, which is slower, because it did not compile "
+                f"({type(error).__name__}: {error}).",
+                GovernorWarning,
+                stacklevel=2,
+            )
+            self.run = lambda: np.copyto(outputs, program(inputs))
+            return
+        addresses = (ctypes.c_void_p(buffer.ctypes.data) for buffer in (inputs, outputs))
+        self.run = functools.partial(_SIGNATURE(code), *addresses, ctypes.c_int64(rows))
+        vars(self.run)["needs"] = (code, inputs, outputs)  # a caller may keep `run` alone
 
     def __reduce__(self) -> tuple[type[Rowwise], tuple[Program, int, str]]:
         return type(self), self._definition
 
     def __call__(self, *groups: Array) -> Array:
+        """A copy of the outputs, for inputs that are given as groups of columns."""
         np.concatenate(groups, axis=1, out=self.inputs)
         self.run()
         return self.outputs.copy()
@@ -219,23 +257,3 @@ def _source(program: Program, precision: str) -> str:
     builder.position_at_end(done)
     builder.ret(rows)
     return str(builder.module)
-
-
-class Stepper:
-    """`program` is the model's `substep_and_margins`, as it is or lowered. Set `points`, which each step moves on."""
-
-    def __init__(self, model: Model, program: Program, rows: int, precision: str = "float64") -> None:
-        self._model = model
-        self._kernel = Rowwise(program, rows, precision)
-        self.points = self._kernel.inputs
-
-    def step(self) -> Array:
-        """Give the margins before the step."""
-        model = self._model
-        outputs = self._kernel.outputs
-        for substep in range(model.substeps or 1):
-            self._kernel.run()
-            self.points[:, model.layout.columns.state] = outputs[:, : model.n_states]
-            if substep == 0:
-                margins = outputs[:, model.n_states :].copy()
-        return margins

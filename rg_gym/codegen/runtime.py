@@ -36,7 +36,7 @@ THREAD_LIMITS = (
 )
 NO_ITEM = -1
 SPINS = 2000  # a few microseconds; after that the thread that we wait for may need our core
-_BUDGET = 100_000  # kernel steps between looks for a signal: tens of milliseconds
+_BUDGET = 30_000  # kernel steps between looks for a signal: tens of milliseconds
 
 
 def default_threads() -> int:

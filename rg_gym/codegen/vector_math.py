@@ -13,12 +13,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from ..tracing.program import Program
 from ..tracing.symbols import Expression, Value, apply
 
 _ROUNDER = 1.5 * 2**23  # adding it rounds to a whole number, which then stands in the low bits
 _TINY_BITS = 0x00800000  # of the least normal number
 _INFINITY_BITS = 0x7F800000
-_SQRT_HALF_BITS = 0x3F3504F3
+OCTAVE_START_BITS = 0x3F3504F3  # of √½. An octave runs from √½ to √2, times a power of two.
+OCTAVE = 1 << 23  # what doubling a number adds to its bits
 _EXPONENT_BITS = 0xFF800000  # with the sign
 _REST = (math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 _LARGEST_ANGLE = 2.0**16  # beyond it, the pieces of π in `_wave` no longer multiply exactly
@@ -67,7 +69,7 @@ def _exp2(x: Value, scale: float = 1.0) -> Value:
 def _exponent_and_rest(x: Value) -> tuple[Value, Value]:
     """For a positive normal x = 2^e (1 + f): e times 2^23, and f, which lies in `_REST`."""
     bits = apply("bits", x)
-    exponent = (bits - _SQRT_HALF_BITS) & _EXPONENT_BITS
+    exponent = (bits - OCTAVE_START_BITS) & _EXPONENT_BITS
     return apply("signed", exponent), apply("from_bits", bits - exponent) - 1.0
 
 
@@ -85,9 +87,27 @@ def _root(x: Value, degree: float) -> Value:
     """x ** degree, for a degree between 0 and 0.95. Nothing can overflow, and its edge cases are those of sqrt."""
     exponent, f = _exponent_and_rest(x)
     tail = _polynomial(lambda f: np.expm1(degree * np.log1p(f)) / f, *_REST, 6)
-    near_two, scale = _split_power(exponent, degree * 2.0**-23)
-    edge = _where(x < 0, math.nan, x)
-    return _where(_is_positive_normal(x), _fma(tail(f), f, 1.0) * near_two * scale, edge)
+    near_two, power_of_two = _split_power(exponent, degree * 2.0**-23)
+    # The polynomial is near 1 whatever x is, so the scale alone can carry the edge cases.
+    scale = _where(_is_positive_normal(x), near_two * power_of_two, _where(x < 0, math.nan, x))
+    root = _fma(tail(f), f, 1.0) * scale
+    # Going through its bits keeps the product from being fused with a sum, which would round it differently.
+    return apply("from_bits", apply("bits", root))
+
+
+def root_argument(program: Program, index: int) -> int | None:
+    """The node x, if this node is the `scale` of a `_root` of x, which `root_table.py` has a shortcut for.
+
+    No model can read the bits of a number, so the only other select on them is that of `_log2`, which takes a sum.
+    """
+    nodes = program.nodes
+    if nodes[index].op != "where" or nodes[nodes[index].args[1]].op != "multiply":
+        return None
+    for op in ("where", "word_less", "word_sub", "bits"):
+        if nodes[index].op != op:
+            return None
+        index = nodes[index].args[0]
+    return index
 
 
 def log(x: Value) -> Value:

@@ -167,7 +167,9 @@ def every_function():
 def assert_vectorised(register):
     for analysis in (fuel_cell()._analysis, every_function()._analysis):
         text = cache.assembly(
-            cpu.scenario_source(analysis, "float32", KernelVariant(), cpu.block_widths(analysis.model, "float32", 1024))
+            cpu.scenario_source(
+                analysis, "float32", KernelVariant(), cpu.scenario_shape(analysis.model, "float32", 1024)
+            )
         )
         assert len(re.findall(rf"(?:madd\d*|mul)ps\s.*{register}", text)) > 100
         assert not re.findall(r"\bcall|(?:madd\d*|mul|div|add)(?:s[sd]|pd)\s", text)
