@@ -1,10 +1,11 @@
-"""Compiles `search.c`, or another C program of the same search, for this processor."""
+"""Compiles the searches in C for this processor, and shares their scenarios out between threads."""
 
 from __future__ import annotations
 
 import ctypes
 import subprocess
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import machine
@@ -13,38 +14,53 @@ import point
 from air_path import PLANT
 from searches import Search, Timed
 
-SOURCE = Path(__file__).with_name("search.c")
+PLAIN = Path(__file__).with_name("search.c")
+TUNED = Path(__file__).with_name("tuned_search.c")
+SEED_WORDS = 4  # for each scenario
 COMPILER = ("cc", "-O3", f"-march={machine.c_architecture()}")
 
 
-def build(folder: Path) -> Callable[[], int]:
+def build(source: Path, threads: int, folder: Path) -> Callable[[], int]:
     """A call that decides the benchmark point on fresh scenarios."""
-    library = folder / "search.so"
-    subprocess.run([*COMPILER, "-shared", "-fPIC", SOURCE, "-o", library, "-lm"], check=True)
-    search = ctypes.CDLL(str(library)).search
+    library = folder / f"{source.stem}.so"
+    if not library.exists():
+        subprocess.run([*COMPILER, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    search = ctypes.CDLL(str(library)).search  # which lets go of the GIL
     generator = np.random.default_rng(0)
     state = np.array(point.STATE, np.float32)
     steady_range = np.array(PLANT.steady_range, np.float32)
+    helpers = ThreadPoolExecutor(max(threads - 1, 1))
 
-    def decide() -> int:
-        seeds = generator.integers(2**32, size=point.SCENARIOS, dtype=np.uint32)
+    def highest_passing(top: int, seeds: np.ndarray) -> int:
         return search(
             state.ctypes,
             ctypes.c_float(point.PREVIOUS),
             ctypes.c_float(point.DESIRED),
             steady_range.ctypes,
             point.GRID_SIZE,
+            top,
             point.HORIZON,
-            point.SCENARIOS,
+            len(seeds),
             seeds.ctypes,
         )
+
+    def decide() -> int:
+        seeds = generator.integers(2**32, size=(point.SCENARIOS, SEED_WORDS), dtype=np.uint32)
+        own, *others = np.array_split(seeds, threads)
+        top = point.GRID_SIZE - 1
+        while True:  # nearly always once, since the shares of the scenarios seldom disagree
+            futures = [helpers.submit(highest_passing, top, share) for share in others]
+            found = {highest_passing(top, own), *(future.result() for future in futures)}
+            top = min(found)
+            if len(found) == 1:
+                return top
 
     return decide
 
 
 def build_yardstick(source: Path, folder: Path) -> Search:
     """A call that runs a program which times itself, so that starting it does not count."""
-    program = folder / "yardstick"
+    program = folder / f"yardstick_{source.stem}"
     if subprocess.run([*COMPILER, source.resolve(), "-o", program, "-lm"]).returncode:
         raise SystemExit(f"--yardstick: {source} does not compile as a C program.")
 

@@ -1,35 +1,29 @@
 """Times rg_gym in turns with its peers on the fuel cell, and prints one Markdown table.
 
-Needs a C compiler called `cc`, and `pip install -e ".[peers]"`.
+Each peer is compared with rg_gym on the same number of threads. They need a C compiler called `cc`, and all but those
+in C need `pip install -e ".[peers]"`.
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib.metadata
+import importlib.util
+import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-import rg_gym
-
-try:
-    import casadi
-    import jax
-except ImportError as error:
-    raise SystemExit(f'{error}. Install the peers with: pip install -e ".[peers]"') from None
-
 import c_search
-import jax_search
-import jax_vmap
 import machine
+import numpy as np
 import point
 from air_path import PLANT, check_equations
-from casadi_filter import SafetyFilter
 from closed_loop import ClosedLoop, Filter, run_in_turns
-from searches import Race, timed
+from searches import Entry, Race, timed
+
+import rg_gym
 
 
 class Effort(NamedTuple):
@@ -37,15 +31,18 @@ class Effort(NamedTuple):
     steps: int  # of each closed loop
 
 
-FULL = Effort(rounds=7, steps=20_000)
+FULL = Effort(rounds=5, steps=20_000)
 QUICK = Effort(rounds=1, steps=1_000)
 
-# Each ratio is against one of these two rows.
-PAPER = f'rg_gym, `preset="paper"`, {point.THREADS} threads'
+PEERS = ("tuned-c", "plain-c", "jax", "casadi")
+PACKAGES = {"jax": "JAX", "casadi": "CasADi"}  # the peers that need one
+
+# Each ratio is against one of these two methods.
+PAPER = 'rg_gym, `preset="paper"`'
 DEFAULT = "rg_gym, default governor"
 UNFILTERED = "No filter"  # shows that the commands do break the limits
 
-COLUMNS = ("Task", "Method", "Median ms (99th percentile)", "Against rg_gym", "Violations", "Error")
+COLUMNS = ("Task", "Method", "Threads", "Median ms (99th percentile)", "Against rg_gym", "Violations", "Error")
 
 
 def paper_search(threads: int) -> Callable[[], int]:
@@ -71,25 +68,43 @@ def paper_search(threads: int) -> Callable[[], int]:
 
 
 def default_governor() -> Filter:
-    governor = rg_gym.ReferenceGovernor(PLANT, backend="cpu", seed=0)
+    governor = rg_gym.ReferenceGovernor(PLANT, backend="cpu", threads=1, seed=0)
     governor.decide(point.STATE, point.PREVIOUS, point.DESIRED)  # compiles
     return lambda state, previous, command: governor.decide(state, previous, command).reference
 
 
-def race_searches(rounds: int, yardstick: Path | None, folder: Path) -> Race:
-    yardsticks = {}
-    if yardstick:
-        yardsticks["Yardstick in C"] = c_search.build_yardstick(yardstick, folder)
-    deciders = {
-        'rg_gym, `preset="paper"`, 1 thread': paper_search(threads=1),
-        PAPER: paper_search(point.THREADS),
-        f"JAX, tuned, {point.THREADS} threads": jax_search.build(tuned=True),
-        f"JAX, tuned but for the compiler's options, {point.THREADS} threads": jax_search.build(tuned=False),
-        "JAX, with `vmap` and `jax.random`": jax_vmap.build(),
-        "Plain C, 1 thread": c_search.build(folder),
+def race_searches(peers: Collection[str], rounds: int, yardsticks: Sequence[Path], folder: Path) -> Race:
+    deciders = {}
+    for threads in (1, point.THREADS):
+        deciders[Entry(PAPER, threads)] = paper_search(threads)
+        if "tuned-c" in peers:
+            deciders[Entry("C, tuned by hand", threads)] = c_search.build(c_search.TUNED, threads, folder)
+        if "plain-c" in peers:
+            deciders[Entry("Plain C", threads)] = c_search.build(c_search.PLAIN, threads, folder)
+    if "jax" in peers:
+        import jax_search
+        import jax_vmap
+
+        deciders[Entry("JAX, tuned", point.THREADS)] = jax_search.build(tuned=True)
+        deciders[Entry("JAX, tuned but for the compiler's options", point.THREADS)] = jax_search.build(tuned=False)
+        cores = os.cpu_count() or 1  # XLA may use them all
+        if Entry(PAPER, cores) not in deciders:
+            deciders[Entry(PAPER, cores)] = paper_search(cores)
+        deciders[Entry("JAX, with `vmap` and `jax.random`", cores)] = jax_vmap.build()
+    searches = {entry: timed(decide) for entry, decide in deciders.items()}
+    searches |= {Entry(source.name, 1): c_search.build_yardstick(source, folder) for source in yardsticks}
+    return Race(dict(sorted(searches.items(), key=lambda item: item[0].threads)), rounds)
+
+
+def run_closed_loops(steps: int, folder: Path) -> dict[str, ClosedLoop]:
+    from casadi_filter import SafetyFilter
+
+    filters = {
+        DEFAULT: default_governor(),
+        "Predictive safety filter, CasADi and IPOPT": SafetyFilter(folder),
+        UNFILTERED: lambda state, previous, command: command,
     }
-    searches = {name: timed(decide) for name, decide in deciders.items()}
-    return Race(searches | yardsticks, rounds)
+    return run_in_turns(filters, steps)
 
 
 def figure(value: float) -> str:
@@ -101,12 +116,12 @@ def figure(value: float) -> str:
 
 def search_rows(race: Race) -> list[list[str]]:
     rows = []
-    for name, seconds in race.seconds.items():
-        ratios = np.divide(seconds, race.seconds[PAPER])
+    for (method, threads), seconds in race.seconds.items():
+        ratios = np.divide(seconds, race.seconds[Entry(PAPER, threads)])
         against = f"{figure(np.median(ratios))}×"
         if ratios.min() < ratios.max():
             against += f" ({figure(ratios.min())} to {figure(ratios.max())})"
-        rows.append(["One decision", name, figure(1e3 * np.median(seconds)), against, "", ""])
+        rows.append(["One decision", method, str(threads), figure(1e3 * np.median(seconds)), against, "", ""])
     return rows
 
 
@@ -118,7 +133,7 @@ def loop_rows(loops: dict[str, ClosedLoop]) -> list[list[str]]:
         times = [f"{figure(median)} ({figure(tail)})", f"{figure(ratio)}×"]
         if name == UNFILTERED:
             times = ["", ""]
-        rows.append(["Closed loop", name, *times, f"{loop.violations:,}", f"{loop.tracking_error:.1f} A"])
+        rows.append(["Closed loop", name, "1", *times, f"{loop.violations:,}", f"{loop.tracking_error:.1f} A"])
     return rows
 
 
@@ -127,32 +142,43 @@ def markdown(rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
-def caption(race: Race, effort: Effort) -> str:
+def caption(race: Race, effort: Effort, peers: Collection[str]) -> str:
     lines = [
         machine.description(),
-        f"JAX {jax.__version__}, CasADi {casadi.__version__}.",
+        *(f"{name} {importlib.metadata.version(peer)}." for peer, name in PACKAGES.items() if peer in peers),
         f"One decision: {point.SCENARIOS} scenarios of {point.HORIZON} steps. "
         f"Every search found κ = {race.winner}/{point.GRID_SIZE - 1}.",
         f"Its ratios are the median and the range over the rounds, of which there were {effort.rounds}.",
-        f"Closed loop: {effort.steps:,} steps. The error is the RMS of the applied current less the command.",
+        "Each is against rg_gym on the same number of threads.",
     ]
+    if "casadi" in peers:
+        lines.append(
+            f"Closed loop: {effort.steps:,} steps. The error is the RMS of the applied current less the command."
+        )
     return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="those to run (default: all)")
     parser.add_argument("--quick", action="store_true", help="one round and a short loop, for rough figures")
     parser.add_argument("--avx2", action="store_true", help="compile rg_gym and its peers without AVX-512")
     parser.add_argument(
         "--yardstick",
         type=Path,
+        action="append",
+        default=[],
         metavar="PATH",
-        help="also compile and time this C file: a program that takes the number of scenarios, decides "
+        help="also compile and time this C file: a program on one thread that takes the number of scenarios, decides "
         "the point in point.py, and prints the winning grid index and the seconds that it took",
     )
     arguments = parser.parse_args()
-    if arguments.yardstick and not arguments.yardstick.is_file():
-        parser.error(f"--yardstick: {arguments.yardstick} is not a file")
+    for source in arguments.yardstick:
+        if not source.is_file():
+            parser.error(f"--yardstick: {source} is not a file")
+    for peer in PACKAGES:
+        if peer in arguments.peers and importlib.util.find_spec(peer) is None:
+            parser.error(f'{peer} is not installed. Leave it out of --peers, or run: pip install -e ".[peers]"')
     if arguments.avx2:
         machine.restrict_to_avx2()
     effort = QUICK if arguments.quick else FULL
@@ -160,15 +186,10 @@ def main() -> None:
     check_equations()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        race = race_searches(effort.rounds, arguments.yardstick, folder)
-        filters = {
-            DEFAULT: default_governor(),
-            "Predictive safety filter, CasADi and IPOPT": SafetyFilter(folder),
-            UNFILTERED: lambda state, previous, command: command,
-        }
-        loops = run_in_turns(filters, effort.steps)
+        race = race_searches(arguments.peers, effort.rounds, arguments.yardstick, folder)
+        loops = run_closed_loops(effort.steps, folder) if "casadi" in arguments.peers else {}
     print(markdown(search_rows(race) + loop_rows(loops)), end="\n\n")
-    print(caption(race, effort))
+    print(caption(race, effort, arguments.peers))
 
 
 if __name__ == "__main__":

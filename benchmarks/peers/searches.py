@@ -13,6 +13,13 @@ from tqdm.auto import trange
 TURN_SECONDS = 0.4
 
 
+class Entry(NamedTuple):
+    """A contestant in a race."""
+
+    method: str
+    threads: int
+
+
 class Timed(NamedTuple):
     winner: int  # the index of κ on the grid, or -1
     seconds: float
@@ -46,9 +53,9 @@ class Race:
         seconds: For each search, its median time in each round.
     """
 
-    def __init__(self, searches: Mapping[str, Search], rounds: int) -> None:
-        self.seconds: dict[str, list[float]] = {name: [] for name in searches}
-        winners: dict[str, set[int]] = {name: set() for name in searches}
+    def __init__(self, searches: Mapping[Entry, Search], rounds: int) -> None:
+        self.seconds: dict[Entry, list[float]] = {name: [] for name in searches}
+        winners: dict[Entry, set[int]] = {name: set() for name in searches}
         for _ in trange(rounds, desc="searches", disable=None):
             for name, search in searches.items():
                 results = take_turn(search)
