@@ -44,8 +44,11 @@ _MOST_PREDICTED = 10**7  # logged steps times the horizon, for one round, which 
 
 _TAIL = 4  # the worst episodes, whose spread tells how much worse a fresh one can be
 _SPREADS = 3.0  # to spare beyond the worst episode. In an exponential tail, each divides the odds of worse by e.
-_LEAST_SPARE = 0.1  # of the level
-_SPARE_OF_SHORTFALL = (0.03, 0.25)  # the least and the most to spare, as shares of the largest shortfall
+# Where the worst episodes are all alike, the margin to spare is still the sum of these three.
+_SPARE_OF_BREACH = 0.15  # of the farthest that a limit was broken, or that its formula is off
+_SPARE_OF_SUDDEN = 0.2  # of the shortfall within two steps, which no later decision can mend, and is worst only rarely
+_SPARE_OF_EARLY = 0.03  # of the shortfall within a quarter of the horizon
+_MOST_SPARE = 0.25  # of the largest shortfall, since a spread is wide too where few episodes come near the limit
 _NEAR_MISS = 0.25  # of the margin to spare: a confirmation that comes closer than this is repeated at a higher level
 
 _RISE = 1.5  # times the margin that was lacking, since a level buys somewhat less than its own size
@@ -157,6 +160,7 @@ class _Calibration:
         self._shape = np.zeros((min(self._settings.horizon, self._length) + 1, size))
         self._levels = np.zeros(size)
         self._too_low = np.zeros(size)  # the highest level at which each constraint lacked margin
+        self._breaches = np.zeros(size)  # the farthest that each was broken
         self._is_capped = np.zeros(size, bool)
 
     def run(self, advance: Advance) -> ModelError:
@@ -246,6 +250,7 @@ class _Calibration:
         self._shape = np.maximum(self._shape, self._largest_shortfalls(latest))
         levels = self._levels
         least = latest.least.min(axis=0)
+        self._breaches = np.maximum(self._breaches, -least)
         lack = self._spare(latest) - least
         self._too_low = np.where(lack > 0, np.maximum(self._too_low, levels), self._too_low)
         raised = np.maximum(levels + _RISE * lack, np.where(least < 0, _RISE_AFTER_VIOLATION * levels, 0.0))
@@ -272,13 +277,17 @@ class _Calibration:
 
     def _spare(self, latest: _Round) -> Array:
         """For each constraint, the true margin that the worst episode should leave, since a fresh one can be worse."""
-        fewest, most = np.multiply.outer(_SPARE_OF_SHORTFALL, self._shape[-1])
+        rows = len(self._shape)
+        at_once, sudden, early = self._shape[[0, min(2, rows - 1), (rows + 2) // 4]]
+        floor = _SPARE_OF_BREACH * np.maximum(self._breaches, at_once)
+        floor += _SPARE_OF_SUDDEN * (sudden - at_once) + _SPARE_OF_EARLY * early
+        ceiling = _MOST_SPARE * self._shape[-1]
         worst = np.sort(latest.least, axis=0)[: _TAIL + 1]
-        spread = np.full(len(most), np.inf)
+        spread = np.full(len(floor), np.inf)
         if len(worst) > _TAIL:
             is_known = np.isfinite(worst[-1])
             spread[is_known] = (worst[-1, is_known] - worst[:-1, is_known]).mean(axis=0)
-        return np.minimum(np.maximum(_SPREADS * spread, fewest + _LEAST_SPARE * self._levels), most)
+        return np.minimum(np.maximum(_SPREADS * spread, floor), ceiling)
 
     # The result.
 

@@ -20,6 +20,7 @@ from ...model.model import Signal
 LEAN = np.nan  # in place of a command: push toward the nearest limit, or under a backup aim at one
 AIMING = "aiming at the limits"
 _ARRIVED = 0.005  # of the range
+_SHARE_INSIDE = 0.2  # of interrupted moves, which aim at a random point and not at a corner
 
 
 class Setup(NamedTuple):
@@ -89,6 +90,21 @@ def _stuck(setup: Setup) -> Iterator[Segment]:
     return itertools.repeat(Segment(_corner(setup), setup.longest_hold))
 
 
+def _interrupted(setup: Setup) -> Iterator[Segment]:
+    """It changes its mind a few times in the middle of a move, where a model's missing lags and delays show most."""
+    generator = setup.generator
+    command = _corner(setup)
+    while True:
+        yield Segment(command, _hold(setup, 0.35, 0.85))
+        for _ in range(generator.integers(4)):
+            yield Segment(_corner(setup), _hold(setup, high=0.3))
+        flips = _corner(setup) > 0
+        flips[generator.integers(setup.size)] = True
+        command = np.where(flips, 1 - command.round(), command.round())
+        if generator.random() < _SHARE_INSIDE:
+            command = generator.random(setup.size)
+
+
 POLICIES: dict[str, Callable[[Setup], Iterator[Segment]]] = {
     "bang-bang, irregular": _irregular_bang_bang,
     "uniform": _uniform,
@@ -99,6 +115,8 @@ POLICIES: dict[str, Callable[[Setup], Iterator[Segment]]] = {
     "bang-bang, long": _bang_bang(0.7, 1.0),
     "stuck at an end": _stuck,
 }
+INTERRUPTED = "interrupted moves"  # for envs only, since it looks for the model's error
+_ALL_POLICIES = {**POLICIES, INTERRUPTED: _interrupted}
 
 
 def commands_of(policy: str, setup: Setup, steps: int) -> Array:
@@ -106,7 +124,7 @@ def commands_of(policy: str, setup: Setup, steps: int) -> Array:
     commands = np.full((steps, setup.size), LEAN)
     if policy == AIMING:
         return commands
-    segments = POLICIES[policy](setup)
+    segments = _ALL_POLICIES[policy](setup)
     start = 0
     while start < steps:
         command, length = next(segments)

@@ -24,7 +24,7 @@ from ..storage import Path
 from .advice import advise, is_sound
 from .batch import simulate_episodes
 from .inputs import POLICIES, EpisodeSpec, full_length, plan_episodes
-from .simulator import drive_episodes, episode_length, governor_in, numbered_episodes
+from .simulator import CYCLE, drive_episodes, episode_length, governor_in, numbered_episodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -168,7 +168,7 @@ def _stress_env(
     wrapper = regoverned(wrapper, error, changed)
     length = episode_length(wrapper)
     steps = steps or _DEFAULT_EPISODES * length
-    specs = numbered_episodes(seed, min(length, math.ceil(steps / len(POLICIES))))
+    specs = numbered_episodes(seed, min(length, math.ceil(steps / CYCLE)))
     findings = _Findings(analysis_of(wrapper.governor.plant))
     with progress_bar(steps, "steps", "stress", show=progress) as advance:
         for episode in drive_episodes(wrapper, specs, steps, advance):
@@ -187,7 +187,7 @@ def _stress_env(
         )
     if findings.total.by_model:
         advice.append(BY_MODEL)
-    return findings.report(advice, enough=round(_SHORT * length) * len(POLICIES))
+    return findings.report(advice, enough=round(_SHORT * length) * CYCLE)
 
 
 class _Findings:

@@ -19,8 +19,9 @@ from ..recorder import Recorder
 from ..results import Rollout
 from .aiming import Aimer
 from .batch import scored_on_commands
-from .inputs import EpisodeSpec, Leaner, commands_of, full_length, setup_of
+from .inputs import AIMING, INTERRUPTED, POLICIES, EpisodeSpec, Leaner, commands_of, full_length, setup_of
 
+CYCLE = 2 * len(POLICIES)  # episodes in which every policy has had its turn
 _LONGEST_LIMIT = 2000  # steps: a time limit up to this is run to its end, even if the model settles far sooner
 
 
@@ -45,6 +46,17 @@ def episode_length(wrapper: GovernAction) -> int:
     return length
 
 
+class _EnvEpisodeSpec(EpisodeSpec):
+    """Half take the usual policies in turn. The others interrupt their moves or, under a backup, may aim instead."""
+
+    @property
+    def policy(self) -> str:
+        turn, is_usual = divmod(self.number, 2)
+        if is_usual:
+            return list(POLICIES)[turn % len(POLICIES)]
+        return AIMING if self.has_backup and turn % 2 else INTERRUPTED
+
+
 class DrivenEpisode(NamedTuple):
     """`measured` has a row for each step, with the signals that the governor was given."""
 
@@ -65,8 +77,8 @@ def drive_episodes(
 
 
 def numbered_episodes(seed: int, length: int) -> Iterator[EpisodeSpec]:
-    """Episodes without end, of each policy in turn."""
-    return (EpisodeSpec(seed, number, length) for number in itertools.count())
+    """Episodes without end."""
+    return (_EnvEpisodeSpec(seed, number, length) for number in itertools.count())
 
 
 def _drive(wrapper: GovernAction, spec: EpisodeSpec, most_steps: int) -> DrivenEpisode:
