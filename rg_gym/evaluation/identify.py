@@ -44,16 +44,20 @@ _MOST_PREDICTED = 10**7  # logged steps times the horizon, for one round, which 
 
 _TAIL = 4  # the worst episodes, whose spread tells how much worse a fresh one can be
 _SPREADS = 3.0  # to spare beyond the worst episode. In an exponential tail, each divides the odds of worse by e.
-# Where the worst episodes are all alike, the margin to spare is still the sum of these three.
-_SPARE_OF_BREACH = 0.15  # of the farthest that a limit was broken, or that its formula is off
-_SPARE_OF_SUDDEN = 0.2  # of the shortfall within two steps, which no later decision can mend, and is worst only rarely
-_SPARE_OF_EARLY = 0.03  # of the shortfall within a quarter of the horizon
-_MOST_SPARE = 0.25  # of the largest shortfall, since a spread is wide too where few episodes come near the limit
+# An error in an output's formula shows at every step, so its worst is well known. It gets these shares to spare.
+_LEAST_SPARE_OF_FORMULA = 0.05
+_MOST_SPARE_OF_FORMULA = 0.09
+# An error in the dynamics is worst only in rare moves. Even if the worst episodes are alike, it gets the sum of these.
+_SPARE_OF_BREACH = 0.15  # of the farthest that it broke the limit
+_SPARE_OF_SUDDEN = 0.2  # of its shortfall within two steps, which no later decision can mend
+_SPARE_OF_EARLY = 0.03  # of its shortfall within a quarter of the horizon
+_MOST_SPARE = 0.25  # of its whole shortfall, since a spread is wide too where few episodes come near the limit
 _NEAR_MISS = 0.25  # of the margin to spare: a confirmation that comes closer than this is repeated at a higher level
 
-_RISE = 1.5  # times the margin that was lacking, since a level buys somewhat less than its own size
-_RISE_AFTER_VIOLATION = 1.3  # times the level, at least
-_LOWERING = 0.7  # of the margin that was not needed
+# Against a wrong formula, a level buys exactly its own size in true margin. Against wrong dynamics it buys less.
+_EXTRA_RISE = 0.5  # of the margin that was lacking
+_GROWTH = 0.3  # of the level: the least rise after a violation
+_KEPT_BACK = 0.3  # of the margin that was not needed
 _UNTESTED = 2.0  # shortfalls: a limit that no episode came this near to gets the whole shortfall, which costs nothing
 _BACK_OFF = 0.8  # times a level that leaves no steady state
 _FROZEN = 0.2  # of how much the reference moved under the bare model
@@ -160,6 +164,7 @@ class _Calibration:
         self._shape = np.zeros((min(self._settings.horizon, self._length) + 1, size))
         self._levels = np.zeros(size)
         self._too_low = np.zeros(size)  # the highest level at which each constraint lacked margin
+        self._spares = np.zeros(size)
         self._breaches = np.zeros(size)  # the farthest that each was broken
         self._is_capped = np.zeros(size, bool)
 
@@ -177,7 +182,7 @@ class _Calibration:
         for attempt in range(1, _ATTEMPTS + 1):
             wrapper, allowance = self._cautious(signature)
             latest = self._drive(wrapper, self._fresh, _CONFIRMATION, advance)
-            if attempt == _ATTEMPTS or (latest.least.min(axis=0) >= _NEAR_MISS * self._spare(latest)).all():
+            if attempt == _ATTEMPTS or (latest.least.min(axis=0) >= _NEAR_MISS * self._spares).all():
                 break
             self._adjust(latest, may_lower=False)
 
@@ -209,15 +214,21 @@ class _Calibration:
     def _cautious(self, signature: Signature) -> tuple[GovernAction, Allowance]:
         """A governor at the present levels. Those that leave no steady state are lowered until one is left."""
         while True:
-            largest = self._shape[-1]
-            factors = np.maximum(_HEADROOM, self._levels / np.where(largest > 0, largest, np.inf))
-            allowance = Allowance(checks.frozen(np.minimum(factors * self._shape, self._levels)), signature)
+            allowance = Allowance(checks.frozen(self._table()), signature)
             try:
                 return self._governed(allowance), allowance
             except NoRoomError:
                 tightest = (self._levels / self._analysis.nominal_margins).argmax()
                 self._levels[tightest] *= _BACK_OFF
                 self._is_capped[tightest] = True
+
+    def _table(self) -> Array:
+        """The margin to spare and the shortfalls with headroom, up to the levels. A level beyond that scales them."""
+        largest = self._shape[-1]
+        factors = np.maximum(_HEADROOM, (self._levels - self._spares) / np.where(largest > 0, largest, np.inf))
+        table = factors * self._shape
+        table[1:] += self._spares  # or a plant that creeps up to its limit would get there at any level
+        return np.minimum(table, self._levels)
 
     def _drive(self, wrapper: GovernAction, specs: Iterator[EpisodeSpec], share: int, advance: Advance) -> _Round:
         """Spend the steps of `share` episodes of the budget."""
@@ -239,9 +250,11 @@ class _Calibration:
     def _hardest(self, latest: _Round) -> list[EpisodeSpec]:
         """The episodes that came nearest to each limit, to run again. They fill at most half a round."""
         shares = latest.least / self._analysis.nominal_margins
-        by_rank = shares.argsort(axis=0, kind="stable")[:, shares.min(axis=0).argsort(kind="stable")]
+        tested = np.flatnonzero(~self._is_untested(latest))
+        nearest_first = tested[shares.min(axis=0)[tested].argsort(kind="stable")]
+        by_rank = shares.argsort(axis=0, kind="stable")[:, nearest_first]
         rows = list(dict.fromkeys(by_rank.ravel().tolist()))
-        return [latest.episodes[row].spec for row in rows[: min(len(rows), self._share(_ROUND) // self._length) // 2]]
+        return [latest.episodes[row].spec for row in rows[: min(len(shares), self._share(_ROUND) // self._length) // 2]]
 
     # Learning from them.
 
@@ -251,15 +264,21 @@ class _Calibration:
         levels = self._levels
         least = latest.least.min(axis=0)
         self._breaches = np.maximum(self._breaches, -least)
-        lack = self._spare(latest) - least
+        self._spares = np.maximum(self._spare(latest), 0.0 if may_lower else self._spares)
+        lack = self._spares - least
         self._too_low = np.where(lack > 0, np.maximum(self._too_low, levels), self._too_low)
-        raised = np.maximum(levels + _RISE * lack, np.where(least < 0, _RISE_AFTER_VIOLATION * levels, 0.0))
-        lowered = np.maximum(levels + _LOWERING * lack, (levels + self._too_low) / 2)
-        self._levels = np.where(lack > 0, raised, lowered if may_lower else levels)
         largest = self._shape[-1]
-        is_untested = least > _UNTESTED * largest
+        of_dynamics = 1 - self._shape[0] / np.where(largest > 0, largest, 1.0)
+        rise = np.maximum((1 + _EXTRA_RISE * of_dynamics) * lack, (least < 0) * _GROWTH * of_dynamics * levels)
+        lowered = np.maximum(levels + (1 - _KEPT_BACK * of_dynamics) * lack, (levels + self._too_low) / 2)
+        self._levels = np.where(lack > 0, levels + rise, lowered if may_lower else levels)
+        is_untested = self._is_untested(latest)
         self._levels[is_untested] = largest[is_untested]
         self._levels[largest == 0] = 0.0  # where the model never erred, it is not the cause
+
+    def _is_untested(self, latest: _Round) -> Array:
+        """For each constraint, whether all episodes stayed so far from it that the error could not have mattered."""
+        return latest.least.min(axis=0) > _UNTESTED * self._shape[-1]
 
     def _largest_shortfalls(self, latest: _Round) -> Array:
         """For each step ahead and each constraint. The episodes nearest to a limit come first if not all can count."""
@@ -278,10 +297,11 @@ class _Calibration:
     def _spare(self, latest: _Round) -> Array:
         """For each constraint, the true margin that the worst episode should leave, since a fresh one can be worse."""
         rows = len(self._shape)
-        at_once, sudden, early = self._shape[[0, min(2, rows - 1), (rows + 2) // 4]]
-        floor = _SPARE_OF_BREACH * np.maximum(self._breaches, at_once)
-        floor += _SPARE_OF_SUDDEN * (sudden - at_once) + _SPARE_OF_EARLY * early
-        ceiling = _MOST_SPARE * self._shape[-1]
+        formula = self._shape[0]
+        sudden, early, whole = self._shape[[min(2, rows - 1), (rows + 2) // 4, -1]] - formula
+        floor = _LEAST_SPARE_OF_FORMULA * formula + _SPARE_OF_BREACH * (self._breaches - formula).clip(min=0)
+        floor += _SPARE_OF_SUDDEN * sudden + _SPARE_OF_EARLY * early
+        ceiling = _MOST_SPARE_OF_FORMULA * formula + _MOST_SPARE * whole
         worst = np.sort(latest.least, axis=0)[: _TAIL + 1]
         spread = np.full(len(floor), np.inf)
         if len(worst) > _TAIL:

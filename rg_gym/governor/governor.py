@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,7 @@ class ReferenceGovernor:
         analysis = analysis_of(plant)
         self._plant = plant
         self._model = analysis.model
+        self._state_names = list(plant.states)
         self._settings = resolve(analysis, preset, settings)
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._key = new_key(self._seed)
@@ -167,7 +168,7 @@ class ReferenceGovernor:
         if model.measured or measured is not None:
             values = checked_values(model.measured, measured)
         return DecisionInputs(
-            states=checks.finite("state", state, (model.n_states,))[None],
+            states=checked_state("state", state, self._state_names)[None],
             previous=checks.finite("previous", previous, (model.n_references,))[None],
             desired=checks.finite("desired", desired, (model.n_references,))[None],
             measured=values[None],
@@ -191,6 +192,14 @@ class ReferenceGovernor:
 
 if ReferenceGovernor.__doc__:  # python -OO drops it
     ReferenceGovernor.__doc__ += "\n" + textwrap.indent(describe_settings(), "    ")
+
+
+def checked_state(label: str, state: object, names: Sequence[str], rows: tuple[int, ...] = ()) -> Array:
+    """A finite state, or one for each of `rows`. An error lists the states, since a sampled controller adds some."""
+    try:
+        return checks.finite(label, state, (*rows, len(names)))
+    except ValueError as error:
+        raise ValueError(f"{error} The plant's states are {', '.join(names):.300}.") from None
 
 
 class NoRoomError(ValueError):

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..tracing.program import Program
 from .flows import SampledFlow
 from .model import Model
 
@@ -96,10 +97,14 @@ def sides_of(model: Model) -> tuple[str, ...]:
 def _equations(model: Model, points: Array) -> Array:
     """What the user's own functions give, before any integration."""
     flow = model.flow
-    if not isinstance(flow, SampledFlow):
-        return model.law(points)
-    controls = flow.controller(points)
-    return np.hstack([flow.dynamics(points, controls[:, : flow.n_inputs]), controls])
+    if isinstance(flow, SampledFlow):
+        controls = flow.controller(points)
+        parts = [flow.dynamics(points, controls[:, : flow.n_inputs]), controls]
+    else:
+        parts = [model.law(points)]
+    if isinstance(model.backup, Program):  # one that we design follows from the rest
+        parts.append(model.backup(points))
+    return np.hstack(parts)
 
 
 def _declared(model: Model) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from ..envs.simulation import Info, OperatingPoint, StartRule
 from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
-from ..governor.governor import ReferenceGovernor, serve_envs
+from ..governor.governor import ReferenceGovernor, checked_state, serve_envs
 from ..governor.problem import Decisions, Problem
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
@@ -34,13 +34,14 @@ from .truth import MismatchCheck, TrueOutputs
 class Sensors:
     """Reads a decision's states and measured signals, from our env itself or through the user's functions.
 
-    `model` is the governor's, and `simulated` the env's if the env is ours.
+    `plant` is the governor's, and `simulated` the env's model if the env is ours.
     """
 
     def __init__(
-        self, model: Model, simulated: Model | None, state: StateFunction | None, measured: StateFunction | None
+        self, plant: Plant, simulated: Model | None, state: StateFunction | None, measured: StateFunction | None
     ) -> None:
-        self._model = model
+        self._model = model = analysis_of(plant).model
+        self._state_names = list(plant.states)
         self._state = state
         self._measured = measured
         wanted = [signal.name for signal in model.measured]
@@ -71,7 +72,7 @@ class Sensors:
         """The state of a single env, in a row."""
         if self._state is None:
             return own.states
-        return checks.finite("The result of state=", self._state(), (self._model.n_states,))[None]
+        return checked_state("The result of state=", self._state(), self._state_names)[None]
 
     def read_rows(self, own: OperatingPoint, rows: Array) -> OperatingPoint:
         """For the envs of a batch that `rows` lists. What the others report does not matter, even if it is NaN."""
@@ -81,7 +82,7 @@ class Sensors:
             given = checks.numbers("The result of state=", self._state())
             if given.shape[:1] == (n_envs,):
                 given[np.setdiff1d(np.arange(n_envs), rows)] = 0.0
-            states = checks.finite("The result of state=", given, (n_envs, self._model.n_states))
+            states = checked_state("The result of state=", given, self._state_names, (n_envs,))
         if self._takes_envs_signals:
             measured = own.measured.take(rows, axis=0)
         else:
@@ -217,7 +218,7 @@ class Filter:
         else:
             _check_fit(plant, task, arguments.action_range)
             self.scale = ActionScale(task.plant, task.normalize)
-        self.sensors = Sensors(model, task.model if task else None, arguments.state, arguments.measured)
+        self.sensors = Sensors(plant, task.model if task else None, arguments.state, arguments.measured)
         self.half_range = (model.high - model.low) / 2
         self._engine = serve_envs(self.governor, n_envs, grid)
         self._rounds_as_action = task is not None and arguments.settings.get("preset") == "paper"

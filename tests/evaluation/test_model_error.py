@@ -81,6 +81,24 @@ def test_an_integrator_with_a_wrong_gain():
     assert rg_gym.stress(make(rg_gym.model_error(make(), steps=2500, progress=False)), 500, 1, progress=False).passed
 
 
+def test_raw_actions_under_a_backup():
+    """The mass is unstable, and heavier than the model's, so the backup brakes less than it expects."""
+
+    def mass(weight):
+        return spring(
+            step=lambda x, v: [x[0] + DT * x[1], x[1] + DT * (0.3 * x[0] + v[0]) / weight],
+            backup=lambda x: [-2 * x[0] - 3 * x[1]],
+        )
+
+    def make(error=None):
+        return GovernAction(PlantEnv(true), plant=model, model_error=error)
+
+    true, model = mass(1.25), mass(1.0)
+    assert rg_gym.stress(make(), 800, seed=1, progress=False).violations > 0
+    report = rg_gym.stress(make(rg_gym.model_error(make(), steps=5120, progress=False)), 800, 1, progress=False)
+    assert 0 < report.worst_margins["position"] < 0.3
+
+
 def test_the_text_and_the_plot(tmp_path):
     error = measured_error("formula")
     text = " ".join(str(error).split())

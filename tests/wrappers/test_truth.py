@@ -150,3 +150,10 @@ def test_cost_and_kappa_are_floats_with_a_dtype(make):
     for info in (env.reset(seed=0)[-1], env.step([1.0])[-1]):
         assert type(info["cost"]) is type(info["kappa"]) is np.float64
         assert json.loads(json.dumps(info)) == info
+
+
+def test_a_state_of_the_wrong_length_lists_the_states():
+    env = governed({}, state=lambda env: [0.0])
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=r"shape \(2,\).*states are x0, x1"):
+        env.step([0.0])
