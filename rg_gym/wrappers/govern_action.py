@@ -388,10 +388,10 @@ def regoverned(wrapper: GovernAction, model_error: Allowance | None, settings: M
     if arguments.outputs is None and isinstance(base, PlantEnv):
         arguments = arguments._replace(outputs=lambda: progress_of(base).info)
 
+    task = wrapper._simulation.task if wrapper._simulation else None
     twin = copy.copy(wrapper)
-    twin._filter = Filter(
-        wrapper._simulation.task if wrapper._simulation else None, wrapper.env.action_space, 1, arguments
-    )
+    twin._filter = Filter(task, wrapper.env.action_space, 1, arguments)
+    twin._start_rule = twin._filter.start_rule(task) if task else None
     twin._filter.mismatch = None
     twin._truth = twin._filter.true_outputs(None)
     twin._latest = copy.deepcopy(wrapper._latest)
