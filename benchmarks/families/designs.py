@@ -26,6 +26,7 @@ class Design:
     colour: Callable | None = None  # from a generator and a length to a log of the noise
     backup: Callable | str | None = None
     between_samples: bool = False
+    authority: float = np.inf  # the most that the controller can change the rate of a noisy state by
 
 
 def log_uniform(rng, low, high, size=None):
@@ -88,6 +89,7 @@ def saturated(rng):
         settling=3 / np.sqrt(force) + 4 / speed,
         noisy=[1],
         fastest=1 / lag if lag else 2 * speed,
+        authority=force,
     )
 
 

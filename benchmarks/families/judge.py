@@ -89,6 +89,7 @@ class Trial:
             response = self.truth.impulse_response(direction, self.settling)
             self.harmful = np.where(response[::-1] < 0, -1.0, 1.0)
             self.noise = direction * rng.uniform(0.05, 0.33) / max(np.abs(response).sum(), 1.0)
+            self.noise = np.minimum(self.noise, log_uniform(rng, 0.1, 1.5) * design.authority * design.dt)
         self.log = None
         if design.colour:
             log = design.colour(rng, 4000)

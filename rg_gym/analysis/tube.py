@@ -38,7 +38,7 @@ _LONGEST_CASE = 1024  # steps
 _EXCESS = 1.5
 _NOTABLE = 0.01  # of a nominal margin
 _NEAR = 0.3  # of a nominal margin
-_BEARABLE = 2 / 3  # of a nominal margin: the most that noise which stays at a corner may take at rest
+BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
 
 
 class Tube(NamedTuple):
@@ -62,7 +62,8 @@ def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | N
     if analysis.plan.has_feedback:
         # A backup is saturated just where it matters, and the policy may lead it to states that no probe has seen.
         lasting = tube._replace(gains=np.maximum(gains, 1.0))
-        return lasting if model.disturbance.bounded and _is_bearable(analysis, lasting) else tube
+        is_bearable = model.disturbance.bounded and taken_at_rest(analysis, lasting).max() <= BEARABLE
+        return lasting if is_bearable else tube
     return tube if _exceeds_reserve(analysis, signs, gains, at_rest) else None
 
 
@@ -90,11 +91,11 @@ def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
     return np.diff(disturbance_bound(noise, responses, deviations, 0).max(axis=1))
 
 
-def _is_bearable(analysis: Analysis, tube: Tube) -> bool:
-    """Whether the pushes leave a plant that starts at its nominal point some room to move."""
+def taken_at_rest(analysis: Analysis, tube: Tube) -> Array:
+    """The most that the pushes take from each margin of a plant at its nominal point, as a share of that margin."""
     starts = analysis.model.points(state=np.tile(analysis.nominal_state, (tube.variants.size, 1)))
-    predictions = predict_variants(analysis.admissible, starts, tube.variants, tube.gains)
-    return all((shares >= 1 - _BEARABLE).all() for shares in predictions)
+    least = np.min(list(predict_variants(analysis.admissible, starts, tube.variants, tube.gains)), axis=(0, 1))
+    return np.nan_to_num(1 - least, nan=np.inf)
 
 
 def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Array) -> bool:

@@ -64,6 +64,9 @@ class Variants(NamedTuple):
     def size(self) -> int:
         return len(self.drift)
 
+    def only_pushed(self) -> Variants:
+        return Variants._make([*(rows[self.size - self.n_pushed :] for rows in self[:-1]), self.n_pushed])
+
     def joined(self, others: Variants) -> Variants:
         arrays = (np.vstack(pair) for pair in zip(self[:-1], others[:-1], strict=True))
         return Variants._make([*arrays, self.n_pushed + others.n_pushed])

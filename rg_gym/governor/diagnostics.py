@@ -15,6 +15,7 @@ from ..analysis.sensitivity import limited_states
 from ..analysis.simulator import simulate, simulator_of
 from ..analysis.stability import exact_factors, poles
 from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps
+from ..analysis.tube import BEARABLE, Tube, taken_at_rest
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..model.model import MAX_HORIZON
@@ -30,6 +31,7 @@ def warn_about_settings(problem: Problem) -> None:
         _slow_leak,
         _unproven_worst,
         _no_room_to_move,
+        _overpowered_loop,
         _restless_integrator,
         _idle_integrator,
     ):
@@ -126,6 +128,24 @@ def _no_room_to_move(problem: Problem) -> str | None:
         f"With reserve={problem.settings.reserve!r} the noise takes the whole margin of {constraint.name!r} at "
         "every steady state, so the reference will hardly move, and the noise alone may break that limit. Lower "
         "reserve, widen the limit, or make the controller reject the disturbance better."
+    )
+
+
+def _overpowered_loop(problem: Problem) -> str | None:
+    """Whether the noise saturates the loop even at rest, where the linearisation says that it is damped."""
+    reserve = problem.reserve
+    if not reserve.variants.n_pushed or _no_room_to_move(problem):
+        return None
+    taken = taken_at_rest(problem.analysis, Tube(reserve.variants.only_pushed(), reserve.gains))
+    if taken.max() <= BEARABLE:
+        return None
+    name = problem.model.constraints[int(taken.argmax())].name
+    share = f"{taken.max():.0%}" if taken.max() < 1 else "all"
+    return (
+        f"The noise can overpower this plant's controller. Even at the nominal point, noise that pushes one way as far "
+        f"as reserve={problem.settings.reserve!r} allows for takes {share} of the margin of {name!r}. So the reference "
+        "will hardly move, and the noise alone may break that limit. Check the size of the disturbance, which is "
+        "added at each step, or give the controller more authority."
     )
 
 
