@@ -17,6 +17,7 @@ from ..model.model import MAX_HORIZON, within_limits
 from .admissible import Grid
 from .analysis import Analysis, once_for_each
 from .sensitivity import is_linear, slopes_at
+from .simulator import simulator_of
 from .tails import at_rest, operating_points
 
 FOLLOWED_HORIZONS = 8  # then a prediction that has not settled, such as a limit cycle, is judged by its trend
@@ -61,7 +62,7 @@ class EndCheck(NamedTuple):
 
 
 @once_for_each
-def end_check(analysis: Analysis, horizon: int) -> EndCheck:
+def end_check(analysis: Analysis, horizon: int, is_pushed: bool) -> EndCheck:
     model = analysis.plan.closed_loop
     columns = model.layout.columns.state
     scale = analysis.state_scale
@@ -83,7 +84,7 @@ def end_check(analysis: Analysis, horizon: int) -> EndCheck:
         is_finite = np.isfinite(transition).all() and np.isfinite(effects).all()
         if is_finite and np.abs(np.linalg.eigvals(transition)).max() < 1 + 1e-6:
             sampled[anchor], between[anchor] = _sample_sums(transition, effects, edges)
-    boxes = _steady_boxes(analysis, _BOX * scale)
+    boxes = _steady_boxes(analysis, _BOX * scale, is_pushed)
     return EndCheck(points[:, columns].copy(), scale**-2.0, sampled, between, *boxes, steps)
 
 
@@ -117,11 +118,11 @@ def _power_and_sum(transition: Array, steps: int) -> tuple[Array, Array]:
     return power[:size, :size], power[:size, size:]
 
 
-def _steady_boxes(analysis: Analysis, width: Array) -> tuple[Grid, Array, Array]:
+def _steady_boxes(analysis: Analysis, width: Array, is_pushed: bool) -> tuple[Grid, Array, Array]:
     model = analysis.model
     size = model.n_references
-    if analysis.plan.has_feedback:
-        return Grid(model.low, model.high, 1), *_box_under_backup(analysis, width)
+    if analysis.plan.has_feedback or (is_pushed and not analysis.plan.holds):
+        return Grid(model.low, model.high, 1), *_box_round_nominal(analysis, width)
     table = analysis.admissible.table if analysis.plan.holds and not is_linear(model) else None
     if table is None or table.grid.count == 1:
         everywhere = np.full((1, model.n_states), np.inf)
@@ -137,14 +138,19 @@ def _steady_boxes(analysis: Analysis, width: Array) -> tuple[Grid, Array, Array]
     return grid, low - width, high + width
 
 
-def _box_under_backup(analysis: Analysis, width: Array) -> tuple[Array, Array]:
-    """Round the nominal state, but open in the states that may rest anywhere.
+def _box_round_nominal(analysis: Analysis, width: Array) -> tuple[Array, Array]:
+    """Round the nominal state, but open in the states that may rest anywhere, or that follow a setpoint.
 
     It keeps out the balance at which a saturated backup just holds the plant, which moves no more than one at rest.
     """
     model = analysis.plan.closed_loop
     (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
     lasting = np.abs(at_rest(slopes.step[:, model.layout.columns.state])) @ width
+    ends = analysis.plan.applied(
+        model.points(state=analysis.nominal_state, reference=np.array([model.low, model.high]))
+    )
+    settled = simulator_of(model).step(ends, analysis.horizon)
+    lasting += np.abs(settled - analysis.nominal_state).max(axis=0)
     width = np.where(lasting < _FREE * width, width, np.inf)[None]
     return analysis.nominal_state - width, analysis.nominal_state + width
 

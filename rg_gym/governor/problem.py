@@ -129,13 +129,14 @@ class Problem:
 
     @property
     def n_settling(self) -> int:
-        """How many of the first variants get the end check. A backup may be losing the plant in any of them."""
+        """How many of the first variants get the end check."""
         variants = self.reserve.variants
         plan = self.analysis.plan
-        if plan.has_feedback:
+        if plan.has_feedback:  # it may be losing the plant in any of them
             return variants.size
         # A drift leads to other steady states, and an error in a parameter may keep an integrator going.
-        return variants.size - variants.n_pushed if plan.holds and not variants.drift.any() else 1
+        never_rests = variants.drift.any() or (self.model.parameters and not plan.holds)
+        return 1 if never_rests else variants.size
 
     @property
     def last_pushes(self) -> Array:
@@ -201,14 +202,15 @@ def make_problem(
         inward = _INSIDE * (model.high - model.low)
         span = Box(grid.snap(span.low + inward), grid.snap(span.high - inward))
         nominal = grid.snap(nominal)
+    reserve = _reserve(analysis, settings, allowance)
     return Problem(
         analysis=analysis,
         settings=settings,
         steady=steady,
-        reserve=_reserve(analysis, settings, allowance),
+        reserve=reserve,
         ensemble=ensemble,
         screen=min(screen, settings.horizon),
-        end_check=end_check(analysis, settings.horizon) if settings.reserve else None,
+        end_check=end_check(analysis, settings.horizon, reserve.variants.n_pushed > 0) if settings.reserve else None,
         span=span,
         nominal=nominal,
         grid=grid,
