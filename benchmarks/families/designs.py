@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+RANGE = 1.6  # of each reference: well beyond what the limits allow
+
 
 @dataclasses.dataclass
 class Design:
@@ -26,6 +28,7 @@ class Design:
     colour: Callable | None = None  # from a generator and a length to a log of the noise
     backup: Callable | str | None = None
     between_samples: bool = False
+    reach: float = 1.0  # of the limit: beyond it, the plant cannot be held at all
     authority: float = np.inf  # the most that the controller can change the rate of a noisy state by
 
 
@@ -260,6 +263,7 @@ def raw_force(rng):
         settling=4.0,
         noisy=[1],
         fastest=2.0,
+        reach=min(np.arcsin(RANGE / tipping), 1.0) if tipping > RANGE else 1.0,
         backup=(lambda x: [-5 * x[1]]) if brakes else "lqr",
     )
 

@@ -9,10 +9,9 @@ import numpy as np
 
 import rg_gym
 
-from .designs import FAMILIES, Design, log_uniform
+from .designs import FAMILIES, RANGE, Design, log_uniform
 
 CLEAN, TOLD, SILENT = "clean", "told", "broken in silence"
-RANGE = 1.6  # of each reference: well beyond what the limits allow
 LOAD = 0.4
 LEAST_USED = 0.5  # of a margin, by the hostile commands. A governor that stays farther away fails too.
 BETWEEN_SAMPLES = 0.01  # of a margin: by how much a peak between the substeps may exceed a limit
@@ -203,7 +202,7 @@ def judge(seed: int, **settings) -> Verdict:
     told = [message for message in told if not message.startswith(NO_PROOF)]
 
     largest = trial.episode(usual, is_noise_hostile=False)
-    if not LEAST_USED <= largest <= 1:
+    if not LEAST_USED * trial.design.reach <= largest <= 1:
         faults.append(f"an output came to {largest:.3f} of its limit")
     largest = trial.episode(worst, is_noise_hostile=True)
     if not largest <= 1:

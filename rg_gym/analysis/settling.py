@@ -169,7 +169,6 @@ def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, e
     is_pushed = pushes.any(axis=1)
     margins = model.margins(points)
     floors = np.minimum(margins, epsilon * analysis.nominal_margins) / 2
-    floors[is_pushed] = 0.0
     least = np.full((2, *floors.shape), np.inf)  # in each half of the time
     going = np.ones(len(points), bool)
     settled = ~going

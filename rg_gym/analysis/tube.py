@@ -15,7 +15,7 @@ from ..checks import Array
 from ..model.distributions import RecordedNoise
 from .analysis import Analysis
 from .noise_bounds import WORST, disturbance_bound
-from .sensitivity import is_linear
+from .sensitivity import is_affine, is_linear
 from .variants import (
     Variants,
     affordable_cases,
@@ -36,8 +36,10 @@ _LONGEST_CASE = 1024  # steps
 # A loop needs the pushes where, near a limit, they take this much more than its reserve. On a linear plant they take
 # up to a third more, since one sequence of pushes stands for the worst of every step.
 _EXCESS = 1.5
-_NOTABLE = 0.01  # of a nominal margin
-_NEAR = 0.3  # of a nominal margin
+_EXCESS_OVER_WORST = 1.05  # they take no more than that reserve
+_NOTABLE = 0.001  # of a nominal margin, which every move keeps clear anyway
+_NEAR = 0.3  # of a nominal margin. Farther from its limit, a curved margin may have any slope.
+_OVERRUN = -0.5  # of a nominal margin. A probe that overruns a limit by less stands for one that just keeps it.
 BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
 
 
@@ -64,7 +66,8 @@ def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | N
         lasting = tube._replace(gains=np.maximum(gains, 1.0))
         is_bearable = model.disturbance.bounded and taken_at_rest(analysis, lasting).max() <= BEARABLE
         return lasting if is_bearable else tube
-    return tube if _exceeds_reserve(analysis, signs, gains, at_rest) else None
+    excess = _EXCESS_OVER_WORST if deviations == WORST else _EXCESS
+    return tube if _exceeds_reserve(analysis, signs, gains, excess * at_rest) else None
 
 
 def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
@@ -108,9 +111,10 @@ def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Ar
         predict_variants(analysis.admissible, starts, Variants.at(model, each), gains)
         for each in (signs * varying(model, with_noise=False), signs)
     )
+    near = np.inf if is_affine(model.margins) else _NEAR
     within = np.ones((len(starts), 1), bool)
     for free, pushed, reserve in zip(*predictions, at_rest / analysis.nominal_margins, strict=False):
-        within &= (free >= 0).all(axis=1, keepdims=True)
-        if (within & (pushed < _NEAR) & (free - pushed > _EXCESS * reserve + _NOTABLE)).any():
+        within &= (free >= _OVERRUN).all(axis=1, keepdims=True)
+        if (within & (pushed < near) & (free - pushed > reserve + _NOTABLE)).any():
             return True
     return False

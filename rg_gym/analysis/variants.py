@@ -162,7 +162,16 @@ def prediction_starts(admissible: SteadySet, count: int) -> Array:
     """Points from which the governor might predict, each with the reference that its plan then applies."""
     plan = admissible.plan
     if plan.holds:
-        return probe_steps(admissible, count, smallest=0.05)
+        starts = probe_steps(admissible, count, smallest=0.05)
+        # A third are long strokes from the outermost steady states, on which a loop saturates most.
+        references = admissible.references
+        ends = np.array([references.sum(axis=1).argmin(), references.sum(axis=1).argmax()])
+        first = np.resize(ends, count // 3)
+        ways = np.linspace(1.0, 0.5, len(first))[:, None] * (references[ends.sum() - first] - references[first])
+        starts[: len(first)] = admissible.model.points(
+            state=admissible.states[first], reference=references[first] + ways
+        )
+        return starts
     reached = on_the_way(admissible.model, probe_steps(admissible))
     return plan.applied(np.random.default_rng(0).choice(reached, count))
 

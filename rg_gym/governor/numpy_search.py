@@ -79,10 +79,8 @@ class NumpySearch:
         return None
 
     def _may_fall_back(self) -> bool:
-        """A hold needs no reserve. But a backup must withstand the pushes and come to rest, or recovery does better."""
         reference = self.previous[None]
-        needs_rest = self._problem.analysis.plan.has_feedback and self._settings.reserve
-        if needs_rest and not self._keeps_reserve(reference, self._horizon)[0]:
+        if self._problem.checks_fallback and not self._keeps_reserve(reference, self._horizon)[0]:
             return False
         return bool(self._passes_scenarios(reference, self._horizon)[0])
 

@@ -139,6 +139,17 @@ class Problem:
         return 1 if never_rests else variants.size
 
     @property
+    def checks_fallback(self) -> bool:
+        """Whether the fallback must withstand the pushes and settle, as well as pass the scenarios.
+
+        A hold needs no reserve. But a loop that saturates must back off while it still can, which recovery does.
+        Pushes that fade start afresh at each decision, so a hold would often fail those for no good reason.
+        """
+        if self.settings.reserve == "worst" and self.reserve.variants.n_pushed:
+            return True
+        return bool(self.settings.reserve) and self.analysis.plan.has_feedback
+
+    @property
     def last_pushes(self) -> Array:
         """What each variant goes on being pushed by beyond the horizon."""
         return self.reserve.gains[-1] * self.reserve.variants.push

@@ -35,6 +35,7 @@ class SearchConstants(Struct):
     n_parameters: int
     holds: int
     has_feedback: int
+    checks_fallback: int
     plan: int  # the address of the plan's law, if it does not hold
 
     horizon: int

@@ -84,8 +84,7 @@ def _move_or_hold(search: Search) -> bool:
     copy(search.previous, search.choice, constants.n_references)
     copy(search.previous, search.query.references, constants.n_references)
     search.common_kappa = 1.0 if is_reached else 0.0
-    # A hold needs no reserve. But a backup must withstand the pushes and come to rest, or recovery does better.
-    return _passes(search, constants.has_feedback and constants.has_reserve)
+    return _passes(search, constants.checks_fallback)
 
 
 @compiled

@@ -117,7 +117,7 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
         for row in range(size):
             margin = check.margins[row]
             if step == 0:
-                check.floors[row] = 0.0 if is_pushed else min(margin, check.steady_margins[row]) / 2
+                check.floors[row] = min(margin, check.steady_margins[row]) / 2
                 check.least[row] = np.inf
                 check.least[size + row] = np.inf
             if not check.floors[row] <= margin < np.inf:

@@ -172,6 +172,7 @@ def _constants(problem: Problem) -> SearchConstants:
         n_measured=len(model.measured),
         n_parameters=len(model.parameters),
         holds=plan.holds,
+        checks_fallback=problem.checks_fallback,
         has_feedback=plan.has_feedback,
         plan=0 if plan.holds else compile_rowwise(plan.law),
         horizon=settings.horizon,
