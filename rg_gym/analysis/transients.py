@@ -301,7 +301,8 @@ def peaks_between_samples(admissible: SteadySet) -> Array:
     nominal = admissible.steady.nominal
     if model.resolution is None or model.between_samples:
         return np.zeros(len(model.constraints))
-    steps = min(_steps_to_compare(admissible), _PEAK_STEPS)
+    affordable = _OPERATIONS // (len(model.substep.nodes) * (model.substeps or 1))
+    steps = min(_steps_to_compare(admissible), _PEAK_STEPS, max(affordable, 2 * _STEPS[0]))
     with np.errstate(all="ignore"):
         return missed_peaks(model, probe_steps(admissible), steps, nominal.margins, nominal.plan.holds)
 

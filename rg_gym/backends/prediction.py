@@ -66,7 +66,7 @@ def _measure(analysis: Analysis, precision: str) -> Array:
     nominal = analysis.nominal_margins
     steps = max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING))
     is_large = steps * (model.substeps or 1) * len(model.substep.nodes) > _LARGE
-    count = _PROBES // 4 if is_large else _PROBES
+    count = _PROBES // 8 if is_large else _PROBES
     probes = probe_steps(analysis.admissible, count)
     in_kernel = Simulator(model, kernel_precision=precision).run(probes, steps)
 

@@ -39,7 +39,8 @@ def same_seed(scale):
         (noisy, {"precision": "float64", "vertex_steps": 0}),
         (noisy, {}),
         (noisy, {"method": "bisection", "iterations": 4, "reserve": 0}),
-        (pendulum(substeps=3, between_samples=True), {"reserve": 0}),
+        (pendulum(substeps=3), {"reserve": 0}),
+        (pendulum(dt=0.5, between_samples=True), {}),
     ):
         settings |= {"grid_size": 4, "horizon": 4 * scale, "n_scenarios": 3 * scale**2, "seed": 1}
         ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))
