@@ -45,8 +45,8 @@ _MOST_PREDICTED = 10**7  # logged steps times the horizon, for one round, which 
 _TAIL = 4  # the worst episodes, whose spread tells how much worse a fresh one can be
 _SPREADS = 3.0  # to spare beyond the worst episode. In an exponential tail, each divides the odds of worse by e.
 # An error in an output's formula shows at every step, so its worst is well known. It gets these shares to spare.
-_LEAST_SPARE_OF_FORMULA = 0.05
-_MOST_SPARE_OF_FORMULA = 0.09
+_LEAST_SPARE_OF_FORMULA = 0.03
+_MOST_SPARE_OF_FORMULA = 0.05
 # An error in the dynamics is worst only in rare moves. Even if the worst episodes are alike, it gets the sum of these.
 _SPARE_OF_BREACH = 0.15  # of the farthest that it broke the limit
 _SPARE_OF_SUDDEN = 0.2  # of its shortfall within two steps, which no later decision can mend
@@ -127,9 +127,9 @@ class _Round(NamedTuple):
     least: Array
 
     @property
-    def movement(self) -> float:
-        """How much the references vary within an episode, each in its own unit."""
-        return float(np.mean([np.std(each.rollout.reference, axis=0) for each in self.episodes]))
+    def movement(self) -> Array:
+        """How much each reference varies within an episode."""
+        return np.array([np.std(each.rollout.reference, axis=0) for each in self.episodes]).mean(axis=0)
 
 
 class _Calibration:
@@ -195,7 +195,7 @@ class _Calibration:
             confirmed=self._evidence(latest),
             most_attempts=_ATTEMPTS,
             total_steps=self._steps_taken,
-            without_room=self._without_room(allowance, latest.movement < _FROZEN * bare.movement),
+            without_room=self._without_room(allowance, bool(np.any(latest.movement < _FROZEN * bare.movement))),
             epsilon=self._settings.epsilon,
             reserve=self._settings.reserve,
             comparison=self._comparison(bare),

@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import checks
 from ..analysis.analysis import Analysis
+from ..analysis.simulator import simulator_of
 from ..checks import Array, GovernorWarning
-from ..codegen.llvm import Rowwise
 from ..envs.simulation import OperatingPoint
 from ..envs.task import check_output_names
 from ..model.model import Model
@@ -102,7 +102,8 @@ _BLOCK = 16  # steps that are checked together, which spreads the cost of NumPy'
 _MEMORY = 0.98  # the weight that a surprise keeps from one step to the next
 _SURPRISES = 8.0  # so weighted, these many call for the warning: 9 in a row, or one step in six for long
 _CURVATURE = 1.5  # times the first-order effect of the declared errors, for a model that is not linear
-_INTEGRATION = 0.02  # of a step's change in a state: more than RK4 and a simulator's own solver differ by
+_SOLVER = 0.02  # of a step's change in a state, for the error of the simulator's own solver
+_TO_EXACT = 3.0  # times what halving the model's substeps changes: more than the way to the exact solution
 _NEGLIGIBLE = 0.01  # of a state's usual range, summed over a whole horizon
 _FLOAT32 = 1e-6  # of a state's size
 
@@ -162,19 +163,22 @@ class MismatchCheck:
         return np.vstack([np.zeros_like(extents), axes, -axes])
 
     @functools.cached_property
-    def _step(self) -> Rowwise:
-        return Rowwise(self._model.step, len(self._offsets) * _BLOCK)
+    def _finer(self) -> Model | None:
+        """The model with shorter substeps, if it has any. Its own are only chosen to get the margins right."""
+        model = self._model
+        return model.refined(2 * (model.resolution or 1)) if model.is_integrated else None
 
     def _check(self, starts: Array, ends: Array) -> None:
         model = self._model
-        points = (starts + self._offsets[:, None]).reshape(-1, model.layout.size)
-        steps = self._step(points).reshape(-1, _BLOCK, model.n_states)
+        steps = simulator_of(model).step(starts + self._offsets[:, None])
         predicted = steps[0]
         with np.errstate(all="ignore"):  # outside its limits a model may overflow
             both_ways = np.abs(steps[1:] - predicted).reshape(2, -1, *predicted.shape)
             allowed = _CURVATURE * both_ways.max(axis=0).sum(axis=0) + model.state_error.extent
-            allowed += _INTEGRATION * np.abs(predicted - starts[:, model.layout.columns.state])
+            allowed += _SOLVER * np.abs(predicted - starts[:, model.layout.columns.state])
             allowed += _NEGLIGIBLE * self._analysis.state_scale / self._analysis.horizon + _FLOAT32 * np.abs(ends)
+            if self._finer is not None:
+                allowed += _TO_EXACT * np.abs(simulator_of(self._finer).step(starts) - predicted)
             misses = ends - predicted
             is_explained = (misses >= model.disturbance.low - allowed) & (misses <= model.disturbance.high + allowed)
         self._surprises = _MEMORY**_BLOCK * self._surprises + (~is_explained).sum(axis=0)

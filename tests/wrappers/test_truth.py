@@ -124,6 +124,18 @@ def test_what_the_plant_declares_is_no_mismatch():
     assert not mismatch_warnings(governed({"noise": 0.05}, plant=noisy, state=estimate))
 
 
+def test_coarse_substeps_in_a_fast_state_are_no_mismatch():
+    """RK4 is far off in the fast state, on which no limit depends, while the env solves both exactly."""
+
+    class Exact(gym.Wrapper):
+        def step(self, action):
+            self.unwrapped.x = action[0] + (self.unwrapped.x - action[0]) * np.exp([-0.2, -2.0])
+            return self.unwrapped.x, 0.0, False, False, {}
+
+    plant = spring(step=None, dynamics=lambda x, v: [v[0] - x[0], 10 * (v[0] - x[1])], substeps=1)
+    assert not mismatch_warnings(GovernAction(Exact(simulator()), plant=plant, state=state, backend="numpy"))
+
+
 def test_a_batch_warns_too():
     bare = SyncVectorEnv([lambda: simulator(delay=1)] * 2)
     envs = vector.GovernAction(bare, plant=shared_spring(), state=lambda envs: envs.get_attr("x"))
