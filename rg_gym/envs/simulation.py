@@ -20,6 +20,11 @@ from .task import StepInputs, Task, steps_of
 
 PREPARED_STEPS = 256  # prepared at a time. Another number would give each seed another noise.
 
+_OPTIONS = ("state", "reference", "parameters")
+
+_FIRST_STEP = np.zeros(1, int)
+_COSTS = (np.float64(0.0), np.float64(1.0))  # floats with a `dtype`, which TorchRL asks of what it logs from `info`
+
 
 class Episode:
     """What is drawn for one episode: its demand, its measured signals, its parameters and, as it goes, its noise."""
@@ -57,9 +62,6 @@ class Episode:
         prepared[:, columns.noise] = analysis_of(self._task.plant).model.disturbance.draw(
             self._generator, PREPARED_STEPS
         )
-
-
-_OPTIONS = ("state", "reference", "parameters")
 
 
 class Start(NamedTuple):
@@ -184,8 +186,6 @@ class Starter:
 
 
 Info = dict[str, Any]
-_FIRST_STEP = np.zeros(1, int)
-_COSTS = (np.float64(0.0), np.float64(1.0))  # floats with a `dtype`, which TorchRL asks of what it logs from `info`
 
 
 class Certified(NamedTuple):

@@ -18,6 +18,11 @@ from ..tracing.trace import TraceError, trace
 
 _FAR_OUTSIDE = 10.0  # no exploring policy gets this far beyond [-1, 1]
 
+OBSERVED_RANGE = 10.0  # scaled observations are clipped here, so that their space is bounded
+
+_SAMPLES = 256  # of each kind, in the search for an own reward's worst value
+_COMPARED = 8  # points at which its program is compared with the function
+
 
 def middle_and_half(low: Array, high: Array) -> tuple[Array, Array]:
     """The middle of a range and half its width, rounded so that middle ± half stays inside."""
@@ -99,9 +104,6 @@ class ActionScale:
         self._has_warned = True
 
 
-OBSERVED_RANGE = 10.0  # scaled observations are clipped here, so that their space is bounded
-
-
 class Observer:
     """Scales and clips the signals that an agent sees, on numbers and on symbols alike."""
 
@@ -140,9 +142,6 @@ class Observer:
 
 
 RewardFunction = Callable[[Mapping[str, Value], Array, Array], ArrayLike]
-
-_SAMPLES = 256  # of each kind, in the search for an own reward's worst value
-_COMPARED = 8  # points at which its program is compared with the function
 
 
 class TrackingReward:

@@ -22,6 +22,21 @@ from .spaces import Observer, OwnReward, RewardFunction, TrackingReward
 
 SCALAR = None  # the size of a field that is one number, not a list
 
+_MOST_CHECKED = 2**16  # steps of a profile that are looked at when the env is made; the rest as they come
+_REST = (0.5, 2.0)  # between two moves of a wandering signal, in units of the plant's response time
+_PACE_OF_WANDERING = 0.99  # of the rate, so that no rounding takes a step beyond it
+_ROUNDING = 1e-9  # of the range: a profile at exactly the declared rate is not too fast
+
+_DIVERGED = 1e6  # times a state's usual size
+
+# What the env and the governor put into `info`, beside the outputs.
+INFO_KEYS = (
+    *("reference", "demand", "cost", "diverged", "total_violations"),
+    *("desired", "kappa", "intervened", "feasible", "recovered"),
+    *("total_decisions", "total_interventions", "total_infeasible", "total_correction"),
+    *("episode", "final_obs", "final_info", "terminal_observation"),
+)
+
 
 class Status(NamedTuple):
     """All that is known of one env between two steps."""
@@ -102,11 +117,6 @@ def flatten(record: Record) -> list[Value]:
 
 Course = Profile | str | os.PathLike[str] | float
 
-_MOST_CHECKED = 2**16  # steps of a profile that are looked at when the env is made; the rest as they come
-_REST = (0.5, 2.0)  # between two moves of a wandering signal, in units of the plant's response time
-_PACE_OF_WANDERING = 0.99  # of the rate, so that no rounding takes a step beyond it
-_ROUNDING = 1e-9  # of the range: a profile at exactly the declared rate is not too fast
-
 
 class SignalSource:
     """Gives one measured signal its course in each episode."""
@@ -183,17 +193,6 @@ def make_sources(
         raise ValueError(f"measured must be a dict from a signal's name to its profile, got {given!r:.100}.")
     checks.known("measured signal", given, [signal.name for signal in signals])
     return [SignalSource(signal, given.get(signal.name), dt, duration, response_time) for signal in signals]
-
-
-_DIVERGED = 1e6  # times a state's usual size
-
-# What the env and the governor put into `info`, beside the outputs.
-INFO_KEYS = (
-    *("reference", "demand", "cost", "diverged", "total_violations"),
-    *("desired", "kappa", "intervened", "feasible", "recovered"),
-    *("total_decisions", "total_interventions", "total_infeasible", "total_correction"),
-    *("episode", "final_obs", "final_info", "terminal_observation"),
-)
 
 
 def check_output_names(model: Model) -> None:

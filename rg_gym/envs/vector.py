@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 
 Seeds = int | Sequence[int | None] | None
 
+_MAX_ENVS = 2**16
+_NO_LIMIT = -1  # as `gym.make` takes it
+_UNKNOWN_SEED = -1  # Gymnasium's mark
+_BEHAVIOUR = ("step", "reset", "render", "close", "state", "reference")  # which a batch has of its own
+
 
 class Step(NamedTuple):
     """What `step` returns."""
@@ -105,12 +110,6 @@ def with_autoreset(step: Step, mode: AutoresetMode, waiting: Array, reset: Calla
     last_info = masked({key: step.info[key] for key in keys}, restarting)
     info |= masked({"final_obs": last_observations, "final_info": last_info}, restarting)
     return Step(observations, step.rewards, step.terminated, step.truncated, info)
-
-
-_MAX_ENVS = 2**16
-_NO_LIMIT = -1  # as `gym.make` takes it
-_UNKNOWN_SEED = -1  # Gymnasium's mark
-_BEHAVIOUR = ("step", "reset", "render", "close", "state", "reference")  # which a batch has of its own
 
 
 class PlantVectorEnv(FixedArguments, VectorEnv):

@@ -65,12 +65,15 @@ class ModelError(Allowance):
     `make_vec_env`, with the same plant. Printing it gives a table by limit, and what the confirming episodes showed.
 
     Examples:
-        ```python
-        error = rg_gym.model_error(env)
-        print(error)
-        error.save("error.json")
-        env = GovernAction(make_env(), plant=plant, state=state, model_error=rg_gym.ModelError.load("error.json"))
-        ```
+        >>> import rg_gym
+        >>> def lag(gain):
+        ...     return rg_gym.Plant.linear(
+        ...         [[0.5]], [[0.5 * gain]], [[1]], discrete=True, limits={"y": (-1, 1)}, dt=1, reference_range=(-2, 2))
+        >>> env = rg_gym.wrappers.GovernAction(rg_gym.envs.PlantEnv(lag(1.2)), plant=lag(1.0))
+        >>> error = rg_gym.model_error(env, steps=1000, progress=False)
+        >>> governor = rg_gym.ReferenceGovernor(lag(1.0), model_error=error)
+        >>> 1.2 * governor.decide([0.0], 0.0, 2.0).reference < 1
+        True
     """
 
     names: tuple[str, ...]  # of each constraint's output

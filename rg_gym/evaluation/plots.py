@@ -32,6 +32,9 @@ _LONGEST_LINE = 18  # characters of a label that fit along one panel
 
 label = functools.partial(rendering.label, longest_line=_LONGEST_LINE)
 
+_MOST_SPANS = 4000  # of time in one curve: several to each pixel, so that thinning cannot be seen
+_VIEW_MARGIN = 5  # how far a panel may reach beyond the usual values, in multiples of their range
+
 
 class ResultFigure(Figure):
     """A figure that a notebook shows exactly once, whether or not pyplot knows of it."""
@@ -90,10 +93,6 @@ def finish(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     if path is not None:
         figure.savefig(path)
     return figure
-
-
-_MOST_SPANS = 4000  # of time in one curve: several to each pixel, so that thinning cannot be seen
-_VIEW_MARGIN = 5  # how far a panel may reach beyond the usual values, in multiples of their range
 
 
 class Curve(NamedTuple):

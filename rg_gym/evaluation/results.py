@@ -17,6 +17,9 @@ from .storage import Episode, Path, SettingValues, blocks, margin, read_archive,
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+BY_MODEL = "Violations and margins are counted by the model. For the env's true ones, give GovernAction outputs=."
+_PERCENTILES = {"p50": 50, "p99": 99, "max": 100}
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rollout(Episode):
@@ -102,10 +105,6 @@ class Rollout(Episode):
             ValueError: The file is damaged, is no rollout, or comes from a later release.
         """
         return cls(**read_archive(path))
-
-
-BY_MODEL = "Violations and margins are counted by the model. For the env's true ones, give GovernAction outputs=."
-_PERCENTILES = {"p50": 50, "p99": 99, "max": 100}
 
 
 def rate_bound(events: int, trials: int, confidence: float = 0.95) -> float:

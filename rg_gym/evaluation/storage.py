@@ -25,6 +25,23 @@ SettingValues = dict[str, str | float | bool | None]
 # Work on a long episode goes in blocks of this many steps, so that no temporary is as large as the episode.
 BLOCK = 1024
 
+FORMAT_VERSION = 2
+
+_BY_STEP = (
+    "reference",
+    "demand",
+    "desired",
+    "reward",
+    "cost",
+    "kappa",
+    "intervened",
+    "feasible",
+    "recovered",
+    "decision_time",
+)
+_BY_OUTPUT = ("outputs", "start_outputs")  # stored as one table each, with a column for each output
+_ARRAYS = ("state", *_BY_STEP, *_BY_OUTPUT)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Episode:
@@ -94,22 +111,6 @@ def blocks(episode: Episode) -> Iterator[slice]:
         yield slice(start, min(start + BLOCK, episode.steps))
 
 
-FORMAT_VERSION = 2
-
-_BY_STEP = (
-    "reference",
-    "demand",
-    "desired",
-    "reward",
-    "cost",
-    "kappa",
-    "intervened",
-    "feasible",
-    "recovered",
-    "decision_time",
-)
-_BY_OUTPUT = ("outputs", "start_outputs")  # stored as one table each, with a column for each output
-_ARRAYS = ("state", *_BY_STEP, *_BY_OUTPUT)
 _DESCRIBED = tuple(field.name for field in dataclasses.fields(Episode) if field.name not in _ARRAYS)
 
 

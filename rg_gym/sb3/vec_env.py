@@ -39,6 +39,11 @@ _FIXED_IN_A_VEC_ENV = (HOLD_FIXED - {"penalty"}) | {"hold"}
 # What `gym.make` adds. A batch does their work itself.
 _USUAL_WRAPPERS = (gym.wrappers.PassiveEnvChecker, gym.wrappers.OrderEnforcing, gym.wrappers.TimeLimit)
 
+_SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
+    vector.GovernAction: wrappers.GovernAction,
+    vector.HoldAction: wrappers.HoldAction,
+}
+
 
 def make_vec_env(
     env: str | gym.Env,
@@ -208,12 +213,6 @@ class _OneByOne(FixedArguments, DummyVecEnv):
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         """SB3's would store the value on the monitor, where it has no effect."""
         self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
-
-
-_SINGLE_FORMS: dict[type, type[gym.Wrapper]] = {
-    vector.GovernAction: wrappers.GovernAction,
-    vector.HoldAction: wrappers.HoldAction,
-}
 
 
 class BatchedVecEnv(FixedArguments, VecEnv):

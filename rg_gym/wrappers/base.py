@@ -10,6 +10,12 @@ from gymnasium.envs.registration import EnvSpec
 
 from ..envs.specs import FixedArguments, is_fixed, refuse_to_set
 
+_ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
+# By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
+REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
+_CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
+_HIDING = {"Autoreset", "DictInfoToList"}  # the start of an episode, or the reference applied
+
 
 class OwnWrapper(FixedArguments, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """A wrapper of ours: it puts its arguments into the spec, and refuses to have a fixed one set."""
@@ -28,12 +34,6 @@ class OwnWrapper(FixedArguments, gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 
 AnyEnv = gym.Env | gym.vector.VectorEnv
-
-_ACTION_WRAPPERS = (gym.ActionWrapper, gym.vector.VectorActionWrapper)
-# By name, since not every Gymnasium has them all. The first kind takes plant steps that nobody has checked.
-REPEATING = {"RepeatAction", "HoldAction", "MaxAndSkipObservation", "StickyAction"}
-_CHANGING = {"RescaleAction", "ClipAction", "DiscretizeAction", "GovernAction"}
-_HIDING = {"Autoreset", "DictInfoToList"}  # the start of an episode, or the reference applied
 
 
 def layers(env: AnyEnv) -> Iterator[Any]:

@@ -30,6 +30,13 @@ from .scales import ActionRange, DiscreteScale, ForeignScale, checked_range, che
 from .state_function import EnvFunction, StateFunction
 from .truth import MismatchCheck, TrueOutputs
 
+# Arguments of the governor and of our envs, which a user might try to set on a wrapper.
+FIXED = ARGUMENTS.union(
+    DECLARATIONS,
+    ["preset", "plant", "governor", "action_range", "action_table"],
+    ["state", "reference", "measured", "parameters", "outputs", "model_error"],
+)
+
 
 class Sensors:
     """Reads a decision's states and measured signals, from our env itself or through the user's functions.
@@ -139,14 +146,6 @@ class Totals:
             "total_infeasible": self.infeasible,
             "total_correction": self.correction,
         }
-
-
-# Arguments of the governor and of our envs, which a user might try to set on a wrapper.
-FIXED = ARGUMENTS.union(
-    DECLARATIONS,
-    ["preset", "plant", "governor", "action_range", "action_table"],
-    ["state", "reference", "measured", "parameters", "outputs", "model_error"],
-)
 
 
 class Arguments(NamedTuple):

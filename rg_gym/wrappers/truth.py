@@ -17,6 +17,16 @@ from ..envs.simulation import OperatingPoint
 from ..envs.task import check_output_names
 from ..model.model import Model
 
+# For `MismatchCheck`.
+_BLOCK = 16  # steps that are checked together, which spreads the cost of NumPy's calls
+_MEMORY = 0.98  # the weight that a surprise keeps from one step to the next
+_SURPRISES = 8.0  # so weighted, these many call for the warning: 9 in a row, or one step in six for long
+_CURVATURE = 1.5  # times the first-order effect of the declared errors, for a model that is not linear
+_SOLVER = 0.02  # of a step's change in a state, for the error of the simulator's own solver
+_TO_EXACT = 3.0  # times what halving the model's substeps changes: more than the way to the exact solution
+_NEGLIGIBLE = 0.01  # of a state's usual range, summed over a whole horizon
+_FLOAT32 = 1e-6  # of a state's size
+
 
 class TrueOutputs:
     """Reads `outputs=` after each reset and step, and counts the steps that break a limit.
@@ -96,16 +106,6 @@ class TrueOutputs:
         if not np.isfinite(array[mask]).all():
             raise ValueError(f"{label} must be finite, but is NaN or infinite: {value!s:.200}. Check what produced it.")
         return array
-
-
-_BLOCK = 16  # steps that are checked together, which spreads the cost of NumPy's calls
-_MEMORY = 0.98  # the weight that a surprise keeps from one step to the next
-_SURPRISES = 8.0  # so weighted, these many call for the warning: 9 in a row, or one step in six for long
-_CURVATURE = 1.5  # times the first-order effect of the declared errors, for a model that is not linear
-_SOLVER = 0.02  # of a step's change in a state, for the error of the simulator's own solver
-_TO_EXACT = 3.0  # times what halving the model's substeps changes: more than the way to the exact solution
-_NEGLIGIBLE = 0.01  # of a state's usual range, summed over a whole horizon
-_FLOAT32 = 1e-6  # of a state's size
 
 
 class MismatchCheck:

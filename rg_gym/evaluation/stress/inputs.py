@@ -22,6 +22,12 @@ AIMING = "aiming at the limits"
 _ARRIVED = 0.005  # of the range
 _SHARE_INSIDE = 0.2  # of interrupted moves, which aim at a random point and not at a corner
 
+INTERRUPTED = "interrupted moves"  # for envs only, since it looks for the model's error
+
+_RESPONSE_TIMES = 8  # in an episode
+_STEPS = (256, 16_384)  # the fewest and the most in one
+_HOLD_RESPONSE_TIMES = 2
+
 
 class Setup(NamedTuple):
     """What a policy knows of an episode."""
@@ -115,7 +121,6 @@ POLICIES: dict[str, Callable[[Setup], Iterator[Segment]]] = {
     "bang-bang, long": _bang_bang(0.7, 1.0),
     "stuck at an end": _stuck,
 }
-INTERRUPTED = "interrupted moves"  # for envs only, since it looks for the model's error
 _ALL_POLICIES = {**POLICIES, INTERRUPTED: _interrupted}
 
 
@@ -160,11 +165,6 @@ def _harmful_corners(analysis: Analysis) -> Array:
             effects = np.nan_to_num(step_responses(slopes, responses, model.layout.columns.reference)[:, constraint])
             corners.append(-effects.min(axis=0) >= effects.max(axis=0))
     return np.array(corners, float)
-
-
-_RESPONSE_TIMES = 8  # in an episode
-_STEPS = (256, 16_384)  # the fewest and the most in one
-_HOLD_RESPONSE_TIMES = 2
 
 
 class EpisodeSpec(NamedTuple):
