@@ -23,6 +23,8 @@ from ..model.plans import Stop
 from ..tracing.program import linearise
 from .problem import Problem
 
+_NOTABLE_PEAK = 0.015  # of a nominal margin
+
 
 def warn_about_settings(problem: Problem) -> None:
     for diagnose in (
@@ -53,9 +55,6 @@ def _short_horizon(problem: Problem) -> str | None:
         f"certify references that are not safe. Give a horizon of about {late.enough}, or leave it out to have it "
         "chosen."
     )
-
-
-_NOTABLE_PEAK = 0.015  # of a nominal margin
 
 
 def _missed_peak(problem: Problem) -> str | None:
