@@ -51,12 +51,14 @@ _MOST_SPARE_OF_FORMULA = 0.05
 _SPARE_OF_BREACH = 0.15  # of the farthest that it broke the limit
 _SPARE_OF_SUDDEN = 0.2  # of its shortfall within two steps, which no later decision can mend
 _SPARE_OF_EARLY = 0.03  # of its shortfall within a quarter of the horizon
+_LEAST_SPARE = 0.01  # of the nominal margin, which costs next to nothing
 _MOST_SPARE = 0.25  # of its whole shortfall, since a spread is wide too where few episodes come near the limit
 _NEAR_MISS = 0.25  # of the margin to spare: a confirmation that comes closer than this is repeated at a higher level
 
 # Against a wrong formula, a level buys exactly its own size in true margin. Against wrong dynamics it buys less.
 _EXTRA_RISE = 0.5  # of the margin that was lacking
-_GROWTH = 0.3  # of the level: the least rise after a violation
+_GROWTH = 0.6  # of the level: the least rise after a violation
+_LEAP = 2.0  # of the level: the rise toward the whole shortfall, if a higher level has not stopped the violations
 _KEPT_BACK = 0.3  # of the margin that was not needed
 _UNTESTED = 2.0  # shortfalls: a limit that no episode came this near to gets the whole shortfall, which costs nothing
 _BACK_OFF = 0.8  # times a level that leaves no steady state
@@ -166,6 +168,7 @@ class _Calibration:
         self._too_low = np.zeros(size)  # the highest level at which each constraint lacked margin
         self._spares = np.zeros(size)
         self._breaches = np.zeros(size)  # the farthest that each was broken
+        self._broke_last_round = np.zeros(size, bool)  # although it had a level
         self._is_capped = np.zeros(size, bool)
 
     def run(self, advance: Advance) -> ModelError:
@@ -270,6 +273,10 @@ class _Calibration:
         largest = self._shape[-1]
         of_dynamics = 1 - self._shape[0] / np.where(largest > 0, largest, 1.0)
         rise = np.maximum((1 + _EXTRA_RISE * of_dynamics) * lack, (least < 0) * _GROWTH * of_dynamics * levels)
+        # A plant with inertia gains nothing from a level until that covers the steps which it needs to turn round.
+        breaks = (least < 0) & (levels > 0)
+        rise = np.maximum(rise, (breaks & self._broke_last_round) * np.minimum(largest - levels, _LEAP * levels))
+        self._broke_last_round = breaks
         lowered = np.maximum(levels + (1 - _KEPT_BACK * of_dynamics) * lack, (levels + self._too_low) / 2)
         self._levels = np.where(lack > 0, levels + rise, lowered if may_lower else levels)
         is_untested = self._is_untested(latest)
@@ -301,6 +308,7 @@ class _Calibration:
         sudden, early, whole = self._shape[[min(2, rows - 1), (rows + 2) // 4, -1]] - formula
         floor = _LEAST_SPARE_OF_FORMULA * formula + _SPARE_OF_BREACH * (self._breaches - formula).clip(min=0)
         floor += _SPARE_OF_SUDDEN * sudden + _SPARE_OF_EARLY * early
+        floor = np.maximum(floor, _LEAST_SPARE * self._analysis.nominal_margins)
         ceiling = _MOST_SPARE_OF_FORMULA * formula + _MOST_SPARE * whole
         worst = np.sort(latest.least, axis=0)[: _TAIL + 1]
         spread = np.full(len(floor), np.inf)
