@@ -33,6 +33,21 @@ def pendulum(**changes):
     return rg_gym.Plant(**arguments | changes)
 
 
+def mass(**changes):
+    """A unit mass within ±1, whose action is a force of at most 1. The backup brings it back to the middle."""
+    arguments = {
+        "dynamics": lambda x, v: [x[1], v[0]],
+        "outputs": lambda x, v: {"position": x[0]},
+        "limits": {"position": (-1.0, 1.0)},
+        "dt": 0.05,
+        "nominal_state": [0.0, 0.0],
+        "nominal_reference": 0.0,
+        "reference_range": (-1.0, 1.0),
+        "backup": lambda x: [-10 * x[0] - 10 * x[1]],
+    }
+    return rg_gym.Plant(**arguments | changes)
+
+
 def lag(**changes):
     """x' = (x + v) / 2, which must stay within ±1."""
     arguments = {

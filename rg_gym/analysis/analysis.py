@@ -122,6 +122,8 @@ class Analysis:
     def slowest_steps(self) -> int:
         """`transient_steps`, or more where a response starts late, or an error in a parameter slows the plant."""
         steps = tail_steps(self.admissible, self.transient_steps)
+        if self.steady.nominal.plan.has_feedback and steps <= 2 * self.transient_steps:  # the end check covers that
+            steps = self.transient_steps
         if self.model.parameters and (at_corners := steps_at_corners(self.admissible)) > 2 * steps:
             return at_corners
         return steps

@@ -10,7 +10,7 @@ from ..model.plans import Backup, Plan
 from ..tracing.program import Program
 from ..tracing.symbols import symbols
 from .sensitivity import Slopes, slopes_at
-from .simulator import Simulator, simulate
+from .simulator import Simulator, simulate, simulator_of
 from .stability import finely_integrated
 
 _OFF_REST = 1e-4  # of what the actions can do to a state: the most that it may move in a step at the nominal point
@@ -20,6 +20,14 @@ _NUDGES = (1 / 16, 1 / 256)  # of the way to an end of the range, for one step
 _STOPPED = 0.01  # of the fastest that a state has moved
 _LONGEST_RETURN = MAX_HORIZON // 4  # steps
 _UNSEEN_WEIGHT = 1e-6  # of the largest weight: for states that no limit depends on
+_DISTANCES = np.geomspace(1e-6, 1e3, 256)  # of a state's nominal size, or of 1
+_BESIDE = 0.9  # of the way to a limit
+_BOX_SHARES = 0.7 ** np.arange(10)
+_BOX_CORNERS = 32
+_HOME = 0.1  # of a box
+_STRAYED = 2.0  # times a box
+_FLAT = 2.0  # times the weight from the slopes: what that from the distance must exceed to count
+_CREEP_STEPS = 2048
 _MOST_CHATTER = 0.5  # of a nominal margin
 _CHATTER_STEPS = (256, 4096)
 
@@ -56,6 +64,48 @@ def _check_equilibrium(model: Model, slopes: Slopes) -> None:
         )
 
 
+def distances_to_limits(model: Model) -> Array:
+    """How far each state can go alone from the nominal point, down (row 0) and up (row 1). Infinite with no limit."""
+    ways = np.array([-1.0, 1.0])[:, None, None] * np.eye(model.n_states)
+    sizes = np.maximum(np.abs(model.state_guess), 1.0)
+    distances = _DISTANCES[:, None, None] * np.ones((2, 1)) * sizes
+    states = model.state_guess + distances[..., None] * ways
+    with np.errstate(all="ignore"):
+        within = within_limits(states, simulator_of(model).margins(model.points(state=states)))
+    last_within = np.maximum(within.argmin(axis=0) - 1, 0)
+    return np.where(within.all(axis=0), np.inf, _DISTANCES[last_within] * sizes)
+
+
+def beside_limits(model: Model) -> Array:
+    """Points at which one state alone is near a limit. A held action may topple an unstable plant long before."""
+    distances = distances_to_limits(model)
+    ways = np.vstack([np.diag(-distances[0]), np.diag(distances[1])])
+    return model.points(state=model.state_guess + _BESIDE * ways[np.isfinite(distances).ravel()])
+
+
+def returning_box(closed_loop: Model, width: Array, steps: int) -> Array:
+    """The half-widths, or a share of them, of a box round the nominal state from which the backup brings it home.
+
+    An infinite one stays so: that state may rest anywhere.
+    """
+    is_bounded = np.isfinite(width)
+    corners = np.random.default_rng(0).choice([-1.0, 1.0], (_BOX_CORNERS, width.size)) * np.where(is_bounded, width, 0)
+    points = closed_loop.points(state=closed_loop.state_guess + _BOX_SHARES[:, None, None] * corners)
+    within = np.ones(points.shape[:-1], bool)
+    is_home = ~within
+    with np.errstate(all="ignore"):
+        for states, margins in simulate(closed_loop, points, steps):
+            within &= within_limits(states, margins)
+            is_near = np.abs(states - closed_loop.state_guess) <= _HOME * _BOX_SHARES[:, None, None] * width
+            is_home |= within & is_near.all(axis=-1)
+            if (is_home | ~within).all():
+                break
+    # One that friction stops on its way is neither home nor lost.
+    strays = (np.abs(states - closed_loop.state_guess) > _BOX_SHARES[:, None, None] * width * _STRAYED).any(axis=-1)
+    returns = (is_home | within & ~strays).all(axis=1)
+    return width * _BOX_SHARES[returns.argmax() if returns.any() else -1]
+
+
 def _lqr(model: Model, slopes: Slopes) -> Program:
     """The regulator whose units are the nominal margins, and each action's distance to the nearer end of its range."""
     from scipy.linalg import solve_discrete_are
@@ -63,16 +113,22 @@ def _lqr(model: Model, slopes: Slopes) -> Program:
     columns = model.layout.columns
     a = slopes.step[:, columns.state]
     b = slopes.step[:, columns.reference]
-    shares = slopes.margins / model.margins(model.points())[:, None]
+    shares = np.nan_to_num(slopes.margins, posinf=0.0, neginf=0.0) / model.margins(model.points())[:, None]
     c = shares[:, columns.state]
     d = shares[:, columns.reference]
     authority = np.minimum(model.high - model.nominal_reference, model.nominal_reference - model.low)
-    if not authority.all():
+    if not authority.any():
         raise _lqr_error("nominal_reference lies at an end of reference_range, so the action can only push one way")
-    action_weights = np.diag(authority**-2.0) + d.T @ d
+    b = b * (authority > 0)  # one that can only push one way stays where it is
+    d = d * (authority > 0)
+    action_weights = np.diag(np.where(authority > 0, authority, 1.0) ** -2.0) + d.T @ d
+    # A limit such as `x**2 < 1` or `max(abs(x), abs(y)) < 1` has no slope at rest, but it has a distance.
+    limit_weights = c.T @ c
+    missing = distances_to_limits(model).min(axis=0) ** -2.0 - _FLAT * np.diag(limit_weights)
+    limit_weights = limit_weights + np.diag(missing.clip(min=0))
 
     for unseen in (0.0, _UNSEEN_WEIGHT):
-        state_weights = c.T @ c + unseen * max(np.abs(c).max() ** 2, 1e-12) * np.eye(model.n_states)
+        state_weights = limit_weights + unseen * max(limit_weights.max(), 1e-12) * np.eye(model.n_states)
         try:
             cost = solve_discrete_are(a, b, state_weights, action_weights, s=c.T @ d)
             gain = np.linalg.solve(action_weights + b.T @ cost @ b, b.T @ cost @ a + d.T @ c)
@@ -148,10 +204,30 @@ def _comes_to_rest(model: Model, closed_loop: Model) -> bool:
             before = states
             fastest = np.fmax(fastest, speed)
             within &= within_limits(states, margins)
-            rests = within & (speed <= _STOPPED * fastest + 1e-12 * np.abs(states)).all(axis=-1)
+            # A state that a push does not move may still tremble with the rounding of the others.
+            rounding = 1e-12 * (np.abs(states) + fastest.max(axis=-1, keepdims=True))
+            rests = within & (speed <= _STOPPED * fastest + rounding).all(axis=-1)
             if rests.any(axis=1).all() or not within.any(axis=1).all():
                 break
     return bool(rests.any(axis=1).all())
+
+
+def creeps(plan: Plan, parameters: Array) -> bool:
+    """Whether a backup leaves the plant moving for some row of the parameters, or at an end of a measured signal.
+
+    One that only brakes does so under any steady force that it does not know of.
+    """
+    model = plan.model
+    if not plan.has_feedback or not (model.parameters or model.measured):
+        return False
+    points = model.points(parameters=parameters, measured=np.array(model.measured_range)[:, None])
+    simulator = simulator_of(plan.closed_loop)
+    with np.errstate(all="ignore"):
+        halfway = simulator.step(points, _CREEP_STEPS)
+        end = simulator.step(model.with_states(points, halfway), _CREEP_STEPS)
+        first_way = np.abs(halfway - model.state_guess)
+        rounding = 1e-9 * (np.abs(end) + first_way.max(axis=-1, keepdims=True))
+        return not (np.abs(end - halfway) <= first_way / 2 + rounding).all()
 
 
 def chatter(plan: Plan, rest: Array, horizon: int) -> Array:

@@ -16,7 +16,8 @@ from ..checks import Array
 from ..model.model import MAX_HORIZON, within_limits
 from .admissible import Grid
 from .analysis import Analysis, once_for_each
-from .sensitivity import is_linear, slopes_at
+from .backup import distances_to_limits, returning_box
+from .sensitivity import is_affine, is_linear, slopes_at
 from .simulator import simulator_of
 from .tails import at_rest, operating_points
 
@@ -26,6 +27,7 @@ AT_REST = 1e-5  # of the way that a state may have left to go. It then rests, wh
 LEAST_ROOM = 1e-3  # of a nominal margin, so that a prediction that ends on its very limit can settle too
 STEPS_BETWEEN_TESTS = 4
 _TRUSTED = 0.5  # of a state's scale: how far from rest the linearisation at rest is believed
+_TRUSTED_AT_ONE_POINT = 0.01
 _BOX = 0.25  # of a state's scale: how near its steady value it must be
 _DOUBT = 1.5  # times the loss of margin that the linearisation foresees
 _FREE = 0.01  # of a deviation: if more of it stays in a state for ever, that state may rest anywhere
@@ -66,9 +68,16 @@ def end_check(analysis: Analysis, horizon: int, is_pushed: bool) -> EndCheck:
     model = analysis.plan.closed_loop
     columns = model.layout.columns.state
     scale = analysis.state_scale
+    if analysis.plan.has_feedback:  # a held action may topple the plant long before a state has reached its limit
+        distances = distances_to_limits(analysis.model).min(axis=0)
+        scale = np.maximum(scale, np.where(np.isfinite(distances), distances, 0.0))
     steps = min(FOLLOWED_HORIZONS * max(horizon, analysis.steady.nominal.settling_steps), MAX_HORIZON)
     edges = np.unique(np.geomspace(1, steps, math.ceil(math.log(steps, _SPACING)) + 1).astype(int))
-    by_state = np.diag(1 / (_TRUSTED * scale))[: 0 if is_linear(model) else model.n_states]
+    boxes = _steady_boxes(analysis, _BOX * scale, is_pushed)
+    # A backup that may rest anywhere is still linearised at the nominal point, where a curved limit has other slopes.
+    roams = analysis.plan.has_feedback and np.isinf(boxes[-1]).any()
+    trusted = _TRUSTED_AT_ONE_POINT if roams and not is_affine(analysis.model.margins) else _TRUSTED
+    by_state = np.diag(1 / (trusted * scale))[: 0 if is_linear(model) else model.n_states]
 
     points = operating_points(analysis.admissible)[: 1 if is_linear(model) else None]
     _, distinct = np.unique(points[:, columns], axis=0, return_index=True)
@@ -84,7 +93,6 @@ def end_check(analysis: Analysis, horizon: int, is_pushed: bool) -> EndCheck:
         is_finite = np.isfinite(transition).all() and np.isfinite(effects).all()
         if is_finite and np.abs(np.linalg.eigvals(transition)).max() < 1 + 1e-6:
             sampled[anchor], between[anchor] = _sample_sums(transition, effects, edges)
-    boxes = _steady_boxes(analysis, _BOX * scale, is_pushed)
     return EndCheck(points[:, columns].copy(), scale**-2.0, sampled, between, *boxes, steps)
 
 
@@ -151,8 +159,10 @@ def _box_round_nominal(analysis: Analysis, width: Array) -> tuple[Array, Array]:
     )
     settled = simulator_of(model).step(ends, analysis.horizon)
     lasting += np.abs(settled - analysis.nominal_state).max(axis=0)
-    width = np.where(lasting < _FREE * width, width, np.inf)[None]
-    return analysis.nominal_state - width, analysis.nominal_state + width
+    width = np.where(lasting < _FREE * width, width, np.inf)
+    if analysis.plan.has_feedback:
+        width = returning_box(model, width, FOLLOWED_HORIZONS * analysis.slowest_steps)
+    return analysis.nominal_state - width[None], analysis.nominal_state + width[None]
 
 
 @np.errstate(all="ignore")  # a prediction that has failed may overflow while the others go on

@@ -12,6 +12,7 @@ from ..checks import Array, GovernorWarning
 from ..model.model import MAX_HORIZON, Model, within_limits
 from ..model.plans import Plan
 from .admissible import SteadySet
+from .backup import beside_limits, creeps
 from .equilibrium import settling_steps
 from .jacobians import linearise_law
 from .peaks import early_margins, missed_peaks
@@ -114,13 +115,15 @@ def state_scale(model: Model, nominal_state: Array, reach: Array) -> Array:
 _SETTLED = 0.02  # of the farthest that a state has been from where it ends
 _TINY = 0.005
 _STOPPED = 0.005  # of the fastest that a state has moved
+_SLOWED = 0.05  # the same under a backup, whose end check follows each prediction from there to its rest
+_SHORTEST_RETURN = 16  # steps
 
 
 def transient_steps(admissible: SteadySet) -> int:
     """Steps until every probe has settled or broken a limit. Under saturation that takes longer than the poles say."""
     nominal = admissible.steady.nominal
     least = nominal.settling_steps
-    if is_affine(nominal.plan.closed_loop.law):
+    if is_affine(nominal.plan.closed_loop.law) and not nominal.plan.has_feedback:
         return least
     most = min(max(8 * least, 8192), MAX_HORIZON)
     with np.errstate(all="ignore"):
@@ -133,7 +136,7 @@ def transient_steps(admissible: SteadySet) -> int:
             stacklevel=2,
         )
         return most
-    return max(steps, least)
+    return max(steps, _SHORTEST_RETURN if nominal.plan.has_feedback else least)
 
 
 def steps_at_corners(admissible: SteadySet) -> int:
@@ -217,7 +220,13 @@ def _steps_to_rest(admissible: SteadySet, most: int) -> int | None:
     """From wherever the probes take a plant whose plan does not hold the reference, under that plan."""
     model = admissible.model
     probes = at_parameter_corners(admissible, probe_steps(admissible))
-    first = _release(admissible.plan, on_the_way(model, probes), most)
+    if creeps(admissible.plan, admissible.parameters):  # no horizon would see the end of that
+        columns = model.layout.columns
+        probes = model.points(state=model.state_guess, reference=probes[:, columns.reference])
+    reached = on_the_way(model, probes)
+    if admissible.plan.has_feedback:
+        reached = np.vstack([reached, beside_limits(model)])
+    first = _release(admissible.plan, reached, most)
     if first.steps is None or not len(first.rests):
         return first.steps
     # From a rest beside one limit, it has the longest run toward another.
@@ -239,14 +248,18 @@ def _release(plan: Plan, reached: Array, most: int) -> _Released:
     points = plan.applied(reached)
     simulator = simulator_of(plan.closed_loop)
     fastest = np.abs(simulator_of(model).step(reached) - states)
+    typical = np.nan_to_num(np.abs(states - model.state_guess), posinf=0.0).max(axis=0, initial=0.0)
     going = np.ones(len(points), bool)
     within = going.copy()
+    slow = _SLOWED if plan.has_feedback else _STOPPED
     for step, sample in enumerate(simulator.run(model.with_states(points, simulator.step(points)), most)):
         speed = np.abs(sample.states - states)
         states = sample.states
         fastest = np.fmax(fastest, speed)
         within &= within_limits(*sample)
-        going &= within & (speed > _STOPPED * fastest + 1e-12 * np.abs(states)).any(axis=1)
+        # A state that one probe does not move may still tremble with the rounding of the others.
+        rounding = 1e-12 * np.abs(states) + (1e-9 * typical if plan.has_feedback else 0.0)
+        going &= within & (speed > slow * fastest + rounding).any(axis=1)
         if not going.any():
             return _Released(step, model.with_states(points, states)[within])
     return _Released(None, points[:0])
@@ -288,7 +301,20 @@ def step_errors(admissible: SteadySet) -> Array:
             large[::8, model.layout.columns.state] = nominal.state
             found = _but_outliers(_errors_along(model, large, steps, nominal.margins))
             errors = np.maximum(errors, _WORST_PHASE * found if model.between_samples else found)
+        if nominal.plan.has_feedback:
+            found = _but_outliers(_errors_along(model, _turning_probes(admissible), steps, nominal.margins))
+            errors = np.maximum(errors, _WORST_PHASE * found if model.between_samples else found)
     return errors
+
+
+def _turning_probes(admissible: SteadySet) -> Array:
+    """Moving points under the backup's action or a corner of the range. From rest, a held action never turns round."""
+    model = admissible.model
+    generator = np.random.default_rng(0)
+    probes = admissible.plan.applied(generator.choice(on_the_way(model, probe_steps(admissible)), 2 * _PROBES))
+    is_low = generator.random((_PROBES, model.n_references)) < 0.5
+    probes[::2, model.layout.columns.reference] = np.where(is_low, model.low, model.high)
+    return probes
 
 
 def _but_outliers(errors: Array) -> Array:
@@ -304,6 +330,8 @@ def peaks_between_samples(admissible: SteadySet) -> Array:
     affordable = _OPERATIONS // (len(model.substep.nodes) * (model.substeps or 1))
     steps = min(_steps_to_compare(admissible), _PEAK_STEPS, max(affordable, 2 * _STEPS[0]))
     with np.errstate(all="ignore"):
+        if nominal.plan.has_feedback:  # no action is held for long
+            return missed_peaks(model, _turning_probes(admissible), 2, nominal.margins, holds=False)
         return missed_peaks(model, probe_steps(admissible), steps, nominal.margins, nominal.plan.holds)
 
 

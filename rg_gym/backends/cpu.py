@@ -248,7 +248,7 @@ def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> No
     model = analysis.model
     width = min(_vector_width(precision), NOISE_FREE_LANES)
     shape = Shape(width, NOISE_FREE_LANES // width, in_lockstep=True)
-    variant = NoiseFreeVariant.of(reserve)
+    variant = NoiseFreeVariant.of(analysis, reserve)
 
     def source() -> str:
         return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, shape)
@@ -256,7 +256,7 @@ def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> No
     return NoiseFreeBlock(
         kernel=cache.load(repr((model.fingerprint, "noise-free", precision, variant)), source),
         width=NOISE_FREE_LANES,
-        table=reserve_table(reserve, precision).view(np.uint8),
+        table=reserve_table(reserve, variant, precision).view(np.uint8),
         references=np.zeros((model.n_references, NOISE_FREE_LANES)),
         lane=np.zeros(NOISE_FREE_LANES, np.int64),
         shortfall=np.zeros(NOISE_FREE_LANES),

@@ -5,9 +5,10 @@ The CPU and CUDA kernels are both written from these loops.
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..analysis.reserve import Reserve
 from ..analysis.sensitivity import reads_reference
 from ..analysis.simulator import Simulator, simulate
 from ..analysis.transients import probe_steps
+from ..analysis.variants import Variants
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..codegen.loop import Loop, LoopRecorder
@@ -216,47 +218,90 @@ class NoiseFreeVariant(NamedTuple):
 
     is_uniform: bool  # all references have the same reserve
     is_pushed: bool
+    varies_by_lane: bool  # each lane has its own variant of the model, so that one block tests a candidate in all
 
     @classmethod
-    def of(cls, reserve: Reserve) -> NoiseFreeVariant:
-        return cls(len(reserve.table) == 1, reserve.variants.n_pushed > 0)
+    def of(cls, analysis: Analysis, reserve: Reserve) -> NoiseFreeVariant:
+        varies_by_lane = analysis.plan.has_feedback and reserve.variants.size > 1
+        return cls(len(reserve.table) == 1, reserve.variants.n_pushed > 0, varies_by_lane)
 
 
-def reserve_table(reserve: Reserve, precision: str) -> Array:
-    """What a noise-free kernel looks up: the gains of the pushes, the reserve under them, and then each node's."""
-    return np.concatenate([reserve.gains, reserve.when_pushed.ravel(), reserve.table.ravel()], dtype=precision)
+def reserve_table(reserve: Reserve, variant: NoiseFreeVariant, precision: str) -> Array:
+    """What a noise-free kernel looks up: the gains of the pushes, the reserve under them, and then each node's.
+
+    If the variant of the model goes by lane, those three stand side by side for each step. A record of each variant
+    follows them.
+    """
+    parts = [reserve.gains, reserve.when_pushed, reserve.table]
+    if variant.varies_by_lane:
+        variants = reserve.variants
+        is_pushed = np.arange(variants.size) >= variants.size - variants.n_pushed
+        by_step = np.column_stack([reserve.gains, reserve.when_pushed, reserve.table[0]])
+        parts = [by_step, np.column_stack([is_pushed, *variants[:-1]])]
+    return np.concatenate([part.ravel() for part in parts], dtype=precision)
+
+
+def variant_records(reserve: Reserve) -> Array:
+    """Where the record of each variant of the model starts in a `reserve_table` that has them."""
+    variants = reserve.variants
+    length = 1 + sum(values.shape[1] for values in variants[:-1])
+    return reserve.gains.size + 2 * reserve.when_pushed.size + length * np.arange(variants.size, dtype=np.int64)
+
+
+def _variant_inputs(loop: LoopRecorder, model: Model, by_lane: bool) -> Callable[[str], list[Value]]:
+    """From the name of a field of `Variants` to its values: those of the block, or those in the lane's record."""
+    sizes = dict.fromkeys(Variants._fields[:-1], model.n_states)
+    sizes.update(parameters=len(model.parameters), drift=len(model.measured))
+    if not by_lane:
+        return lambda name: loop.reals(name, sizes[name])
+    places = itertools.count(1)
+    lane = loop.word("lane")
+    record = {name: [apply("lookup", lane + next(places)) for _ in range(size)] for name, size in sizes.items()}
+    return record.__getitem__
+
+
+def _needs(loop: LoopRecorder, variant: NoiseFreeVariant, step: Value, size: int) -> tuple[Value, list[Value]]:
+    """The gain of the push at a step, and the margin that each of `size` constraints must keep there."""
+    lane = loop.word("lane")
+    if not variant.varies_by_lane:
+        row = lane + step * size
+        look_up = "shared_lookup" if variant.is_uniform else "lookup"
+        return apply("shared_lookup", step), [apply(look_up, row + index) for index in range(size)]
+    row = step * (1 + 2 * size)
+    gain, *margins = (apply("shared_lookup", row + index) for index in range(1 + 2 * size))
+    is_pushed = apply("lookup", lane) > 0
+    return gain, [apply("where", is_pushed, *pair) for pair in zip(margins[:size], margins[size:], strict=True)]
 
 
 def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVariant) -> Loop:
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
-    The word `lane` says where a lane's own rows start in the `reserve_table`.
+    The word `lane` says where a lane's own rows, or its variant's record, start in the `reserve_table`.
     If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
     """
     model = analysis.model
     n = model.n_states
     loop = LoopRecorder()
-    parameters = loop.reals("parameters", len(model.parameters))
-    drift = loop.reals("drift", len(model.measured))
+    given = _variant_inputs(loop, model, variant.varies_by_lane)
+    parameters = given("parameters")
+    drift = given("drift")
     start = loop.reals("state", n)
     state_error: list[Value] = [0.0] * n
     if variant.is_pushed and model.state_error.extent.any():
-        start = [x + offset for x, offset in zip(start, loop.reals("offset", n), strict=True)]
-        state_error = loop.reals("state_error", n)
+        start = [x + offset for x, offset in zip(start, given("offset"), strict=True)]
+        state_error = given("state_error")
     step = _record_step(loop, analysis.plan.cautious, start, parameters, drift, state_error)
     following = list(step.following)
+    gain, reserve = _needs(loop, variant, step.number, len(model.constraints))
     if variant.is_pushed:
-        gain = apply("shared_lookup", step.number)
         for index in np.flatnonzero(model.disturbance.extent):
-            following[index] = following[index] + gain * loop.reals("push", n)[index]
+            following[index] = following[index] + gain * given("push")[index]
     loop.update(step.state, following)
 
     is_relaxed = ~(loop.word("relaxed") < 1)
-    row = loop.word("lane") + step.number * len(model.constraints)
     lack: Value = 0.0
     is_inside = step.is_finite
-    for constraint, (margin, nominal) in enumerate(zip(step.margins, analysis.nominal_margins.tolist(), strict=True)):
-        needed = apply("shared_lookup" if variant.is_uniform else "lookup", row + constraint)
+    for margin, needed, nominal in zip(step.margins, reserve, analysis.nominal_margins.tolist(), strict=True):
         held = apply("first_lane", margin)
         needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
         lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.analysis import Analysis
+from ..analysis.backup import creeps
 from ..analysis.equilibrium import nearest_rest
 from ..analysis.invariance import invariance_bounds
 from ..analysis.sensitivity import limited_states
@@ -36,6 +37,7 @@ def warn_about_settings(problem: Problem) -> None:
         _overpowered_loop,
         _restless_integrator,
         _idle_integrator,
+        _creeping_backup,
     ):
         if message := diagnose(problem):
             warnings.warn(message, GovernorWarning, stacklevel=3)
@@ -166,6 +168,17 @@ def _restless_integrator(problem: Problem) -> str | None:
         "This plant integrates, and does not rest at nominal_reference for every value of its uncertain or measured "
         "parameters. So the governor has no reference that is safe for ever, and can only look one horizon ahead. "
         "Feed the measured load forward in the equations, or close a loop around the state that integrates."
+    )
+
+
+def _creeping_backup(problem: Problem) -> str | None:
+    if not creeps(problem.analysis.plan, problem.analysis.admissible.parameters):
+        return None
+    return (
+        "The backup does not bring this plant to rest for every value of its uncertain or measured parameters. So "
+        "the governor has no plan that is safe for ever, and can only look one horizon ahead. Make the backup counter "
+        "each measured load, which it finds in p, and pull toward a position as well as brake. If it does, the "
+        "actions are too weak for some of those values."
     )
 
 

@@ -16,7 +16,16 @@ from ..backends.numpy_backend import NumpyBackend
 from ..backends.prediction import MAX_SHORTFALL
 from ..checks import Array
 from .problem import HOLD_SLACK, Decision, Problem
-from .settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, recovery_offsets, recovery_shares, refinement_size
+from .settings import (
+    BACK_OFFS,
+    EXTRA_HALVINGS,
+    LINE_ROUNDS,
+    SIDE_RANKS,
+    SIDE_STEPS,
+    recovery_offsets,
+    recovery_shares,
+    refinement_size,
+)
 
 # From references and a number of steps to whether each passes.
 Test = Callable[[Array, int], Array]
@@ -131,7 +140,44 @@ class NumpySearch:
         if not self._problem.separates or not (common or self._settings.reserve):
             return common
         common = common or Bracket(0.0, self.previous, 0.0)
-        return common._replace(reference=self._share_out(common.reference, desired))
+        go_on = self._step_aside if self._problem.side_rounds else self._share_out
+        return common._replace(reference=go_on(common.reference, desired))
+
+    def _step_aside(self, start: Array, desired: Array) -> Array:
+        """Come nearer to the command off the line, so that the plant slides along a limit and does not stop at it."""
+        for _ in range(self._problem.side_rounds):
+            if np.array_equal(start, desired) or not len(references := self._side_candidates(start, desired)):
+                break
+            passes = self._keeps_reserve(references, self._horizon)
+            if not passes.any():
+                break
+            start = references[passes.argmax()]
+        return start
+
+    def _side_candidates(self, start: Array, desired: Array) -> Array:
+        """Points on the sphere whose diameter joins `start` to the command, nearest to the command first.
+
+        Whatever flat limit stops the line at `start`, the nearest action that keeps it lies on that sphere. For each
+        axis the points are: all but that action go, only that action goes, and the line turns toward that axis.
+        """
+        model = self._problem.model
+        widths = model.high - model.low
+        way = (desired - start) / widths
+        squared_length = sum(way * way)
+        references = []
+        for axis, part in enumerate(way):
+            steps = [(1.0, -part), (0.0, part)] if len(way) > 2 else [(1.0, -part)]
+            if axis != np.abs(way).argmax():  # which may be the line itself
+                across = SIDE_STEPS[:, 1] * (squared_length / (squared_length - part * part) ** 0.5)
+                steps += zip(SIDE_STEPS[:, 0] - across * part / squared_length, across, strict=True)
+            for along, aside in steps:
+                reference = desired.copy() if along == 1 else start + along * (desired - start)
+                reference[axis] += aside * widths[axis]
+                references.append(self._snapped(np.clip(reference, *self._problem.span), start))
+        distances = np.square((references - desired) / widths).sum(axis=1)
+        ranks = (SIDE_RANKS * distances / squared_length).astype(int)
+        order = ranks.argsort(kind="stable")
+        return np.array(references)[order[ranks[order] < SIDE_RANKS - 1]]
 
     def _share_out(self, start: Array, desired: Array) -> Array:
         """Find how far each reference could go alone, and move them together toward those ends.
@@ -188,7 +234,8 @@ class NumpySearch:
         for remaining in reversed(range(self._settings.refinements)):
             kappa, low_end, gap = bracket
             shares = [point / intervals for point in range(intervals - 1, 0, -1)]
-            if not remaining and not kappa:  # any grid can be too coarse to leave κ = 0
+            # Any grid can be too coarse to leave a hold.
+            if not remaining and not kappa and not self._problem.analysis.plan.has_feedback:
                 shares += [shares[-1] / 2**halvings for halvings in range(1, EXTRA_HALVINGS + 1)]
             shares.append(0.0)
             references = np.array([self._snapped(low_end + share * (gap * span), low_end) for share in shares])

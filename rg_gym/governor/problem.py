@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.admissible import SteadySet
 from ..analysis.analysis import Analysis
+from ..analysis.backup import creeps
 from ..analysis.invariance import InvarianceBounds, invariance_bounds
 from ..analysis.noise_bounds import WORST
 from ..analysis.reserve import Request, Reserve, no_reserve, tabulate_reserve
@@ -88,6 +89,7 @@ HOLD_SLACK = 1e-7
 _CLEARANCE = 0.001  # of a nominal margin: what keeps a move clear of the kernels' rounding
 _LEAST_SCREEN = 12  # steps; most references that fail do so within a few, before the controller has reacted
 _NEAR_LIMIT = 0.1  # the share of the admissible references that count as nearest to each limit
+_MOST_SIDE_ROUNDS = 6
 _INSIDE = 1e-6  # of the range: more than a float32 action can be off by
 
 
@@ -128,12 +130,19 @@ class Problem:
         return self.settings.per_reference and self.model.n_references > 1
 
     @property
+    def side_rounds(self) -> int:
+        """How often the search steps to the side of its line. Under a backup, that replaces going on alone."""
+        if self.separates and self.analysis.plan.has_feedback and self.settings.reserve:
+            return min(2 * (self.model.n_references - 1), _MOST_SIDE_ROUNDS)
+        return 0
+
+    @functools.cached_property
     def n_settling(self) -> int:
         """How many of the first variants get the end check."""
         variants = self.reserve.variants
         plan = self.analysis.plan
         if plan.has_feedback:  # it may be losing the plant in any of them
-            return variants.size
+            return 1 if creeps(plan, self.analysis.admissible.parameters) else variants.size
         # A drift leads to other steady states, and an error in a parameter may keep an integrator going.
         never_rests = variants.drift.any() or (self.model.parameters and not plan.holds)
         return 1 if never_rests else variants.size

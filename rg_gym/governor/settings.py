@@ -77,6 +77,13 @@ BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
 
 LINE_ROUNDS = 2  # in which several references go on beyond their common κ
 
+# Under a backup, several actions turn off the line toward the command by these angles, to either side. Each row says
+# how far that takes them along the line and across it, as shares of the way that is left.
+_SIDE_ANGLES = np.radians([20, -20, 40, -40, 57, -57, 70, -70, 80, -80, 86, -86])
+SIDE_STEPS = np.column_stack([np.cos(_SIDE_ANGLES) ** 2, np.cos(_SIDE_ANGLES) * np.sin(_SIDE_ANGLES)])
+SIDE_RANKS = 997  # their distances are rounded down to so many levels, so that rounding errors break no tie
+_BACKUP_GRID = 15  # fills one noise-free block. An action counts for one step only, so a finer grid gains nothing.
+
 
 def recovery_shares(model: Model) -> Array:
     """Points on the line from the previous reference to the nominal one, and beyond, on which all back off together."""
@@ -169,7 +176,7 @@ class Settings:
         _one_of("grid", "bisection"),
         default="grid",
     )
-    grid_size: int = _setting("Points on the grid of kappa", _whole(2, 4096), default=32)
+    grid_size: int = _setting("Points on the grid of kappa; with a backup, 15 by default", _whole(2, 4096), default=32)
     iterations: int = _setting("Steps of the bisection", _whole(1, 52), default=8)
     n_scenarios: int = _setting("Sampled scenarios", _whole(1, MAX_SCENARIOS), default=64, paper=8192)
     horizon: int = _setting(
@@ -263,6 +270,8 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
         value = given.get(name)
         if value is None and preset == "paper":
             value = declared.paper
+        if value is None and name == "grid_size" and analysis.plan.has_feedback:
+            value = _BACKUP_GRID
         if value is None:
             value = declared.from_plant(analysis) if declared.from_plant else declared.default
         values[name] = None if value is None else declared.values.check(name, value)

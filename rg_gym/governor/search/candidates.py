@@ -47,6 +47,9 @@ class SearchConstants(Struct):
     bisect: int  # the address of the bisection, or 0 for the grid
     has_reserve: int
     separates: int
+    side_rounds: int  # 0 if several references go on alone, and not to the side
+    side_steps: Reals  # `SIDE_STEPS`
+    n_side_steps: int
     shares: Reals  # of a move, to confirm in turn
     n_shares: int
 
@@ -75,6 +78,8 @@ class SearchConstants(Struct):
     n_variants: int
     n_unpushed: int
     n_settling: int
+    varies_by_lane: int  # whether the kernel reads each lane's variant from its table
+    records: Ints  # where each variant starts in that table
 
     reserve_nodes: Nodes
     reserve_size: int  # entries for each node
@@ -112,7 +117,10 @@ class Search(Struct):
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
     outside: Reals
-    order: Ints  # of the discrete actions
+    lacking: Reals  # the shortfall of one candidate in each variant
+    variant_ends: Reals  # and its last state in each
+    sideways: Reals  # the candidates to the side of the line, before they are sorted
+    order: Ints  # of those, or of the discrete actions
     distances: Reals
     target: Reals
     reach: Reals  # how far each reference could go alone
@@ -124,6 +132,7 @@ class Search(Struct):
     desired: Reals = later()
     choice: Reals = later()
     common_kappa: float = later()
+    critical: int = later()  # the variant in which a candidate of this decision last fell short
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -143,6 +152,7 @@ class Batch(Struct):
     recovered: Bytes
 
 
+ALL_VARIANTS = -1
 _EXPONENT_BITS = 0x7FF0000000000000
 _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
 
@@ -201,8 +211,10 @@ def list_admissible(search: Search, count: int) -> None:
 
 
 @compiled
-def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool) -> int:
+def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool, only: int) -> int:
     """Predict listed candidates with no noise, from the place `first` on, and give how many had a lane.
+
+    `only` is one variant of the model, or `ALL_VARIANTS`.
 
     The first lane is the hold. Relaxed, the prediction ends when all the others have fallen short.
     """
@@ -228,7 +240,12 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool)
     block.relaxed = is_relaxed
     block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
     for variant in range(constants.n_variants):
-        if variant == constants.n_unpushed:
+        if only != ALL_VARIANTS and variant != only:
+            continue
+        if constants.varies_by_lane:
+            for lane in range(block.width):
+                block.lane[lane] = constants.records[variant]
+        elif variant == constants.n_unpushed:
             for lane in range(block.width):
                 block.lane[lane] = constants.pushed_start
         block.push = constants.push[variant * constants.n_states :]
@@ -267,15 +284,24 @@ def plan_from(search: Search, reference: Reals, variant: int) -> Reals:
 def lane_settles(search: Search, lane: int, row: int, n_variants: int) -> bool:
     """The end check of a lane of the last noise-free block, which holds the candidate `row`."""
     constants = search.constants
-    candidate = search.query.references[row * constants.n_references :]
     for variant in range(n_variants):
         for state in range(constants.n_states):
             search.point[state] = search.ends[(variant * constants.n_states + state) * search.noise_free.width + lane]
-        plan_from(search, candidate, variant)
-        if not settles(search.settling, search.point, candidate, constants.last_pushes[variant * constants.n_states :]):
-            spend(search.interrupts, constants.horizon)
+        if not _point_settles(search, row, variant):
             return False
     return True
+
+
+@compiled
+def _point_settles(search: Search, row: int, variant: int) -> bool:
+    """The end check of a candidate, whose last state is at the start of `search.point`."""
+    constants = search.constants
+    candidate = search.query.references[row * constants.n_references :]
+    plan_from(search, candidate, variant)
+    if settles(search.settling, search.point, candidate, constants.last_pushes[variant * constants.n_states :]):
+        return True
+    spend(search.interrupts, constants.horizon)
+    return False
 
 
 @compiled
@@ -296,6 +322,8 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
     """The first of so many candidates that is admissible and keeps the reserve, or else passes the scenarios."""
     constants = search.constants
     query = search.query
+    if by_reserve and constants.varies_by_lane:
+        return _first_in_all_variants(search, count)
     list_admissible(search, count)
     # Unless the plan holds the reference, there is no steady state to check. Where the plant comes to rest, only
     # a noise-free prediction tells.
@@ -303,7 +331,7 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
         kept = 0
         first = 0
         while first < query.count:
-            predicted = predict_noise_free(search, first, steps, True)
+            predicted = predict_noise_free(search, first, steps, True, ALL_VARIANTS)
             for place in range(predicted):
                 row = query.rows[first + place]
                 if search.noise_free.shortfall[place + 1] != 0:
@@ -316,3 +344,90 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
             first += predicted
         query.count = kept
     return ask_scenarios(search, steps, level)
+
+
+@compiled
+def _first_in_all_variants(search: Search, count: int) -> int:
+    """`first_passing` by the reserve, for a backup, with the same answer from fewer blocks.
+
+    One block tests the first candidate in all variants. If it falls short, the variant in which it does so most will
+    end its neighbours too, so a second block tries that variant on them.
+    """
+    constants = search.constants
+    query = search.query
+    list_admissible(search, count)
+    screened = 0  # how many of the first listed are known to pass the critical variant
+    while query.count:
+        if not screened and search.critical != ALL_VARIANTS and query.count > 1:
+            screened = _drop_failing(search, search.critical)
+            continue
+        row = query.rows[0]
+        _predict_in_all_variants(search, row)
+        while query.count and query.rows[0] == row:
+            worst = 0
+            for variant in range(constants.n_variants):
+                if search.lacking[variant] > search.lacking[worst]:
+                    worst = variant
+            if search.lacking[worst] != 0:
+                search.critical = worst
+                search.lacking[worst] = 0.0
+                screened = _drop_failing(search, worst)  # the first stays if it is no worse than the fallback
+            elif _all_variants_settle(search, row):
+                return row
+            else:
+                query.count -= 1
+                for place in range(query.count):
+                    query.rows[place] = query.rows[place + 1]
+    return FAILED
+
+
+@compiled
+def _drop_failing(search: Search, variant: int) -> int:
+    """Take those of the first listed candidates off the list that fall short in a variant. Give how many pass."""
+    query = search.query
+    predicted = predict_noise_free(search, 0, search.constants.horizon, True, variant)
+    kept = 0
+    for place in range(query.count):
+        if place >= predicted or search.noise_free.shortfall[place + 1] == 0:
+            query.rows[kept] = query.rows[place]
+            kept += 1
+    passed = predicted - (query.count - kept)
+    query.count = kept
+    return passed
+
+
+@compiled
+def _predict_in_all_variants(search: Search, row: int) -> None:
+    """Put a candidate's shortfall in each variant into `search.lacking`, and its last states into `variant_ends`."""
+    constants = search.constants
+    block = search.noise_free
+    block.state = search.query.state
+    block.measured = search.query.measured
+    block.steps = constants.horizon
+    block.relaxed = False
+    block.stop = NEVER
+    block.end = search.ends
+    for first in range(0, constants.n_variants, block.width):
+        for lane in range(block.width):
+            for axis in range(constants.n_references):
+                block.references[axis * block.width + lane] = search.query.references[
+                    row * constants.n_references + axis
+                ]
+            block.lane[lane] = constants.records[min(first + lane, constants.n_variants - 1)]
+            block.shortfall[lane] = 0.0
+        spend(search.interrupts, call(block.kernel, block))
+        for lane in range(min(block.width, constants.n_variants - first)):
+            search.lacking[first + lane] = block.shortfall[lane]
+            for state in range(constants.n_states):
+                search.variant_ends[(first + lane) * constants.n_states + state] = block.end[state * block.width + lane]
+
+
+@compiled
+def _all_variants_settle(search: Search, row: int) -> bool:
+    """The end check of the candidate that `_predict_in_all_variants` last had."""
+    size = search.constants.n_states
+    for variant in range(search.constants.n_settling):
+        copy(search.variant_ends[variant * size :], search.point, size)
+        if not _point_settles(search, row, variant):
+            return False
+    return True

@@ -7,6 +7,7 @@ from ...codegen.runtime import NO_ITEM, post, regain_gil, release_gil, take, wai
 from ...codegen.structs import Reals, call, compiled, copy, fetch_add, load
 from ..settings import EXTRA_HALVINGS, LINE_ROUNDS
 from .candidates import (
+    ALL_VARIANTS,
     Batch,
     Search,
     ask_scenarios,
@@ -18,6 +19,7 @@ from .candidates import (
     snapped,
 )
 from .recover import recover
+from .sideways import step_aside
 
 
 @compiled
@@ -55,6 +57,7 @@ def _begin(batch: Batch, search: Search, env: int) -> None:
     query.key = batch.keys[env]
     search.steady.measured = query.measured
     search.steady.is_fresh = True
+    search.critical = ALL_VARIANTS
     search.previous = batch.previous[env * constants.n_references :]
     if not constants.holds:
         # κ counts from the plan's fallback. The batch's row is left alone, since a GPU has the search run again.
@@ -129,7 +132,11 @@ def _propose(search: Search) -> bool:
     if is_found:
         copy(search.low_end, search.choice, size)
         search.common_kappa = search.kappa
-    if constants.separates and (is_found or constants.has_reserve):
+    if constants.side_rounds:
+        for _ in range(constants.side_rounds):
+            if not step_aside(search):
+                break
+    elif constants.separates and (is_found or constants.has_reserve):
         for _ in range(LINE_ROUNDS):
             if not _share_out(search):
                 break
@@ -228,9 +235,9 @@ def _refine(search: Search, start: Reals, target: Reals, steps: int) -> bool:
     for done in range(constants.refinements):
         is_last = done == constants.refinements - 1
         points = constants.fine_intervals - 1
-        count = (
-            points + EXTRA_HALVINGS if is_last and search.kappa == 0 else points
-        )  # any grid can be too coarse to leave 0
+        count = points
+        if is_last and search.kappa == 0 and not constants.has_feedback:  # any grid can be too coarse to leave a hold
+            count += EXTRA_HALVINGS
         for row in range(count + 1):
             if row < points:
                 share = (points - row) / constants.fine_intervals

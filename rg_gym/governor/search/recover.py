@@ -5,6 +5,7 @@ from __future__ import annotations
 from ...backends.interface import NO_LEVEL
 from ...codegen.structs import compiled, copy
 from .candidates import (
+    ALL_VARIANTS,
     Search,
     ask_scenarios,
     insert_sorted,
@@ -54,7 +55,7 @@ def _comes_to_rest(search: Search, row: int) -> bool:
     place = 0
     while query.rows[place] != row:
         place += 1
-    predict_noise_free(search, place, search.constants.horizon, False)
+    predict_noise_free(search, place, search.constants.horizon, False, 0)
     return lane_settles(search, 1, row, 1)
 
 
@@ -101,7 +102,7 @@ def _sort_by_shortfall(search: Search) -> None:
     rows = search.query.rows
     first = 0
     while first < search.query.count:
-        predicted = predict_noise_free(search, first, search.constants.horizon, False)
+        predicted = predict_noise_free(search, first, search.constants.horizon, False, ALL_VARIANTS)
         for lane in range(1, predicted + 1):
             place = first + lane - 1
             row = rows[place]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backends.cpu import NOISE_FREE_LANES, noise_free_block, useful_threads
 from ...backends.interface import Backend, Capacity, DeferringEvaluator, Ensemble, ScenarioQuery
+from ...backends.prediction import NoiseFreeVariant, variant_records
 from ...checks import Array
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
@@ -17,6 +18,7 @@ from ..settings import (
     BACK_OFFS,
     EXTRA_HALVINGS,
     LINE_ROUNDS,
+    SIDE_STEPS,
     recovery_offsets,
     recovery_shares,
     recovery_size,
@@ -134,6 +136,9 @@ class Workspace:
             planned=np.zeros(size),
             fallback=np.zeros(size),
             ends=np.zeros((problem.reserve.variants.size, problem.model.n_states, NOISE_FREE_LANES)),
+            lacking=np.zeros(problem.reserve.variants.size),
+            variant_ends=np.zeros((problem.reserve.variants.size, problem.model.n_states)),
+            sideways=np.zeros((most, size)),
             order=np.zeros(most, np.int64),
             distances=np.zeros(most),
             reach=np.zeros(size),
@@ -150,9 +155,10 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
     # Each line may be gridded twice, or bisected and its start tried. Then come the shares, the hold and recovery.
     on_a_line = 2 * (1 + settings.refinements) + settings.iterations + 1
     lines = 1 + LINE_ROUNDS * (problem.model.n_references + 1)
+    aside = problem.model.n_references * (len(SIDE_STEPS) + 2) if problem.side_rounds else 0
     return Capacity(
         n_envs=n_envs,
-        n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2),
+        n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2, aside),
         n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model)) + 3,
         has_levels=settings.method == "bisection" and not settings.reserve,
     )
@@ -184,6 +190,9 @@ def _constants(problem: Problem) -> SearchConstants:
         bisect=address_of(bisect) if settings.method == "bisection" else 0,
         has_reserve=bool(settings.reserve),
         separates=problem.separates,
+        side_rounds=problem.side_rounds,
+        side_steps=SIDE_STEPS,
+        n_side_steps=len(SIDE_STEPS),
         shares=shares,
         n_shares=len(shares),
         recovers=settings.recovery,
@@ -208,6 +217,8 @@ def _constants(problem: Problem) -> SearchConstants:
         n_variants=variants.size,
         n_unpushed=variants.size - variants.n_pushed,
         n_settling=problem.n_settling,
+        varies_by_lane=NoiseFreeVariant.of(problem.analysis, problem.reserve).varies_by_lane,
+        records=variant_records(problem.reserve),
         reserve_nodes=nodes_of(problem.reserve.grid),
         reserve_size=problem.reserve.when_pushed.size,
         pushed_start=problem.reserve.gains.size,
