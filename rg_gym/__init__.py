@@ -5,6 +5,7 @@ from .checks import GovernorWarning
 from .definition.plant import Plant
 from .evaluation.error_report import ModelError
 from .evaluation.identify import model_error
+from .evaluation.recoverable import plot_recoverable
 from .evaluation.results import Report, Rollout
 from .evaluation.run import evaluate, rollout
 from .evaluation.stress.run import StressReport, stress
@@ -34,6 +35,7 @@ __all__ = [
     "evaluate",
     "model_error",
     "plants",
+    "plot_recoverable",
     "profiles",
     "rollout",
     "scenarios_needed",
