@@ -20,6 +20,7 @@ SCRIPTS = {
     "examples/fast_charge.py": ("", r"ungoverned: [1-9].*\ngoverned: 0 violations, 80% full after 1\d\.\d min"),
     "examples/foreign_env.py": ("", r"ungoverned: .*broken.*\ngoverned: .*kept"),
     "examples/mujoco_pendulum.py": ("--measure 20000 --train 2048 --episodes 1", r"True violations in training: 0\n"),
+    "examples/backup_ppo.py": ("--steps 512 --episodes 1", r"ungoverned: [1-9].*\ngoverned: 0 falls.*\n.*: 0 falls"),
     "examples/train_ppo.py": ("--decisions 1024 --episodes 1", r"training: 0\n"),
     "examples/train_sac.py": ("--decisions 200 --episodes 1", r"training: 0\n"),
     "examples/penalty.py": ("--decisions 1024 --episodes 1", r"intervention rate"),
