@@ -9,15 +9,18 @@ extra_css: [manual.css, code.css]
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
+  - Start with:
+      - A shipped env: start.md
+      - Your own equations: tutorial.md
+      - Someone else's simulator: simulators.md
+  - Questions: questions.md
   - Concepts:
       - The governor: governor.md
       - Guarantees: guarantees.md
       - Differences from the paper: paper.md
   - Guides:
-      - Your own plant: own-plant.md
+      - Writing a plant: own-plant.md
       - Checking a plant: stress.md
-      - Someone else's simulator: simulators.md
       - The envs: envs.md
       - Training: training.md
       - Demand profiles: profiles.md
@@ -27,6 +30,7 @@ nav:
       - Performance: performance.md
       - CUDA: cuda.md
       - Examples: examples.md
+      - Upgrading: upgrading.md
   - Development:
       - Contributing: contributing.md
       - Architecture: architecture.md

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 from support import ROOT
@@ -75,6 +76,15 @@ def test_imports_point_one_way(layer):
     for module in TREES:
         if module[0] == layer:
             assert not {source[0] for source, _ in imports(module)} & above, module
+
+
+def test_the_tree_in_the_manual_is_that_of_the_package():
+    tree = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("```")[1]
+    for entry in re.split(r"\n(?=\S)", tree)[1:]:
+        layer = re.split(r"[/.]", entry)[0]
+        modules = {module[-1] for module in TREES if module[0] == layer} - {"__init__"}
+        assert set(re.findall(r"(\w+)\.py", entry)) == modules, layer
+    assert re.findall(r"^(\w+)[/.]", tree, re.MULTILINE) == LAYERS[::-1]
 
 
 def test_no_module_lies_on_an_import_circle():

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import json
 import re
 import subprocess
 import sys
@@ -69,6 +70,14 @@ def test_page(tmp_path, page):
         skip_without_sb3(code)
         (tmp_path / "page.py").write_text(code + "\nprint('ran to the end')", "utf-8")
         assert python(tmp_path / "page.py", cwd=tmp_path).endswith("ran to the end")
+
+
+def test_the_notebook_runs(tmp_path):
+    cells = json.loads((ROOT / "examples" / "tour.ipynb").read_text("utf-8"))["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    printed = python(code, cwd=tmp_path)
+    assert re.search(r"violations: [1-9]\d* without the governor, 0 with it", printed)
+    assert "PASSED" in printed
 
 
 def test_the_table_of_settings_is_that_of_their_declarations():

@@ -16,7 +16,7 @@ LINKS = {
     r"\]\((?:\.\./)?README\.md": "](index.md",
     r"\]\((?:\.\./)?examples/(\w+)\.py\)": r"](examples.md#\1py)",
     r"\]\((?:\.\./)?examples\)": "](examples.md)",
-    r"\[([^]]+)\]\((?:LICENSE|CITATION\.cff|\.\./rg_gym/[\w/.]+)\)": r"\1",
+    r"\[([^]]+)\]\((?:LICENSE|examples/tour\.ipynb|CITATION\.cff|\.\./rg_gym/[\w/.]+)\)": r"\1",
 }
 
 

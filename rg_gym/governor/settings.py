@@ -210,7 +210,7 @@ class Settings:
         paper=0.0,
     )
     per_reference: bool = _setting(
-        "Whether each of several references goes on alone after the common kappa",
+        "Whether those of several references that can go on beyond the common kappa do so",
         _FLAG,
         default=True,
         paper=False,
