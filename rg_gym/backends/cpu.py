@@ -81,7 +81,7 @@ class Job(Struct):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Scanner(Struct):
-    """One for each thread."""
+    """What one thread needs to work on a `Job`: a block of its own, and its way to hear of Ctrl-C."""
 
     job: Job
     block: ScenarioBlock
@@ -209,6 +209,7 @@ def _use(scanner: Scanner, lanes: int) -> None:
 
 @compiled
 def _predict(block: ScenarioBlock, query: ScenarioQuery, steps: int, stop: int) -> int:
+    """Run the kernel on the lanes that the block holds, and give how many steps passed."""
     block.state = query.state
     block.measured = query.measured
     block.key_low = query.key
@@ -312,7 +313,7 @@ class CpuBackend:
 
 
 class CpuEvaluator:
-    """Answers each query as it is asked."""
+    """The `ScenarioEvaluator` of the CPU. It answers each query as it is asked."""
 
     def __init__(self, backend: CpuBackend, ensemble: Ensemble, capacity: Capacity) -> None:
         self._model = backend.analysis.model

@@ -7,13 +7,15 @@ work, and this module writes it down as LLVM IR.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Collection, Sequence
 
+import numpy as np
 from llvmlite import ir
 
 from ..codegen import cache
-from ..codegen.graph import Graph, constant_offset, is_zero
-from ..codegen.llvm import DOUBLE, INT32, INT64, Writer, entry_builder, new_variable
+from ..codegen.graph import Entry, Graph, is_zero
+from ..codegen.llvm import DOUBLE, INT32, INT64, NEIGHBOURS, Writer, entry_builder, new_variable
 from ..codegen.loop import Loop
 from ..codegen.root_table import has_root_table, write_scales
 from ..codegen.schedule import Part, Pass, Schedule, Shape
@@ -26,6 +28,7 @@ AT_FIRST_FAILURE, AT_LAST_FAILURE, NEVER = range(3)
 BY_LANE = ("references", "lane", "alive", "shortfall", "outside", "end")
 
 _AVX2_BYTES = 32
+_SHORT_REACH = 128  # bytes either side of a pointer, which x86 addresses with a single byte
 _ALIGNMENT = 64  # bytes: a line of the cache, and the widest vector
 
 Vectors = list[ir.Value]  # a node's value in each vector that is being worked on
@@ -90,6 +93,7 @@ class _Kernel:
         self._loop = loop
         self._nodes = loop.program.nodes
         self._shape = shape
+        self._vector_bytes = shape.width * np.dtype(precision).itemsize
         self._fields = fields_of(block)
         self._inputs = {node: (name, index) for name, nodes in loop.given.items() for index, node in enumerate(nodes)}
         self._graph = Graph(loop.program, has_root_table(precision, shape.width))
@@ -100,14 +104,20 @@ class _Kernel:
         self._writer = writer = Writer(builder, precision, shape.width)
         writer.table = builder.inttoptr(self._field("table"), writer.real.as_pointer())
         self._mask = writer.vector(INT32 if precision == "float32" else INT64)  # a flag, as it is kept in a slot
-        self._slots = builder.alloca(writer.types[REAL], max(self._schedule.n_slots, 1) * shape.vectors)
-        self._slots.align = _ALIGNMENT
-        self._used = self._field("used")
+
+        # The slots of one vector lie together, with the busiest within short reach of the pointer to them.
+        n_slots = self._schedule.n_slots
+        memory = builder.alloca(writer.types[REAL], n_slots * shape.vectors)
+        memory.align = _ALIGNMENT
+        self._bias = _SHORT_REACH // self._vector_bytes
+        self._slots = builder.gep(memory, [INT64(self._bias)])
+        self._used_slots = builder.mul(builder.udiv(self._field("used"), INT64(shape.width)), INT64(n_slots))
 
         self._shared: dict[int, ir.Value] = {}
         self._values: dict[int, Vectors] = {}
-        self._first_lane: ir.Value = INT64(0)  # of the vectors that are being worked on
-        self._count = 1  # how many of them there are
+        self._count = 1  # of the vectors that are being worked on
+        self._first_lane: ir.Value = INT64(0)  # of the first of them
+        self._own_slots: ir.Value = self._slots  # and its slots
 
     def write(self) -> str:
         builder = self._builder
@@ -167,7 +177,7 @@ class _Kernel:
     def _write_substeps(self) -> None:
         (substep,) = self._begin_loop("substep", [INT64(0)])
         self._write_part(self._schedule.substep)
-        self._end_loop(substep, 1, INT64(self._loop.substeps))
+        self._end_loop(substep, self._builder.add(substep, INT64(1)), INT64(self._loop.substeps))
         self._write_part(self._schedule.finish)
 
     def _store_results(self) -> None:
@@ -209,14 +219,29 @@ class _Kernel:
         self._shared[flag] = actual
 
     def _write_pass(self, each: Pass, ending: Callable[[], None] | None) -> None:
-        (self._first_lane,) = self._begin_loop("pass", [INT64(0)])
+        builder = self._builder
+        # An empty instruction hides that the slots are on the stack. LLVM then steps one pointer through them, and
+        # each access is short, where it would otherwise add an index to the stack pointer.
+        signature = ir.FunctionType(self._slots.type, [self._slots.type])
+        first = builder.asm(signature, "", "=r,0", [self._slots], side_effect=True)
+        end = builder.gep(first, [self._used_slots])
+        self._own_slots, self._first_lane = self._begin_loop("pass", [first, INT64(0)])
         self._values = {}
         self._write_round(each, ending)
-        self._end_loop(self._first_lane, self._shape.width, self._used)
+        self._first_lane.add_incoming(builder.add(self._first_lane, INT64(self._shape.width)), builder.block)
+        self._end_loop(self._own_slots, builder.gep(self._own_slots, [INT64(self._schedule.n_slots)]), end)
 
     def _write_round(self, each: Pass, ending: Callable[[], None] | None) -> None:
+        entries = {self._graph.entries[node] for node in each.nodes if node in self._graph.entries}
+        looked_up: dict[Entry, Vectors] = {}
         for node in each.nodes:
-            self._values[node] = values = self._compute(node)
+            if entry := self._graph.entries.get(node):
+                if entry not in looked_up:
+                    looked_up |= self._look_up(entry, entries)
+                values = looked_up[entry]
+            else:
+                values = self._compute(node)
+            self._values[node] = values
             if node in self._schedule.slots:
                 self._store(node, values)
             if self._count > 1 and self._nodes[node].kind == REAL:
@@ -227,12 +252,22 @@ class _Kernel:
         if ending:
             ending()
 
+    def _look_up(self, entry: Entry, wanted: Collection[Entry]) -> dict[Entry, Vectors]:
+        """An entry of the table, with those of its neighbours that are `wanted` too. No other is read."""
+        base, start = entry
+        while Entry(base, start - 1) in wanted:
+            start -= 1
+        start += (entry.offset - start) // NEIGHBOURS * NEIGHBOURS
+        run = list(itertools.takewhile(wanted.__contains__, (Entry(base, start + at) for at in range(NEIGHBOURS))))
+        by_vector = [self._writer.look_up(indices, start, len(run)) for indices in self._get(base)]
+        return dict(zip(run, map(list, zip(*by_vector, strict=True)), strict=True))
+
     def _keep_in_step(self, values: Vectors) -> None:
         """An empty instruction that needs all the values, so that no vector's work is moved ahead of another's.
 
         With AVX2's 16 registers, LLVM would save some by running one chain after another, and the core would wait.
         """
-        if cache.vector_bytes() == _AVX2_BYTES and self._shape.width > 1:
+        if cache.vector_bytes() == self._vector_bytes == _AVX2_BYTES:
             signature = ir.FunctionType(ir.VoidType(), [value.type for value in values])
             self._builder.asm(signature, "", ",".join("x" * len(values)), values, side_effect=True)
 
@@ -248,13 +283,8 @@ class _Kernel:
                 raise ValueError("Only a kernel in lockstep can read its first lane.")
             first = self._builder.extract_element(self._get(node.args[0])[0], INT32(0))
             return [writer.spread(first)] * self._count
-        if (
-            node.op == "lookup"
-            and node.args[0] in self._graph.folded
-            and (shifted := constant_offset(self._loop.program, node.args[0]))
-        ):
-            base, offset = shifted
-            return [writer.look_up(indices, offset) for indices in self._get(base)]
+        if entry := self._graph.entries.get(index):
+            return self._look_up(entry, [entry])[entry]
         if index in self._graph.roots:
             argument = self._graph.roots[index]
             return write_scales(writer, self._get(argument), lambda x: self._write_from({argument: x}, index))
@@ -293,13 +323,13 @@ class _Kernel:
             builder.store(builder.sext(value, self._mask) if self._nodes[index].kind == FLAG else value, place)
 
     def _places(self, index: int) -> list[ir.Value]:
-        """Where a node's slot holds each of the vectors that are being worked on."""
+        """Where a node's slot is for each of the vectors that are being worked on."""
         builder = self._builder
         kind = self._nodes[index].kind
         pointer = (self._mask if kind == FLAG else self._writer.types[kind]).as_pointer()
-        lanes = builder.gep(builder.bitcast(self._slots, self._writer.real.as_pointer()), [self._first_lane])
-        offsets = [self._offset(self._schedule.slots[index], vector) for vector in range(self._count)]
-        return [builder.bitcast(builder.gep(lanes, [INT64(offset)]), pointer) for offset in offsets]
+        slot = self._schedule.slots[index] - self._bias
+        places = [INT64(vector * self._schedule.n_slots + slot) for vector in range(self._count)]
+        return [builder.bitcast(builder.gep(self._own_slots, [place]), pointer) for place in places]
 
     def _offset(self, row: int, vector: int) -> int:
         """In an array that has a row of lanes for each value."""
@@ -337,10 +367,10 @@ class _Kernel:
             variable.add_incoming(value, before)
         return variables
 
-    def _end_loop(self, counter: ir.PhiInstr, stride: int, end: ir.Value) -> None:
+    def _end_loop(self, counter: ir.PhiInstr, following: ir.Value, end: ir.Value) -> None:
+        """Go round again while the counter's `following` value is below `end`."""
         builder = self._builder
-        following = builder.add(counter, INT64(stride))
         counter.add_incoming(following, builder.block)
         after = builder.append_basic_block("after")
-        builder.cbranch(builder.icmp_signed("<", following, end), counter.parent, after)
+        builder.cbranch(builder.icmp_unsigned("<", following, end), counter.parent, after)
         builder.position_at_end(after)

@@ -31,7 +31,7 @@ _CHECKSUM = 32  # bytes
 # Pruning deletes a file only if both it and its folder are named as we name them: users keep other things nearby.
 _PREFIX = "rg_gym_"
 _OUR_FOLDER = re.compile(f"{_PREFIX}[0-9a-f]{{{_DIGEST}}}")
-_OUR_FILE = re.compile(rf"{_PREFIX}[0-9a-f]{{32}}\.(bin|py|[0-9a-f]{{32}}|kernel-.+\.nb[ci])")
+_OUR_FILE = re.compile(rf"{_PREFIX}[0-9a-f]{{32}}\.(bin|[0-9a-f]{{32}})")
 
 ENTRY = "rg_gym_kernel"  # the one function that a compiled module exports
 _SPARE = 32  # pieces of code that stay loaded though nothing uses them, since envs are often made again
@@ -55,6 +55,7 @@ def folder() -> Path:
 
 
 def name_for(key: str) -> str:
+    """The stem of a key's file."""
     return _PREFIX + hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
@@ -123,6 +124,7 @@ def prune() -> None:
 
 
 def _entries(top: Path) -> list[_Entry]:
+    """Our files below a folder. Links are not followed, since what they lead to is not ours."""
     entries = []
     for parent, _, names in os.walk(top) if not top.is_symlink() else ():
         for name in filter(_OUR_FILE.fullmatch, names):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from ..tracing.program import Node, Program
 from ..tracing.symbols import TRANSCENDENTAL
@@ -28,10 +29,17 @@ _CYCLES = {
     "lookup": 12,
     "sqrt": 15,
 }
-_INSTRUCTIONS = {"lookup": 16} | dict.fromkeys(_LIBRARY_CALLS, 100)
+_INSTRUCTIONS = {"lookup": 8} | dict.fromkeys(_LIBRARY_CALLS, 100)
 _ROOT_CYCLES = 10
 _ROOT_INSTRUCTIONS = 4
 _PEAK_ISSUE = 3  # instructions in a cycle
+
+
+class Entry(NamedTuple):
+    """The index of a look-up, as a node plus a constant. Look-ups that share the node read neighbouring entries."""
+
+    base: int
+    offset: int
 
 
 class Graph:
@@ -44,6 +52,7 @@ class Graph:
     Attributes:
         folded: Nodes that become part of the instruction that reads them, so that each reader computes them afresh.
         roots: For each node that a `RootTable` gives, the root's argument.
+        entries: For each look-up by lane, its index.
         reads: For each node, the values that it waits for. None of them is folded.
         latency: For each node, the cycles until its value is there.
         size: For each node, its instructions.
@@ -52,12 +61,16 @@ class Graph:
     def __init__(self, program: Program, has_root_table: bool) -> None:
         self.program = program
         nodes = program.nodes
-        self.folded = {index for index, node in enumerate(nodes) if node.op in _FREE} | _folded_pairs(program)
+        self.folded = {index for index, node in enumerate(nodes) if node.op in _FREE}
+        self.folded |= _clamping_comparisons(program)
         arguments = {index: root_argument(program, index) for index in range(len(nodes)) if has_root_table}
         self.roots = {index: argument for index, argument in arguments.items() if argument is not None}
         self.reads = [[] if is_zero(node) else self.sources(node.args) for node in nodes]
         self.latency = [_CYCLES.get(node.op, 1) for node in nodes]
         self.size = [_INSTRUCTIONS.get(node.op, 1) for node in nodes]
+        self.entries = {index: _entry(program, index) for index, node in enumerate(nodes) if node.op == "lookup"}
+        for index, entry in self.entries.items():
+            self.reads[index] = self.sources([entry.base])
         for index, argument in self.roots.items():
             self.reads[index] = self.sources([argument])
             self.latency[index] = _ROOT_CYCLES
@@ -166,23 +179,23 @@ def is_zero(node: Node) -> bool:
     return node.op == "word_xor" and node.args[0] == node.args[1]
 
 
-def constant_offset(program: Program, index: int) -> tuple[int, int] | None:
-    """If a node adds a constant to a word: that word's node, and the constant."""
-    node = program.nodes[index]
-    if node.op == "word_add" and program.nodes[node.args[1]].op == "constant":
-        return node.args[0], program.nodes[node.args[1]].value
-    return None
+def _entry(program: Program, look_up: int) -> Entry:
+    nodes = program.nodes
+    (base,) = nodes[look_up].args
+    offset = 0
+    while nodes[base].op == "word_add" and nodes[constant := nodes[base].args[1]].op == "constant":
+        offset += nodes[constant].value
+        base = nodes[base].args[0]
+    return Entry(base, offset)
 
 
-def _folded_pairs(program: Program) -> set[int]:
-    """The comparison of a select that is a minimum or a maximum, and the offset of a look-up."""
+def _clamping_comparisons(program: Program) -> set[int]:
+    """Those that make one minimum or maximum instruction with their select."""
     nodes = program.nodes
     uses = Counter([arg for node in nodes for arg in node.args] + list(program.outputs))
-    folded = set()
-    for node in nodes:
-        if node.op not in ("where", "lookup") or uses[first := node.args[0]] > 1:
-            continue
-        is_clamp = node.op == "where" and nodes[first].op == "less" and set(nodes[first].args) == set(node.args[1:])
-        if is_clamp or (node.op == "lookup" and constant_offset(program, first)):
-            folded.add(first)
-    return folded
+    selects = (node.args for node in nodes if node.op == "where")
+    return {
+        test
+        for test, *choices in selects
+        if uses[test] == 1 and nodes[test].op == "less" and set(nodes[test].args) == set(choices)
+    }

@@ -1,4 +1,7 @@
-"""Teach numba our structs and primitives, and have it turn a marked function into LLVM IR."""
+"""Teach numba our structs and primitives, and have it turn a marked function into LLVM IR.
+
+All use of numba's internals is here, and the module is only imported when the cache has no code for a function.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +44,8 @@ Values = list[ir.Value]
 
 
 class StructType(types.Type):
+    """A pointer to the words of a `Struct`."""
+
     def __init__(self, struct: type[Struct]) -> None:
         self.struct: type = struct
         super().__init__(f"{struct.__module__}.{struct.__name__}")

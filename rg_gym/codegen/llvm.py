@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
@@ -23,6 +24,8 @@ BIT = ir.IntType(1)
 INT32 = ir.IntType(32)
 INT64 = ir.IntType(64)
 DOUBLE = ir.DoubleType()
+
+NEIGHBOURS = 4  # the entries of a table that one load reads
 
 # The builder's method for each operation that is one instruction.
 _INSTRUCTIONS = {
@@ -141,8 +144,6 @@ class Writer:
         if op == "shared_lookup":
             index = builder.zext(builder.extract_element(args[0], INT32(0)), INT64)
             return self.spread(builder.load(builder.gep(self.table, [index])))
-        if op == "lookup":
-            return self.look_up(args[0])
         if op == "word_less":
             return builder.icmp_unsigned("<", *args)
         if op in ("minimum", "maximum"):  # NaN on either side gives NaN, as in NumPy
@@ -154,15 +155,43 @@ class Writer:
             return builder.trunc(builder.lshr(builder.mul(a, b), shift), self.types[WORD])
         return self._lane_by_lane(op, args)
 
-    def look_up(self, indices: ir.Value, offset: int = 0) -> ir.Value:
-        """Entries of the table, lane by lane. Look-ups that differ only in `offset` take the indices apart once."""
+    def look_up(self, indices: ir.Value, offset: int, count: int) -> list[ir.Value]:
+        """Up to `NEIGHBOURS` entries of the table in a row, from each lane's index plus `offset`: a vector for each.
+
+        Each lane reads its entries with one load, and shuffles turn these rows into columns. That is several times
+        cheaper than a load for each entry, or than a gather.
+        """
         builder = self.builder
-        entries = self.types[REAL](ir.Undefined)
+        places = []
         for lane in map(INT32, range(self.width)):
             index = builder.add(builder.extract_element(indices, lane), INT32(offset & 0xFFFFFFFF))
-            entry = builder.load(builder.gep(self.table, [builder.zext(index, INT64)]))
-            entries = builder.insert_element(entries, entry, lane)
-        return entries
+            places.append(builder.gep(self.table, [builder.zext(index, INT64)]))
+        if count == 1 or self.width % NEIGHBOURS:
+            columns = [self.types[REAL](ir.Undefined)] * count
+            for (lane, place), column in itertools.product(enumerate(places), range(count)):
+                entry = builder.load(builder.gep(place, [INT64(column)]))
+                columns[column] = builder.insert_element(columns[column], entry, INT32(lane))
+            return columns
+
+        row_pointer = ir.VectorType(self.real, count).as_pointer()
+        rows = [builder.load(builder.bitcast(place, row_pointer), align=1) for place in places]
+        rows = [self._shuffle(row, row.type(ir.Undefined), range(NEIGHBOURS)) for row in rows]
+        while len(rows) > NEIGHBOURS:  # join the rows of lanes 0, 4, 8 and so on, and likewise from lanes 1, 2 and 3
+            pairs = [(rows[at], rows[at + NEIGHBOURS]) for at in range(len(rows)) if not at & NEIGHBOURS]
+            rows = [self._shuffle(low, high, range(2 * low.type.count)) for low, high in pairs]
+        for _ in range(2):  # interleaving twice transposes each four by four
+            rows = [self._interleave(rows[at], rows[at + 2], half) for at in (0, 1) for half in (0, 1)]
+        return rows[:count]
+
+    def _interleave(self, first: ir.Value, second: ir.Value, half: int) -> ir.Value:
+        """Within each four lanes, the lower or upper two of both vectors in turn."""
+        lanes = [lane for lane in range(self.width) if lane % NEIGHBOURS // 2 == half]
+        return self._shuffle(first, second, [lane + side for lane in lanes for side in (0, self.width)])
+
+    def _shuffle(self, first: ir.Value, second: ir.Value, lanes: Sequence[int]) -> ir.Value:
+        """Lanes of the two vectors, numbered through both."""
+        mask = list(map(INT32, lanes))
+        return self.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, len(mask)), mask))
 
     def _vector_pointer(self, pointer: ir.Value, offset: int) -> ir.Value:
         place = self.builder.gep(pointer, [INT64(offset)])

@@ -26,9 +26,14 @@ class _Product(NamedTuple):
 
 
 def lower(program: Program, own_math: bool, varying: Collection[int] | None = None) -> Program:
-    """`own_math` puts our float32 functions in place of the C library's.
+    """The arithmetic that kernels really run: with constant factors merged, and multiply-adds.
 
-    `varying` lists the inputs that change from step to step; by default all do.
+    The rounding guards are measured on this, so a rewrite that changes a rounding belongs here and nowhere later.
+
+    Args:
+        program: A traced program.
+        own_math: Whether to put our float32 functions in place of the C library's, which do not vectorise.
+        varying: The inputs that change from step to step. By default all do.
     """
     if varying is None:
         varying = range(program.n_inputs)
@@ -51,6 +56,7 @@ def _fresh_inputs(program: Program) -> list[Value]:
 
 
 def _uses(program: Program) -> Counter[int]:
+    """For each node, how many nodes and outputs read it."""
     return Counter([arg for node in program.nodes for arg in set(node.args)] + list(program.outputs))
 
 
@@ -66,6 +72,7 @@ def _rebuilt(program: Program, values: list[Value]) -> Program:
 
 
 def _is_factor(value: Value) -> bool:
+    """Whether it is a constant that can be moved about. Zero and infinity cannot, since they can make a NaN."""
     return not isinstance(value, Expression) and 0 < abs(value) < math.inf
 
 
@@ -138,9 +145,9 @@ def _fuse(program: Program) -> Program:
 class Carried(NamedTuple):
     """The nodes of a loop variable."""
 
-    variable: int
+    variable: int  # an input of the program
     initial: int
-    following: int
+    following: int  # its value in the next round
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,6 +158,8 @@ class Loop:
     2. `advance`.
     3. If there are `substeps`: start each of `inner`, repeat `substep`, and name what comes out `arrived`.
     4. `finish`, and move each of `carried` on.
+
+    `given` names the inputs that the kernel is called with. Each list of nodes is in an order in which it can run.
     """
 
     program: Program
@@ -194,6 +203,8 @@ def _symbol(kind: str) -> Expression:
 
 
 class LoopRecorder:
+    """Hands out the symbols of a loop. The caller computes with them, and `finish` sorts the result into a `Loop`."""
+
     def __init__(self) -> None:
         self._given: dict[str, list[Value]] = {}
         self._outer = _Variables()
@@ -206,6 +217,7 @@ class LoopRecorder:
         return self._given.setdefault(name, [_symbol(REAL) for _ in range(count)])
 
     def word(self, name: str) -> Value:
+        """A 32-bit integer that the kernel is given under this name."""
         return self._given.setdefault(name, [_symbol(WORD)])[0]
 
     def carry(self, *initial: Value) -> list[Value]:
@@ -213,6 +225,7 @@ class LoopRecorder:
         return self._outer.add(initial)
 
     def update(self, variables: Sequence[Value], values: Sequence[Value]) -> None:
+        """Say what some of the variables from `carry` are at the next step."""
         self._outer.update(variables, values)
 
     def repeat(self, program: Program, point: Sequence[Value], columns: slice, times: int) -> list[Value]:
@@ -227,6 +240,13 @@ class LoopRecorder:
         return self._arrived
 
     def finish(self, running: Value, results: dict[str, list[Value]], own_math: bool) -> Loop:
+        """Lower all that was recorded as one program, so that its parts share their work.
+
+        Args:
+            running: The flag that a lane still counts.
+            results: What the kernel gives back, by name, as of the step at which it stops.
+            own_math: As for `lower`.
+        """
         outer = self._outer
         inner = self._inner
         fixed = [symbol for symbols in self._given.values() for symbol in symbols]

@@ -52,6 +52,8 @@ def default_threads() -> int:
 
 
 class _Pool:
+    """The helper threads of the process, which all governors share. They are started when first needed."""
+
     def __init__(self, forked: bool = False) -> None:
         self.forked = forked
         self.size = 0
@@ -70,6 +72,7 @@ class _Pool:
 
 
 def _start_afresh() -> None:
+    """A forked child has none of its parent's threads."""
     global _pool
     _pool = _Pool(forked=True)
 
@@ -80,7 +83,13 @@ if hasattr(os, "register_at_fork"):
 
 
 class WorkerGroup(Generic[Scratch]):
-    """Helpers for one caller. Each takes scratch memory that no other is using, and calls `work` with it."""
+    """Helpers for one caller. The caller never waits for them to start, and does the work alone if none comes.
+
+    Args:
+        work: What a helper calls, with scratch memory that no other is using.
+        scratch: That memory, with an item for each helper. It also keeps alive the code that they run.
+        most: The user's setting of `threads`.
+    """
 
     def __init__(self, work: Callable[[Scratch], object], scratch: list[Scratch], most: int | None) -> None:
         self._work = work
@@ -108,7 +117,10 @@ class WorkerGroup(Generic[Scratch]):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class InterruptCheck(Struct):
-    """One for each thread."""
+    """What lets Ctrl-C reach compiled code. Each thread has one, with the addresses of the C functions that it needs.
+
+    Only the caller's thread can run Python's signal handlers. It tells the helpers through `interrupted`.
+    """
 
     interrupted: Ints  # shared by the threads of one call. Once it is set, they finish at once with any answer.
     save_thread: int
@@ -120,6 +132,7 @@ class InterruptCheck(Struct):
 
 
 def new_interrupt_check(interrupted: Ints) -> InterruptCheck:
+    """For one thread, which shares the one-element array `interrupted` with the others of its call."""
     return InterruptCheck(interrupted=interrupted, **_addresses())
 
 
@@ -140,6 +153,7 @@ def _addresses() -> dict[str, int]:
 
 @compiled
 def release_gil(interrupts: InterruptCheck) -> None:
+    """Done here and not by ctypes, since `spend` needs the thread's state to take the GIL back for a moment."""
     interrupts.thread_state = call(interrupts.save_thread)
     interrupts.spent = 0
 
@@ -177,6 +191,7 @@ class WorkQueue(Struct):
 
 @compiled
 def post(work: WorkQueue, count: int) -> None:
+    """Offer items 0 to `count - 1`. The tickets come last, since a helper starts as soon as it sees one."""
     work.count = count
     exchange(work.unfinished, count)
     exchange(work.tickets, count)
@@ -185,7 +200,7 @@ def post(work: WorkQueue, count: int) -> None:
 @compiled
 def take(work: WorkQueue) -> int:
     """The next item, or NO_ITEM. The taker must subtract it from `unfinished` when it is done."""
-    if load(work.tickets) <= 0:
+    if load(work.tickets) <= 0:  # a plain read first, so that idle threads do not fight over the cache line
         return NO_ITEM
     ticket = fetch_add(work.tickets, -1)
     return work.count - ticket if ticket > 0 else NO_ITEM
@@ -193,6 +208,7 @@ def take(work: WorkQueue) -> int:
 
 @compiled
 def wait(work: WorkQueue, interrupts: InterruptCheck) -> None:
+    """Until every item is finished. It spins, since an item takes less time than a sleeping thread needs to wake."""
     spins = 0
     while load(work.unfinished) > 0:
         spins += 1
@@ -203,8 +219,10 @@ def wait(work: WorkQueue, interrupts: InterruptCheck) -> None:
 
 @functools.cache
 def address_of(function: Callable[..., int]) -> int:
+    """The machine code of a function that is marked `compiled`. It knows no plant, and so stays loaded."""
+
     def source() -> str:
-        from .jit import function_source
+        from .jit import function_source  # only now, since importing numba is slow
 
         return function_source(function)
 

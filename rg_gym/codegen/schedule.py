@@ -3,7 +3,7 @@
 A step of a plant is mostly one long chain of operations, each of which waits for the last. A core fills those waits
 with other work, but looks only a few dozen instructions ahead. So a step is cut into short *passes*, each a loop over
 all the vectors of a block. The core then overlaps the rounds of a pass, no value spills, and the code is short.
-Values go from pass to pass through *slots*: arrays that stay in the first-level cache.
+Values go from pass to pass through *slots*, of which each vector has a set, and which stay in the first-level cache.
 
 A block of very few vectors has too little to overlap. Those run in *lockstep*: each operation for all of them in turn.
 
@@ -15,7 +15,7 @@ from __future__ import annotations
 import dataclasses
 import heapq
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -94,9 +94,7 @@ class Schedule:
         each_step = graph.ancestors(graph.sources([loop.running, *passed_on]))
         check = [node for node in loop.check if node in each_step]
         advance = [node for node in loop.advance if node in each_step]
-        substep = [node for node in loop.substep if node in each_step]
         if shape.in_lockstep:
-            substep = graph.by_urgency(substep, shape.vectors)
             check, advance = self._start_advance_early(check, advance)
 
         given = [node for nodes in loop.given.values() for node in nodes]
@@ -104,15 +102,16 @@ class Schedule:
         self.check = self._part(check, [])
         self.results = self._part([node for node in loop.check if node not in each_step], [], is_repeated=False)
         self.advance = self._part(advance, _starting(loop.inner) if loop.substeps else _moving_on(carried))
-        self.substep = self._part(substep, _moving_on(loop.inner))
+        self.substep = self._part(loop.substep, _moving_on(loop.inner))
         self.finish = self._part(loop.finish, _moving_on(carried) if loop.substeps else [])
 
         self.slots = {each.variable: slot for slot, each in enumerate(carried + loop.inner)}
-        self.n_slots = len(self.slots)
+        self.n_slots = max(len(self.slots), 1)
         for node, each in zip(loop.arrived, loop.inner, strict=True):
             self.slots[node] = self.slots[each.variable]
         if not shape.in_lockstep:
             self._assign_slots(loop.running, results)
+            self._put_busiest_slots_first()
 
     def _start_advance_early(self, check: list[int], advance: list[int]) -> tuple[list[int], list[int]]:
         """Let the check fill the waits of the next state's chain, by moving the start of that chain into it."""
@@ -122,15 +121,16 @@ class Schedule:
         order = graph.by_urgency(sorted(check + [node for node in advance if node not in late]), self._shape.vectors)
         checks = set(check)
         end = max((place + 1 for place, node in enumerate(order) if node in checks), default=0)
-        return order[:end], order[end:] + [node for node in advance if node in late]
+        return sorted(order[:end]), sorted(set(advance).difference(order[:end]))
 
     def _part(self, nodes: Sequence[int], moves: list[Move], *, is_repeated: bool = True) -> Part:
         graph = self._graph
         shared = sorted(node for node in nodes if node in self._needed and node not in self._varying)
         own = [node for node in nodes if node in self._needed and node in self._varying]
-        depth = max(graph.depths(own).values(), default=0)
-        if self._shape.in_lockstep or not is_repeated or len(own) >= _SELF_SUFFICIENT * depth:
+        if not is_repeated or len(own) >= _SELF_SUFFICIENT * max(graph.depths(own).values(), default=0):
             return Part(shared, [Pass(own, moves)])
+        if self._shape.in_lockstep:  # each value takes a register for every vector, so keep few alive
+            return Part(shared, [Pass(graph.by_chains(own), moves)])
 
         kept = {value for node in self._needed.difference(own) for value in graph.reads[node]}.union(self._roots)
         passes = [Pass(graph.by_urgency(piece, 1)) for piece in _cut(graph, graph.by_chains(own), kept, self._varying)]
@@ -173,6 +173,17 @@ class Schedule:
                 freed_after[dies[node]].append(self.slots[node])
             for slot in freed_after[number]:
                 heapq.heappush(free, slot)
+
+    def _put_busiest_slots_first(self) -> None:
+        accesses: Counter[int] = Counter()
+        for part in (self.check, self.advance, self.substep, self.finish):
+            for each in part.passes:
+                touched = {*each.nodes, *(move.variable for move in each.moves)}
+                touched.update(*(self._graph.reads[node] for node in each.nodes))
+                accesses.update(self.slots[value] for value in touched if value in self.slots)
+        ranking = sorted(range(self.n_slots), key=lambda slot: -accesses[slot])
+        ranks = {slot: rank for rank, slot in enumerate(ranking)}
+        self.slots = {node: ranks[slot] for node, slot in self.slots.items()}
 
 
 def _starting(variables: Sequence[Carried]) -> list[Move]:

@@ -27,6 +27,8 @@ ABSENT: Any = None  # for a field of any kind that compiled code will not read
 
 
 class Field(NamedTuple):
+    """Where a field lies in its record, and what it holds."""
+
     position: int  # in words
     kind: Any  # int, float, one of the arrays above, or a Struct
 
@@ -57,11 +59,13 @@ class Struct:
 
 @functools.cache
 def fields_of(kind: type) -> dict[str, Field]:
+    """The layout of a `Struct` class, which numba's code and our own kernels both follow."""
     hints = typing.get_type_hints(kind, include_extras=True)
     return {field.name: Field(position, hints[field.name]) for position, field in enumerate(dataclasses.fields(kind))}
 
 
 def _word(value: Any, kind: Any) -> int:
+    """The 64 bits that stand for a value in a record."""
     if value is None:
         return 0
     if kind is int:
@@ -82,6 +86,7 @@ _ONLY_COMPILED = "This is a primitive of compiled code, which jit.py defines."
 
 
 def compiled(function: Function) -> Function:
+    """Mark a function as one that only runs compiled. It may call others so marked."""
     MARKED.append(function)
     return function
 

@@ -61,6 +61,7 @@ def _split_power(x: Value, scale: float) -> tuple[Value, Value]:
 
 
 def _exp2(x: Value, scale: float = 1.0) -> Value:
+    """2 ** (scale * x). The clamps give zero and infinity at the ends, and cost no more than a test for them would."""
     low, high = sorted((-126.0 / scale, 129.0 / scale))
     x = _where(x < low, low, x)  # in this order NaN passes through
     return operator.mul(*_split_power(_where(x > high, high, x), scale))
@@ -74,10 +75,12 @@ def _exponent_and_rest(x: Value) -> tuple[Value, Value]:
 
 
 def _is_positive_normal(x: Value) -> Value:
+    """One unsigned comparison, since all other bits wrap around to large differences."""
     return apply("bits", x) - _TINY_BITS < _INFINITY_BITS - _TINY_BITS
 
 
 def _log2(x: Value) -> Value:
+    """The exponent, plus a polynomial of the rest."""
     exponent, f = _exponent_and_rest(x)
     edge = _where(x < 0, math.nan, _where(x < 1, -math.inf, x))
     return _where(_is_positive_normal(x), _fma(_log2_tail(f), f, exponent * 2.0**-23), edge)
@@ -119,6 +122,7 @@ def exp(x: Value) -> Value:
 
 
 def power(base: Value, exponent: Value) -> Value:
+    """A constant base or exponent rules out most special cases, and so has a shorter form."""
     if not isinstance(base, Expression):
         if 0 < base < math.inf and base != 1:
             return _exp2(exponent, math.log2(base))
@@ -167,6 +171,7 @@ def _wave(x: Value, lead: float) -> Value:
 
 
 def arctan2(y: Value, x: Value) -> Value:
+    """A polynomial for the first eighth of the circle, and reflections for the others."""
     steep = abs(y) > abs(x)
     small = _where(steep, abs(x), abs(y))
     large = _where(steep, abs(y), abs(x))

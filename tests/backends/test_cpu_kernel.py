@@ -122,6 +122,18 @@ def test_it_stops_at_the_first_or_last_failure_in_any_vector(shape):
         assert run(lives, 2, AT_FIRST_FAILURE)[1] == 3
 
 
+@pytest.mark.parametrize(("width", "in_lockstep"), [(2, True), (4, False), (8, True), (16, False)])
+def test_neighbouring_entries_of_the_table_reach_their_own_lanes(width, in_lockstep):
+    offsets = [6, 0, 1, 2, 3, 4, 5, 9, 11, 12]  # runs of seven, one and two
+    loop = LoopRecorder()
+    loop.reals("references", len(offsets))
+    row = loop.word("lane") * 13 + count_steps(loop)
+    entries = [apply("lookup", row + 1 + offset) for offset in offsets]
+    run = compiled(loop.finish(entries[0] > -1, {"end": entries}, True), Shape(width, 2, in_lockstep))
+    end, _ = run(np.zeros((len(offsets), 2 * width)), 2, table=np.arange(500))
+    assert (end == 13 * np.arange(2 * width) + 3 + np.array(offsets)[:, None]).all()
+
+
 def root_loop(degree):
     """The root of each lane's first reference, and from step 1 on that of its second."""
     loop = LoopRecorder()
