@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PARTS = ("decisions", "steps", "start", "training")
+SAMPLE_TIME_MS = 10.0  # the fuel cell's, within which a decision must be made
 _SCENARIOS = [1, 8, 64, 512, 1024, 8192]
 _RESULTS = "bench.json"
 _TABLES = "bench.txt"
@@ -30,6 +31,7 @@ _FIGURE = "bench.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of `rg-gym bench`."""
     add = parser.add_argument
     add("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run (default: all)")
     add("--scenarios", nargs="+", type=int, default=_SCENARIOS, metavar="N", help="default: %(default)s")
@@ -40,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
+    """Run the chosen parts, print their tables, and save them with the JSON and the plot."""
     seconds = checks.real("--seconds", arguments.seconds, 0)
     counts = sorted({checks.integer("--scenarios", count, 1, MAX_SCENARIOS) for count in arguments.scenarios})
     parts = {
@@ -61,9 +64,6 @@ def main(arguments: argparse.Namespace) -> None:
             plot(results["decisions"]).savefig(stage / _FIGURE)
     print(text if arguments.json else printed)
     print(f"Saved in {arguments.output}.", file=sys.stderr)
-
-
-SAMPLE_TIME_MS = 10.0  # the fuel cell's, within which a decision must be made
 
 
 def machine() -> dict[str, str | int]:

@@ -36,6 +36,26 @@ _ROUNDS = 6  # enough for a slow spell to hit every call, and few enough for cac
 _SCALAR = Shape(width=1, vectors=1, in_lockstep=True)  # so that nothing is vectorised
 
 
+SAMPLES_FOR_P99 = 20  # with fewer, the percentile says little
+_SEED = 0
+
+YARDSTICK = "Pendulum-v1"  # an env whose speed RL users know
+PPO_DECISIONS = 10_000  # that a training time is scaled to
+
+_ENV = ENV_IDS[0]  # the fuel cell
+_BATCH = 64
+_STEPS_IN_A_CALL = 4 * _BATCH  # plant steps, so that one env and a batch do equal work in a call
+_CALLS_DRAWN = 50  # after so many calls the actions repeat
+_DECISIONS_A_SECOND = 5000  # roughly PPO's rate, which turns the time allowed into a length
+
+_FIRST_STEP = f"""
+import gymnasium, rg_gym
+env = rg_gym.wrappers.GovernAction(gymnasium.make({_ENV!r}))
+env.reset(seed=0)
+env.step([0.5])
+"""
+
+
 def time_in_turns(calls: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, Array]:
     """The seconds that each call took, made for about `seconds` in all and at least once.
 
@@ -106,8 +126,6 @@ class Point(NamedTuple):
 
 # The authors' starting state, and their step in the current.
 BENCHMARK_POINT = Point(state=(208310.0, 8420.0, 223399.0, -0.0155), previous=160.0, desired=220.0)
-SAMPLES_FOR_P99 = 20  # with fewer, the percentile says little
-_SEED = 0
 
 
 class Timing(TypedDict):
@@ -147,6 +165,7 @@ def sweep(counts: Sequence[int], seconds: float, direct_up_to: int) -> list[Timi
 
 
 def _methods(count: int, with_direct: bool) -> dict[str, _Method]:
+    """The contestants at one number of scenarios. Each name states its threads, so that equal ones can be compared."""
     teams = {"1 thread": 1}
     cores = default_threads()
     if cores > 1:
@@ -196,23 +215,6 @@ def _timing(method: str, count: int, kappa: float, times: Array) -> Timing:
         median_ms=median_ms,
         p99_ms=p99_ms if len(times) >= SAMPLES_FOR_P99 else None,
     )
-
-
-YARDSTICK = "Pendulum-v1"  # an env whose speed RL users know
-PPO_DECISIONS = 10_000  # that a training time is scaled to
-
-_ENV = ENV_IDS[0]  # the fuel cell
-_BATCH = 64
-_STEPS_IN_A_CALL = 4 * _BATCH  # plant steps, so that one env and a batch do equal work in a call
-_CALLS_DRAWN = 50  # after so many calls the actions repeat
-_DECISIONS_A_SECOND = 5000  # roughly PPO's rate, which turns the time allowed into a length
-
-_FIRST_STEP = f"""
-import gymnasium, rg_gym
-env = rg_gym.wrappers.GovernAction(gymnasium.make({_ENV!r}))
-env.reset(seed=0)
-env.step([0.5])
-"""
 
 
 def step_rates(seconds: float) -> dict[str, float]:
