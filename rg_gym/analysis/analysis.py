@@ -37,6 +37,8 @@ from .variants import Variants, scenario_corners, unpushed_variants
 
 Derived = TypeVar("Derived")
 
+_ACCURATE = 0.0025  # of a nominal margin
+
 
 def once_for_each(function: Callable[..., Derived]) -> Callable[..., Derived]:
     """Keep a function's results with the analysis that it was given, so that governors share them and none leaks."""
@@ -160,9 +162,6 @@ class Analysis:
     def state_scale(self) -> Array:
         """How far each state strays from the nominal one while the limits hold."""
         return state_scale(self.model, self.nominal_state, self.survey.reach)
-
-
-_ACCURATE = 0.0025  # of a nominal margin
 
 
 def analyse(model: Model, substeps: int | None) -> Analysis:

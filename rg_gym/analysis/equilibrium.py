@@ -21,6 +21,17 @@ _RELATIVE = 1e-9  # a change this small ends the iteration; the next would be ab
 _ROUNDING = 1e-13  # of the largest state: what rounding leaves in the others
 _RANK = 1e-10  # singular values below this share of the largest count as zero
 
+_RELAXATION_STEPS = 500
+_NEAR_ONE = 1e-6  # a repeated eigenvalue is only known to about the square root of the rounding
+_STOPPED = 0.01  # of how far apart the ends of pushes lie; RK4 trembles around an infinite slope
+_SETPOINT_SAMPLES = 12
+_LEAST_SETTLING = 16  # where no pole says how long settling takes; step responses then lengthen it
+
+# The first stage is tiny, so that the next guess is extrapolated before a saturation can hide the slope.
+_STAGES = (1e-4, *np.linspace(0.125, 1.0, 8).tolist())
+_CAUTIOUS_STAGES = tuple(np.geomspace(1e-10, 1.0, 41).tolist())
+_AT_REST = 1e-3  # of the way that a simulation has come: how far it may still move in as many steps again
+
 
 def residual(model: Model, points: Array) -> Linearisation:
     """What is zero in a steady state, and its derivatives by the state."""
@@ -111,13 +122,6 @@ def _solve(matrices: Array, right: Array) -> Array:
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])
         result[regular] = np.linalg.solve(matrices[regular], right[regular])
         return result
-
-
-_RELAXATION_STEPS = 500
-_NEAR_ONE = 1e-6  # a repeated eigenvalue is only known to about the square root of the rounding
-_STOPPED = 0.01  # of how far apart the ends of pushes lie; RK4 trembles around an infinite slope
-_SETPOINT_SAMPLES = 12
-_LEAST_SETTLING = 16  # where no pole says how long settling takes; step responses then lengthen it
 
 
 class Nominal(NamedTuple):
@@ -312,12 +316,6 @@ def settling_steps(model: Model, modes: Array, is_decided: bool) -> int:
     decay = min(-math.log(slowest), 10.0)
     steps = math.ceil(math.log(10 / max(model.epsilon, 1e-3)) / decay) + model.n_states
     return min(steps if is_decided else max(steps, _LEAST_SETTLING), MAX_HORIZON)
-
-
-# The first stage is tiny, so that the next guess is extrapolated before a saturation can hide the slope.
-_STAGES = (1e-4, *np.linspace(0.125, 1.0, 8).tolist())
-_CAUTIOUS_STAGES = tuple(np.geomspace(1e-10, 1.0, 41).tolist())
-_AT_REST = 1e-3  # of the way that a simulation has come: how far it may still move in as many steps again
 
 
 class SteadyStates:

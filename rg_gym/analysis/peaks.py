@@ -16,6 +16,10 @@ _ZOOM = 8  # from one stretch at the start of a step to the next shorter one
 _ZOOMED_SUBSTEPS = 16
 _MOST_ZOOMS = 12
 
+_ROUNDS = 3  # from rest first, and then from the middle of the last transient
+_LEAST_SUBSTEPS = 5
+_MOST_SUBSTEPS = 32  # more than accuracy needs
+
 
 def with_peaks(model: Model, substeps: int, dt: float | None = None) -> Model:
     """The model whose limits are checked after each of so many substeps."""
@@ -41,11 +45,6 @@ def early_margins(model: Model, probes: Array) -> Array:
         least = np.fmin(least, after.margins)
         stretch /= _ZOOM
     return least
-
-
-_ROUNDS = 3  # from rest first, and then from the middle of the last transient
-_LEAST_SUBSTEPS = 5
-_MOST_SUBSTEPS = 32  # more than accuracy needs
 
 
 def missed_peaks(model: Model, probes: Array, steps: int, nominal_margins: Array, holds: bool) -> Array:

@@ -24,6 +24,7 @@ from .sensitivity import (
     state_responses,
     step_responses,
 )
+from .tails import bound_tails, steps_to_fade
 from .transients import TOO_COARSE
 from .tube import find_tube
 from .variants import Variants
@@ -31,6 +32,12 @@ from .variants import Variants
 # Each of Newton's steps takes this share of the margin that is left. The first are short, to follow a curved one.
 _SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
 _REACHED = 0.01  # of the nominal margin
+
+_NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
+_MOST_ENTRIES = 2**21
+_MEASURED_CORNERS = 4
+_STEEPEST = 3.0  # times the reserve at rest. A plant may be barely stable at a limit, but it does not stay there.
+_FLAT = 0.25  # a reserve below this share of that at the limit itself comes from a slope that vanishes at rest
 
 
 def nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Array:
@@ -46,13 +53,6 @@ def nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Arra
         moved[:, columns] -= share * margins[:, constraint, None] * way
     is_reached = np.abs(model.margins(moved)[:, constraint]) < _REACHED * analysis.nominal_margins[constraint]
     return np.where(is_reached[:, None], moved, np.nan)
-
-
-_NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
-_MOST_ENTRIES = 2**21
-_MEASURED_CORNERS = 4
-_STEEPEST = 3.0  # times the reserve at rest. A plant may be barely stable at a limit, but it does not stay there.
-_FLAT = 0.25  # a reserve below this share of that at the limit itself comes from a slope that vanishes at rest
 
 
 class Request(NamedTuple):
@@ -110,6 +110,23 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
     if model.actions is not None and analysis.plan.has_feedback:
         later[2:] += chatter(analysis.plan, analysis.nominal_state, request.horizon)
     return reserve.raised_by(later)
+
+
+@once_for_each
+def reserve_beyond(analysis: Analysis, request: Request) -> Array:
+    """What the noise can take after a horizon that ends before the responses do, by the nominal linearisation."""
+    model = analysis.model
+    nothing = np.zeros(len(model.constraints))
+    (slopes,) = slopes_at(model, model.points(state=analysis.nominal_state[None]))
+    if not (analysis.plan.holds and model.disturbance.extent.any() and _is_usable(model, slopes)):
+        return nothing
+    low, high = analysis.admissible.span()
+    tails = bound_tails(model, slopes, high - low, analysis.nominal_margins)
+    steps = 0 if tails is None else max(map(steps_to_fade, tails))
+    if steps <= request.horizon:
+        return nothing
+    responses = state_responses(model, slopes, steps)
+    return disturbance_bound(model.disturbance, responses, request.deviations, request.vertex_steps).max(axis=0)
 
 
 def _for_uncertainty(analysis: Analysis, nothing: Reserve, request: Request) -> Reserve:

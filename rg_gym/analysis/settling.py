@@ -166,9 +166,10 @@ def _box_round_nominal(analysis: Analysis, width: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")  # a prediction that has failed may overflow while the others go on
-def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, epsilon: float) -> Array:
+def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, to_keep: Array) -> Array:
     """Whether each point, at the horizon's end and with its candidate, goes on to settle within the limits.
 
+    It must keep the margins `to_keep`, or half of what it has if that is less.
     `pushes` is added to its state after each step. A pushed plant may creep for ever, so it need only reach the box.
     """
     plan = analysis.plan
@@ -178,7 +179,7 @@ def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, e
     points = plan.applied(points)
     is_pushed = pushes.any(axis=1)
     margins = model.margins(points)
-    floors = np.minimum(margins, epsilon * analysis.nominal_margins) / 2
+    floors = np.where(margins < to_keep, margins / 2, to_keep)
     least = np.full((2, *floors.shape), np.inf)  # in each half of the time
     going = np.ones(len(points), bool)
     settled = ~going

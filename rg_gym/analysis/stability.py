@@ -28,6 +28,10 @@ _GROWN = 1.05  # from one window to the next; sampling alone moves the peak of a
 _UNDAMPED = 0.25  # at this many radians a substep, RK4 takes less than 2e-6 from a swing
 _MOST_SUBSTEPS = 16
 
+_NUDGES = 0.5 ** np.arange(24)  # as shares of how far a push has moved the state
+_NUDGE_WINDOW = 256  # steps
+_TREND = 0.01  # from one window to the next
+
 
 def poles(model: Model, points: Array) -> Array:
     """The eigenvalues of the law at each point. NaN where a slope is infinite or undefined."""
@@ -197,11 +201,6 @@ def _release_to_floor(model: Model, points: Array, near: Array, rest: Array, ste
         if np.isnan(states).any(axis=-1).all():
             break
     return farthest, states
-
-
-_NUDGES = 0.5 ** np.arange(24)  # as shares of how far a push has moved the state
-_NUDGE_WINDOW = 256  # steps
-_TREND = 0.01  # from one window to the next
 
 
 def repels(model: Model, point: Array, ends: Array) -> bool:

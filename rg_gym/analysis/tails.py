@@ -87,12 +87,13 @@ def tail_steps(admissible: SteadySet, least: int) -> int:
         if not admissible.plan.holds:
             slopes = _without_integrators(model, slopes)
         tails = bound_tails(model, slopes, high - low, nominal.margins) if slopes.is_finite(model) else None
-        needs.append(0 if tails is None else max(map(_steps_to_fade, tails)))
+        needs.append(0 if tails is None else max(map(steps_to_fade, tails)))
     at_nominal = max(needs[0], least)
     return min(max(at_nominal, *needs), _MOST_LENGTHENING * at_nominal, MAX_HORIZON)
 
 
-def _steps_to_fade(tail: Array) -> int:
+def steps_to_fade(tail: Array) -> int:
+    """Until little is left of a response, beside the whole of it or beside the margins."""
     return int((tail > np.maximum(_LEFT_OVER * tail[0], _HARMLESS)).any(axis=1).sum())
 
 

@@ -26,6 +26,22 @@ _OPERATIONS = 2**20  # in a run toward the limits, so that a large model does no
 _SHORTEST_RUN = 512  # steps
 _SPACING = 1.25  # from one step at which points are taken to the next
 
+_SETTLED = 0.02  # of the farthest that a state has been from where it ends
+_TINY = 0.005
+_STOPPED = 0.005  # of the fastest that a state has moved
+_SLOWED = 0.05  # the same under a backup, whose end check follows each prediction from there to its rest
+_SHORTEST_RETURN = 16  # steps
+
+TOO_COARSE = 0.02  # of a nominal margin
+_PROBES = 128
+_OUTLIERS = 2  # where a model switches, a rare probe switches a step apart at any step size
+_STEPS = (16, 512)  # the fewest and the most to follow the probes for
+_BUDGET = 2048  # substeps of the coarser simulation
+_PEAK_STEPS = 128  # a peak that is narrow enough to be missed comes early
+_WORST_PHASE = 2  # few probes have both the widest swing and a peak midway between two substeps
+_STIFF_SHARE = 0.02  # of the references; fewer may be the surroundings of an infinite slope
+_NUDGE = 1e-3  # of the way to the nominal reference
+
 
 def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) -> Array:
     """Points at a steady state, under another reference, with steps of all sizes from the `smallest` share up."""
@@ -110,13 +126,6 @@ def state_scale(model: Model, nominal_state: Array, reach: Array) -> Array:
     """A size for each state: its reach, but no less than its noise, and 1 if it never moves."""
     scale = np.maximum(reach, 3 * model.disturbance.extent)
     return np.where(scale > 1e-12 * np.abs(nominal_state) + 1e-30, scale, 1.0)
-
-
-_SETTLED = 0.02  # of the farthest that a state has been from where it ends
-_TINY = 0.005
-_STOPPED = 0.005  # of the fastest that a state has moved
-_SLOWED = 0.05  # the same under a backup, whose end check follows each prediction from there to its rest
-_SHORTEST_RETURN = 16  # steps
 
 
 def transient_steps(admissible: SteadySet) -> int:
@@ -263,17 +272,6 @@ def _release(plan: Plan, reached: Array, most: int) -> _Released:
         if not going.any():
             return _Released(step, model.with_states(points, states)[within])
     return _Released(None, points[:0])
-
-
-TOO_COARSE = 0.02  # of a nominal margin
-_PROBES = 128
-_OUTLIERS = 2  # where a model switches, a rare probe switches a step apart at any step size
-_STEPS = (16, 512)  # the fewest and the most to follow the probes for
-_BUDGET = 2048  # substeps of the coarser simulation
-_PEAK_STEPS = 128  # a peak that is narrow enough to be missed comes early
-_WORST_PHASE = 2  # few probes have both the widest swing and a peak midway between two substeps
-_STIFF_SHARE = 0.02  # of the references; fewer may be the surroundings of an infinite slope
-_NUDGE = 1e-3  # of the way to the nominal reference
 
 
 def step_errors(admissible: SteadySet) -> Array:

@@ -37,6 +37,10 @@ _COARSE = 0.01  # of a nominal margin
 _NEAR = (-0.1, 2.0)  # nominal margins: an error farther from the limit than this changes no verdict
 _LONGEST_SETTLING = 4096  # steps
 
+MAX_SHORTFALL = (
+    1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
+)
+
 
 def rounding_guards(analysis: Analysis, precision: str) -> Array:
     """For each constraint, the margin that a kernel demands so that its rounding errs on the safe side.
@@ -82,11 +86,6 @@ def _measure(analysis: Analysis, precision: str) -> Array:
     gap = np.sort(np.where(np.isnan(gaps), np.inf, gaps), axis=0)[-1 - _OUTLIERS * count // _PROBES]
     bounds = np.abs([constraint.bound for constraint in model.constraints])
     return _SAFETY * np.maximum(gap, np.finfo(precision).eps * np.maximum(bounds, nominal))
-
-
-MAX_SHORTFALL = (
-    1000.0  # nominal margins: the most that one step adds to a shortfall, and what one that is not finite adds
-)
 
 
 def _recorded(model: Model) -> list[Array]:

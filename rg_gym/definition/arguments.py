@@ -18,6 +18,8 @@ from ..model.model import Constraint, Inputs, Layout, Measured, Model, Parameter
 from ..tracing.program import Program
 from ..tracing.trace import Traced, TraceError, trace
 
+_SAMPLES = 8  # points at which a program is compared with its function
+
 
 def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
     size = nominal.size
@@ -148,9 +150,6 @@ def warn_if_unread(model: Model, references: Sequence[str]) -> None:
             GovernorWarning,
             stacklevel=3,
         )
-
-
-_SAMPLES = 8  # points at which a program is compared with its function
 
 
 @dataclasses.dataclass(frozen=True)

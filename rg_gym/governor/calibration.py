@@ -38,6 +38,16 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     twice the latest time at which a transient came closest to a limit. Both are evidence from a
     sample, not a proof. It warns if float32 is too coarse for the plant, and then proposes float64.
 
+    Args:
+        plant: What to simulate.
+        seed: Fixes the sample of transients and of noise.
+
+    Returns:
+        A dict to pass on as settings: `horizon` in steps, `epsilon` as a share of the nominal margins, and `precision`.
+
+    Raises:
+        TypeError: `plant` is no `Plant`.
+
     Examples:
         >>> import rg_gym
         >>> plant = rg_gym.plants.stirred_tank()
@@ -45,10 +55,10 @@ def calibrate(plant: Plant, *, seed: int = 0) -> dict[str, Any]:
     """
     analysis = analysis_of(plant)
     generator = np.random.default_rng(checks.integer("seed", seed, 0))
-    steps = min(max(2 * analysis.transient_steps, _LEAST_STEPS), MAX_HORIZON)
+    steps = min(max(2 * analysis.slowest_steps, _LEAST_STEPS), MAX_HORIZON)
     with np.errstate(all="ignore"):  # a probe that breaks a limit may go on to overflow
         if not analysis.plan.holds:  # its predictions must last until it rests, and the noise acts for that long
-            horizon = analysis.transient_steps
+            horizon = analysis.slowest_steps
             epsilon = _rounded(_needed_at_rest(analysis, horizon, generator))
         else:
             epsilon = _rounded(_needed_when_steady(analysis, steps, generator))
@@ -116,8 +126,8 @@ def _rounded(needed: float) -> float:
 def _scatter(
     analysis: Analysis, steps: int, generator: np.random.Generator, held: Array, states: Array, steady_margins: Array
 ) -> _Scatter:
-    """Hold each reference under noise, starting from its steady state."""
-    model = analysis.model
+    """Hold each reference under noise, starting from its steady state. A backup controller acts meanwhile."""
+    model = analysis.plan.closed_loop
     sums = np.zeros(steady_margins.shape)
     squares = np.zeros(steady_margins.shape)
     for _ in range(steps):

@@ -26,8 +26,15 @@ from .problem import Problem
 
 _NOTABLE_PEAK = 0.015  # of a nominal margin
 
+_PROBES = 32
+_ROUNDS = 4  # from rest first, and then from the middle of the last transient
+_HALVINGS = 10
+_MAX_SIMULATED_HORIZONS = 24  # beyond this, take the settling time from the poles: simulating to the end is slow
+_DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
+
 
 def warn_about_settings(problem: Problem) -> None:
+    """Give each warning that applies. Each function below returns its message, or None."""
     for diagnose in (
         _short_horizon,
         _missed_peak,
@@ -44,6 +51,7 @@ def warn_about_settings(problem: Problem) -> None:
 
 
 def _short_horizon(problem: Problem) -> str | None:
+    """Whether a reference can pass the horizon and break a limit later."""
     analysis = problem.analysis
     horizon = problem.settings.horizon
     if problem.model.given_horizon is None and horizon >= analysis.slowest_steps:
@@ -89,6 +97,7 @@ def _slow_leak(problem: Problem) -> str | None:
 
 
 def _unproven_worst(problem: Problem) -> str | None:
+    """Whether the user asks for the theorem where its conditions do not hold."""
     if problem.settings.reserve != "worst":
         return None
     bounds = invariance_bounds(problem.analysis)
@@ -203,13 +212,6 @@ def _idle_integrator(problem: Problem) -> str | None:
     )
 
 
-_PROBES = 32
-_ROUNDS = 4  # from rest first, and then from the middle of the last transient
-_HALVINGS = 10
-_MAX_SIMULATED_HORIZONS = 24  # beyond this, take the settling time from the poles: simulating to the end is slow
-_DEEP = 0.02  # of a nominal margin. The reserve and the next decisions make up for a shallower miss.
-
-
 class LateViolation(NamedTuple):
     step: int
     constraint: int
@@ -236,6 +238,7 @@ def _steps_to_follow(analysis: Analysis, horizon: int) -> int:
 
 
 def _search(analysis: Analysis, horizon: int) -> LateViolation | None:
+    """Drive the plant as a governor with this horizon would, and follow each of its moves to the end."""
     model = analysis.model
     steps = _steps_to_follow(analysis, horizon)
     if horizon >= steps:

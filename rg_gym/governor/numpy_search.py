@@ -121,7 +121,7 @@ class NumpySearch:
         if problem.end_check is None or not len(ends):
             return np.ones(len(ends), bool)
         pushes = np.tile(problem.last_pushes[: ends.shape[1]], (len(ends), 1))
-        settled = settles(problem.analysis, problem.end_check, np.vstack(list(ends)), pushes, self._settings.epsilon)
+        settled = settles(problem.analysis, problem.end_check, np.vstack(list(ends)), pushes, problem.kept_beyond)
         return np.asarray(settled.reshape(len(ends), -1).all(axis=1))
 
     def _by_scenario(self, references: Array, steps: int) -> Array:

@@ -13,7 +13,7 @@ from ..analysis.analysis import Analysis
 from ..analysis.backup import creeps
 from ..analysis.invariance import InvarianceBounds, invariance_bounds
 from ..analysis.noise_bounds import WORST
-from ..analysis.reserve import Request, Reserve, no_reserve, tabulate_reserve
+from ..analysis.reserve import Request, Reserve, no_reserve, reserve_beyond, tabulate_reserve
 from ..analysis.settling import EndCheck, end_check
 from ..backends.choose import kernel_guards
 from ..backends.interface import Ensemble
@@ -56,6 +56,13 @@ class Decision(NamedTuple):
             references may each have gone on beyond this common κ. 0 if not `feasible`.
         feasible: Some κ passed every check.
         recovered: No κ passed, but another reference did. If neither is true, the reference is not certified.
+
+    Examples:
+        >>> import rg_gym
+        >>> plant = rg_gym.Plant.linear([[-1]], [[1]], [[1]], limits={"y": (-1, 1)}, dt=0.1, reference_range=(-2, 2))
+        >>> decision = rg_gym.ReferenceGovernor(plant).decide([0.0], previous=0.0, desired=0.5)
+        >>> decision
+        Decision(reference=0.5, kappa=1.0, feasible=True, recovered=False)
     """
 
     reference: Plain
@@ -99,6 +106,7 @@ class Problem:
 
     Attributes:
         reserve: What a move must keep at each step. For a plant that integrates, that includes the steady margin.
+        kept_beyond: The margins that a move must keep from the horizon until it has settled.
         ensemble: The scenarios.
         screen: Steps for the grids before the last, since only the last one's winner needs the whole horizon.
         end_check: What tells whether the prediction of a move has settled. Only moves with a reserve are checked.
@@ -114,6 +122,7 @@ class Problem:
     ensemble: Ensemble
     screen: int
     end_check: EndCheck | None
+    kept_beyond: Array
     span: Box
     nominal: Array
     grid: ActionGrid | None
@@ -231,6 +240,7 @@ def make_problem(
         ensemble=ensemble,
         screen=min(screen, settings.horizon),
         end_check=end_check(analysis, settings.horizon, reserve.variants.n_pushed > 0) if settings.reserve else None,
+        kept_beyond=_kept_beyond(analysis, settings),
         span=span,
         nominal=nominal,
         grid=grid,
@@ -270,10 +280,22 @@ def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None)
         ) from None
 
 
+def _request(settings: Settings) -> Request:
+    deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
+    return Request(deviations, settings.horizon, settings.vertex_steps)
+
+
+def _kept_beyond(analysis: Analysis, settings: Settings) -> Array:
+    """Half the steady margin, so that a prediction can settle. A short horizon leaves noise to cover too."""
+    half_steady = settings.epsilon / 2 * analysis.nominal_margins
+    if not settings.reserve or (analysis.model.given_horizon is None and settings.horizon >= analysis.horizon):
+        return half_steady
+    return np.maximum(half_steady, reserve_beyond(analysis, _request(settings)))
+
+
 def _reserve(analysis: Analysis, settings: Settings, allowance: Array | None) -> Reserve:
     if settings.reserve:
-        deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
-        reserve = tabulate_reserve(analysis, Request(deviations, settings.horizon, settings.vertex_steps))
+        reserve = tabulate_reserve(analysis, _request(settings))
         reserve = reserve.raised_by(_clearance(analysis, settings))
     else:
         reserve = no_reserve(analysis, settings.horizon)

@@ -29,6 +29,27 @@ from ..model.model import MAX_HORIZON, Model
 
 _LEAST_RISK = 1e-300  # the number of scenarios for a far smaller one overflows a float
 
+# As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.
+_DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
+_MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
+
+# If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
+# Without them a plant whose reserve is underestimated would be offered the same move for ever.
+BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
+
+LINE_ROUNDS = 2  # in which several references go on beyond their common κ
+
+# Under a backup, several actions turn off the line toward the command by these angles, to either side. Each row says
+# how far that takes them along the line and across it, as shares of the way that is left.
+_SIDE_ANGLES = np.radians([20, -20, 40, -40, 57, -57, 70, -70, 80, -80, 86, -86])
+SIDE_STEPS = np.column_stack([np.cos(_SIDE_ANGLES) ** 2, np.cos(_SIDE_ANGLES) * np.sin(_SIDE_ANGLES)])
+SIDE_RANKS = 997  # their distances are rounded down to so many levels, so that rounding errors break no tie
+_BACKUP_GRID = 15  # fills one noise-free block. An action counts for one step only, so a finer grid gains nothing.
+
+PRESETS = (None, "paper")
+MAX_SCENARIOS = 2**20
+EXTRA_HALVINGS = 16  # halvings below the finest grid's first point
+
 
 def _log_odds(confidence: float, candidates: int) -> float:
     """log(candidates / (1 - confidence)), which -N · log(1 - risk) must reach."""
@@ -45,6 +66,12 @@ def violation_probability(n_scenarios: int, *, candidates: int, confidence: floa
         candidates: How many references a decision could return: `governor.settings.candidates`.
         confidence: The chance, over one decision's draw, that the bound holds.
 
+    Returns:
+        The bound, between 0 and 1.
+
+    Raises:
+        ValueError: A count is below 1, or `confidence` is not between 0 and 1.
+
     Examples:
         >>> round(violation_probability(8192, candidates=32), 5)
         0.00098
@@ -57,6 +84,17 @@ def violation_probability(n_scenarios: int, *, candidates: int, confidence: floa
 def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) -> int:
     """The fewest scenarios for which `violation_probability` is at most `risk`.
 
+    Args:
+        risk: The chance of breaking a limit within the horizon that an accepted reference may have.
+        candidates: How many references a decision could return: `governor.settings.candidates`.
+        confidence: The chance, over one decision's draw, that the bound holds.
+
+    Returns:
+        The number to give as `n_scenarios`.
+
+    Raises:
+        ValueError: `risk` or `confidence` is not between 0 and 1, or `candidates` is below 1.
+
     Examples:
         >>> scenarios_needed(0.01, candidates=32)
         804
@@ -64,25 +102,6 @@ def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) 
     log_odds = _log_odds(confidence, candidates)
     risk = checks.real("risk", risk, _LEAST_RISK, 1)
     return math.ceil(log_odds / -math.log1p(-risk))
-
-
-# As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.
-_DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
-_MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
-
-# If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
-# Without them a plant whose reserve is underestimated would be offered the same move for ever.
-BACK_OFFS = (15 / 16, 3 / 4, 1 / 2, 1 / 8)
-
-
-LINE_ROUNDS = 2  # in which several references go on beyond their common κ
-
-# Under a backup, several actions turn off the line toward the command by these angles, to either side. Each row says
-# how far that takes them along the line and across it, as shares of the way that is left.
-_SIDE_ANGLES = np.radians([20, -20, 40, -40, 57, -57, 70, -70, 80, -80, 86, -86])
-SIDE_STEPS = np.column_stack([np.cos(_SIDE_ANGLES) ** 2, np.cos(_SIDE_ANGLES) * np.sin(_SIDE_ANGLES)])
-SIDE_RANKS = 997  # their distances are rounded down to so many levels, so that rounding errors break no tie
-_BACKUP_GRID = 15  # fills one noise-free block. An action counts for one step only, so a finer grid gains nothing.
 
 
 def recovery_shares(model: Model) -> Array:
@@ -106,11 +125,6 @@ def recovery_offsets(model: Model) -> Array:
             diagonals += [(first + second) / np.sqrt(2), (first - second) / np.sqrt(2)]
     shares = _DISTANCES[:, None, None] * np.array(axes + diagonals)
     return shares.reshape(-1, model.n_references) * (model.high - model.low)
-
-
-PRESETS = (None, "paper")
-MAX_SCENARIOS = 2**20
-EXTRA_HALVINGS = 16  # halvings below the finest grid's first point
 
 
 @dataclasses.dataclass(frozen=True)

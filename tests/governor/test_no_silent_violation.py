@@ -248,3 +248,12 @@ def test_a_governed_env_starts_with_its_reserve_and_an_env_alone_as_ever():
 
     infos = itertools.chain([batch.reset(seed=0)[1]], (batch.step(np.full((2, 1), 2.0))[-1] for _ in range(9)))
     assert np.array([info["reference"] for info in infos]) == pytest.approx(0.8, abs=0.005)
+
+
+def test_a_short_horizon_still_leaves_room_for_noise_that_arrives_late():
+    """The noise needs 12 steps to reach the outlet, where it can take 0.3 of the margin."""
+    a = np.eye(13, k=-1) + np.diag([0.0] * 12 + [0.5])
+    options = {"limits": {"y": (-1, 1)}, "dt": 1, "reference_range": (-2, 2), "horizon": 5}
+    noise = Uniform(0.3 * np.eye(13)[0])
+    plant = Plant.linear(a, np.eye(13)[:, :1], 0.5 * np.eye(13)[-1:], discrete=True, disturbance=noise, **options)
+    assert ReferenceGovernor(plant, seed=0).decide(np.zeros(13), 0.0, 2.0).reference == pytest.approx(0.7, abs=0.01)

@@ -12,6 +12,10 @@ from ...codegen.runtime import InterruptCheck, WorkQueue, spend
 from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy, later
 from .settling import Nodes, Settling, nearest_node, settles
 
+ALL_VARIANTS = -1
+_EXPONENT_BITS = 0x7FF0000000000000
+_ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Snapping(Struct):
@@ -150,11 +154,6 @@ class Batch(Struct):
     kappa: Reals
     feasible: Bytes
     recovered: Bytes
-
-
-ALL_VARIANTS = -1
-_EXPONENT_BITS = 0x7FF0000000000000
-_ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
 
 
 @compiled

@@ -1,4 +1,8 @@
-"""A decision for each env of a batch: search for κ, confirm the move, or else hold, or else recover."""
+"""A decision for each env of a batch: search for κ, confirm the move, or else hold, or else recover.
+
+Each function mirrors a method of `NumpySearch`, which is easier to read. They allocate nothing, so they pass their
+results in the `Search` record, and index flat arrays by hand.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,7 @@ def decide_batch(batch: Batch, search: Search, count: int) -> int:
         if item == NO_ITEM:
             break
         env = batch.envs[item]
-        if not load(search.interrupts.interrupted):
+        if not load(search.interrupts.interrupted):  # after Ctrl-C the queue is still emptied, so that no thread waits
             _begin(batch, search, env)
             is_feasible = _move_or_hold(search)
             batch.kappa[env] = search.common_kappa if is_feasible else 0.0
@@ -48,6 +52,7 @@ def decide_batch(batch: Batch, search: Search, count: int) -> int:
 
 @compiled
 def _begin(batch: Batch, search: Search, env: int) -> None:
+    """Point the search at one env's rows. Nothing of the last env may sway it, or results would depend on threads."""
     constants = search.constants
     query = search.query
     query.env = env
@@ -181,6 +186,7 @@ def _confirm(search: Search) -> bool:
     for attempt in range(constants.n_shares):
         share = constants.shares[attempt]
         place_between(search, 0, search.previous, search.choice, share)
+        # The whole move has kept the reserve already. A share need not, since less is not always safer.
         if share == 1 or first_passing(search, 1, constants.horizon, True, NO_LEVEL) >= 0:
             query.rows[0] = 0
             query.count = 1
@@ -195,9 +201,11 @@ def _confirm(search: Search) -> bool:
 def find_kappa(search: Search, start: Reals, target: Reals) -> bool:
     """Whether any κ passes. It is left in `search.kappa`, and its reference in `search.low_end`."""
     constants = search.constants
+    # Most candidates that fail do so early, so the coarse grid first looks only a few steps ahead.
     steps = constants.horizon if constants.bisect else constants.screen
     while True:
         if constants.bisect:
+            # By its address, so that it is only compiled for those who ask for it.
             is_found = call(constants.bisect, search, start, target) != 0
         else:
             is_found = _grid(search, start, target, steps)
@@ -213,7 +221,7 @@ def _grid(search: Search, start: Reals, target: Reals, steps: int) -> bool:
     """Algorithm 3: the largest κ that passes. Lower ones may fail, so no bisection would do."""
     constants = search.constants
     intervals = constants.grid_size - 1
-    for row in range(constants.grid_size):
+    for row in range(constants.grid_size):  # from κ = 1 down, so that the first to pass is the winner
         place_between(search, row, start, target, (intervals - row) / intervals)
     row = first_passing(search, constants.grid_size, steps, constants.has_reserve, NO_LEVEL)
     if row < 0:

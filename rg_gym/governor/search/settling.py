@@ -55,7 +55,7 @@ class Settling(Struct):
     nodes: Nodes
     low: Reals
     high: Reals
-    steady_margins: Reals
+    to_keep: Reals
     least_room: Reals
 
     outputs: Reals
@@ -90,7 +90,7 @@ def new_settling(problem: Problem) -> Settling:
         nodes=nodes_of(check.grid),
         low=check.low,
         high=check.high,
-        steady_margins=problem.settings.epsilon * nominal_margins,
+        to_keep=problem.kept_beyond,
         least_room=LEAST_ROOM * nominal_margins,
         outputs=np.zeros(len(model.substep_and_margins.outputs)),
         margins=np.zeros(nominal_margins.size),
@@ -117,7 +117,7 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
         for row in range(size):
             margin = check.margins[row]
             if step == 0:
-                check.floors[row] = min(margin, check.steady_margins[row]) / 2
+                check.floors[row] = margin / 2 if margin < check.to_keep[row] else check.to_keep[row]
                 check.least[row] = np.inf
                 check.least[size + row] = np.inf
             if not check.floors[row] <= margin < np.inf:

@@ -28,6 +28,9 @@ _SLOW = 0.1  # if a correction is more than this share of the last, the Jacobian
 _FLAT = -1e-12  # stands in for a slope of zero, so that a state at rest in a dead zone stays there
 _SQUARINGS = 32  # so a deviation gets 2**32 steps to halve
 
+_NO_NODE = -1
+_TOUCHED = 1e-12 * UNKNOWN  # an interpolated bound this large has taken in a node with no stable steady state
+
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Solver(Struct):
@@ -175,10 +178,6 @@ def _invert_less_identity(matrix: Reals, inverse: Reals, n: int) -> None:
             for column in range(n):
                 matrix[row * n + column] -= factor * matrix[pivot * n + column]
                 inverse[row * n + column] -= factor * inverse[pivot * n + column]
-
-
-_NO_NODE = -1
-_TOUCHED = 1e-12 * UNKNOWN  # an interpolated bound this large has taken in a node with no stable steady state
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
