@@ -1,12 +1,14 @@
 """What Gymnasium's envs and vector envs offer works on ours."""
 
+import gc
+import weakref
 import random
 import sys
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import FUEL_CELL, plain, random_actions, trace
+from support import lag, FUEL_CELL, plain, random_actions, trace
 
 from rg_gym import profiles, rollout
 from rg_gym.envs import FuelCellAirPathEnv, PlantVectorEnv
@@ -167,3 +169,13 @@ def test_following_the_demand_gives_actions_of_the_space_and_loses_no_digits():
 def test_a_profile_out_of_range_gets_the_advice_that_fits(demands, advice):
     with pytest.warns(UserWarning, match=advice):
         gym.make(FUEL_CELL, profile=profiles.steps(demands, 1.0))
+
+
+def test_a_dropped_plant_is_not_kept_for_its_undisturbed_twin():
+    plant = lag(disturbance=rg_gym.Uniform([0.01]))
+    first, second = (rg_gym.envs.PlantEnv(plant, disturbance=False) for _ in range(2))
+    assert first.plant is second.plant
+    kept = [weakref.ref(plant), weakref.ref(first.plant)]
+    del plant, first, second
+    gc.collect()
+    assert [each() for each in kept] == [None, None]
