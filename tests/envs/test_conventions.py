@@ -1,17 +1,17 @@
 """What Gymnasium's envs and vector envs offer works on ours."""
 
 import gc
-import weakref
 import random
 import sys
+import weakref
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import lag, FUEL_CELL, plain, random_actions, trace
+from support import FUEL_CELL, lag, plain, random_actions, trace
 
-from rg_gym import profiles, rollout
-from rg_gym.envs import FuelCellAirPathEnv, PlantVectorEnv
+from rg_gym import Uniform, profiles, rollout
+from rg_gym.envs import FuelCellAirPathEnv, PlantEnv, PlantVectorEnv
 from rg_gym.wrappers import GovernAction, HoldAction, vector
 
 
@@ -172,8 +172,8 @@ def test_a_profile_out_of_range_gets_the_advice_that_fits(demands, advice):
 
 
 def test_a_dropped_plant_is_not_kept_for_its_undisturbed_twin():
-    plant = lag(disturbance=rg_gym.Uniform([0.01]))
-    first, second = (rg_gym.envs.PlantEnv(plant, disturbance=False) for _ in range(2))
+    plant = lag(disturbance=Uniform([0.01]))
+    first, second = (PlantEnv(plant, disturbance=False) for _ in range(2))
     assert first.plant is second.plant
     kept = [weakref.ref(plant), weakref.ref(first.plant)]
     del plant, first, second
