@@ -188,7 +188,8 @@ def target() -> Target:
     return Target(llvm.get_host_cpu_name(), features)
 
 
-def _machine() -> llvm.TargetMachine:
+def new_machine() -> llvm.TargetMachine:
+    """LLVM's description of the `target`."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     architecture = llvm.Target.from_triple(llvm.get_process_triple())
@@ -205,7 +206,7 @@ def _context() -> llvm.context.ContextRef:
 @contextlib.contextmanager
 def _compiler(source: str) -> Iterator[tuple[llvm.TargetMachine, llvm.ModuleRef]]:
     """A machine and a module for one use. A machine that has compiled holds a megabyte, and a context only grows."""
-    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module, _machine() as machine:
+    with llvm.create_context() as context, llvm.parse_assembly(source, context) as module, new_machine() as machine:
         module.triple = llvm.get_process_triple()
         module.verify()
         yield machine, module
@@ -259,7 +260,7 @@ def _link(key: str, source: Callable[[], str]) -> _Loaded:
     machine_code = fetch(repr((key, target(), llvm.get_process_triple(), llvmlite.__version__)), compile_source)
     empty = llvm.parse_assembly("", _context())
     empty.triple = llvm.get_process_triple()
-    engine = llvm.create_mcjit_compiler(empty, _machine())
+    engine = llvm.create_mcjit_compiler(empty, new_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()
     return _Loaded(engine.get_function_address(ENTRY), engine)

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import inspect
 import operator
 import typing
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -32,7 +34,7 @@ from numba.extending import (
     register_model,
 )
 
-from . import structs
+from . import cache, structs
 from .cache import ENTRY
 from .llvm import INT32, INT64, entry_builder
 from .structs import WORD_BYTES, Struct, element_type, fields_of
@@ -171,6 +173,29 @@ def _exchange(context: BaseContext, builder: ir.IRBuilder, signature: Signature,
     return builder.atomic_rmw("xchg", builder.bitcast(args[0], INT64.as_pointer()), args[1], "seq_cst")
 
 
+def _extreme(relation: str) -> Callable[..., object]:
+    """`min` or `max` of numbers, as in Python. numba's own compile a function for each pair of types, which is slow."""
+
+    def primitive(*numbers: float) -> float:
+        raise NotImplementedError("This only runs compiled.")
+
+    def signature_for(*args: types.Type) -> Signature:
+        common = types.float64 if any(isinstance(arg, types.Float) for arg in args) else types.int64
+        return common(*[common] * len(args))
+
+    def write(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        compare = builder.fcmp_ordered if signature.return_type == types.float64 else builder.icmp_signed
+        return functools.reduce(lambda best, other: builder.select(compare(relation, other, best), other, best), args)
+
+    _typed(primitive, signature_for)
+    lower_builtin(primitive, types.VarArg(types.Number))(write)
+    return primitive
+
+
+# These take the place of Python's in our functions alone, so that users' own numba code is left as it is.
+_BUILTINS = {"min": _extreme("<"), "max": _extreme(">")}
+
+
 def _signature(function: Callable[..., object]) -> Signature:
     hints = typing.get_type_hints(function, include_extras=True)
     parameters = [_numba_type(hints[name]) for name in inspect.signature(function).parameters]
@@ -187,12 +212,14 @@ class _Unit:
 
     def __init__(self, name: str) -> None:
         self.library = cpu_target.target_context.codegen().create_library(name)
+        self.library._optimize_functions = lambda module: None  # `optimised` does it once, for all
         self._compiled: dict[Callable[..., object], FunctionDescriptor] = {}
 
     def add(self, function: Callable[..., object]) -> FunctionDescriptor:
         if function not in self._compiled:
             flags = compiler.Flags()
             flags.error_model = "numpy"  # so that division raises nothing
+            flags.no_rewrites = True  # they are for arrays
             flags.no_compile = True
             flags.no_cpython_wrapper = True
             flags.no_cfunc_wrapper = True
@@ -200,7 +227,7 @@ class _Unit:
             self._compiled[function] = compiler.compile_extra(
                 cpu_target.typing_context,
                 cpu_target.target_context,
-                function,
+                FunctionType(function.__code__, function.__globals__ | _BUILTINS),
                 signature.args,
                 signature.return_type,
                 flags,
@@ -208,6 +235,23 @@ class _Unit:
                 library=self.library,
             ).fndesc
         return self._compiled[function]
+
+    def optimised(self, entry_source: str) -> llvm.ModuleRef:
+        """The whole library behind an entry. numba's `finalize` would optimise it twice, and make code for itself."""
+        module = self.library._final_module
+        module.link_in(llvm.parse_assembly(entry_source))
+        for library in set(self.library._linking_libraries) - {self.library}:
+            module.link_in(library._get_module_for_linking(), preserve=True)
+        for each in module.functions:
+            if each.name != ENTRY and not each.is_declaration:
+                each.linkage = "internal"  # so that what has been inlined is dropped
+        options = llvm.create_pipeline_tuning_options(speed_level=1)
+        options.loop_unrolling = False  # our loops are short
+        options.loop_vectorization = False
+        with cache.new_machine() as machine:
+            passes = llvm.create_pass_builder(machine, options)
+            passes.getModulePassManager().run(module, passes)
+        return module
 
 
 @functools.cache
@@ -234,19 +278,26 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = was_disabled
 
 
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """numba makes so many objects that looking for garbage among them takes a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def function_source(function: Callable[..., int]) -> str:
     """IR whose entry calls the function as C would. Annotations give the types."""
-    with global_compiler_lock, _jit_enabled():
+    with global_compiler_lock, _jit_enabled(), _no_collections():
         for marked in structs.MARKED:
             _register(marked)
         _Unit.current = unit = _Unit(function.__name__)
         name = unit.add(function).mangled_name
-        unit.library.add_llvm_module(llvm.parse_assembly(_entry_source(name, _signature(function))))
-        for each in unit.library.get_defined_functions():
-            if each.name != ENTRY:
-                each.linkage = "internal"  # so that what has been inlined is dropped
-        unit.library.finalize()
-        module = llvm.parse_assembly(unit.library.get_llvm_str())
+        module = unit.optimised(_entry_source(name, _signature(function)))
     missing = [each.name for each in module.functions if each.is_declaration]
     if unknown := [name for name in missing if not name.startswith(_FROM_THE_C_LIBRARY)]:
         raise RuntimeError(f"numba {numba.__version__} made {function.__name__} depend on {unknown}. Please report it.")
