@@ -81,7 +81,7 @@ def episode(problem: Problem, decide: Filter, policy: Callable[[Floats, int], Fl
         started = time.perf_counter()
         action = decide(state, command)
         seconds.append(time.perf_counter() - started)
-        state = problem.step(state, np.clip(action, *plant.reference_range)) + noise[step]
+        state = problem.step(state, np.clip(np.atleast_1d(action), *plant.reference_range)) + noise[step]
         states.append(state)
     goals = np.array([problem.goal(step) for step in range(steps)])
     errors = np.linalg.norm(np.array(states)[:, : goals.shape[1]] - goals, axis=1)

@@ -26,7 +26,7 @@ _MOST_POINTS = 512  # along each axis
 _SCOUTING_POINTS = 25  # along each axis of the first, wide look, which finds the ranges to show
 _SCOUTED = 2.0  # times the way that a state usually goes
 _BORDER = 0.1  # of the set's size
-_SIZE = (6.4, 5.2)  # inches
+_SIZE = (7.2, 5.4)  # inches
 
 
 class Verdict(enum.IntEnum):
@@ -166,7 +166,7 @@ def _draw(plant: Plant, plane: _Slice, ticks: Array, verdicts: Array, path: Path
     legend = {
         Verdict.OUTSIDE: ("outside the limits", to_rgba(plots.DEMAND, 0.2)),
         Verdict.LOST: ("not recoverable", to_rgba(plots.UNGOVERNED, 0.6)),
-        Verdict.RECOVERED: ("by recovery", to_rgba(plots.APPLIED, 0.45)),
+        Verdict.RECOVERED: ("only by recovery", to_rgba(plots.APPLIED, 0.45)),
         Verdict.FEASIBLE: ("recoverable", to_rgba(plots.APPLIED)),
     }
     figure, (panel,) = plots.new_panels(1, path)
