@@ -10,9 +10,9 @@ import numpy as np
 from ..backends.choose import Choice, Request, choose_backend, compiling, fall_back
 from ..backends.interface import Backend, BackendError, Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
-from ..checks import Array
+from ..checks import Array, Plain
 from .numpy_search import NumpySearch
-from .problem import DecisionInputs, Decisions, Problem
+from .problem import Decision, DecisionInputs, Decisions, Problem
 from .search.workspace import Workspace
 
 _GOVERNOR_STREAM = 0x52475F47  # "RG_G": keeps its stream apart from any other generator given the same seed
@@ -90,6 +90,22 @@ class Engine:
             except BackendError as error:
                 self._fall_back(error)
         return self._decide_in_numpy(DecisionInputs(states, previous, desired, measured, keys), scenarios)
+
+    def decide_one(self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int) -> Decision | None:
+        """A quick way to a single decision. None if no compiled search is ready for it, and then `decide` must do."""
+        try:
+            workspace = self._idle.pop()
+        except IndexError:
+            return None
+        if workspace.backend is not self._chosen.backend:
+            return None
+        try:
+            decision = workspace.decide_one(state, previous, desired, measured, key)
+        except BackendError as error:
+            self._fall_back(error)
+            return None
+        self._idle.append(workspace)
+        return decision
 
     def feasibility(self, inputs: DecisionInputs, scenarios: Array | None) -> Array:
         """The paper's P for the first row."""

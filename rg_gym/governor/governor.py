@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
@@ -116,6 +117,9 @@ class ReferenceGovernor:
             >>> ReferenceGovernor(plant, seed=0).decide(plant.nominal_state, 200.0, 201.0)
             Decision(reference=201.0, kappa=1.0, feasible=True, recovered=False)
         """
+        if scenarios is None and (decision := self._decide_quickly(state, previous, desired, measured)):
+            self._key = (self._key + 1) % 2**64
+            return decision
         inputs = self._checked(state, previous, desired, measured)
         found = self._engine.decide(*inputs, self._checked_scenarios(scenarios))
         self._key = (self._key + 1) % 2**64
@@ -162,11 +166,23 @@ class ReferenceGovernor:
         inputs = self._checked(state, previous, desired, measured)
         return self._engine.feasibility(inputs, self._checked_scenarios(scenarios))
 
+    def _decide_quickly(self, state: Any, previous: Any, desired: Any, measured: object) -> Decision | None:
+        """The decision, if the input is what a control loop passes, and so needs no conversion."""
+        model = self._model
+        size = model.n_references
+        if _is_ready(state, model.n_states) and _is_ready(previous, size) and _is_ready(desired, size):
+            return self._engine.decide_one(state, previous, desired, self._checked_signals(measured), self._key)
+        return None
+
+    def _checked_signals(self, measured: object) -> Array:
+        model = self._model
+        if model.measured or measured is not None:
+            return checked_values(model.measured, measured)
+        return model.nominal.measured
+
     def _checked(self, state: object, previous: object, desired: object, measured: object) -> DecisionInputs:
         model = self._model
-        values = model.nominal.measured
-        if model.measured or measured is not None:
-            values = checked_values(model.measured, measured)
+        values = self._checked_signals(measured)
         return DecisionInputs(
             states=checked_state("state", state, self._state_names)[None],
             previous=checks.finite("previous", previous, (model.n_references,))[None],
@@ -192,6 +208,13 @@ class ReferenceGovernor:
 
 if ReferenceGovernor.__doc__:  # python -OO drops it
     ReferenceGovernor.__doc__ += "\n" + textwrap.indent(describe_settings(), "    ")
+
+
+def _is_ready(value: object, size: int) -> bool:
+    """Whether it is a finite float64 vector of this size, or a float that stands for one."""
+    if type(value) is np.ndarray:
+        return value.dtype == np.float64 and value.shape == (size,) and math.isfinite(sum(value.tolist()))
+    return size == 1 and isinstance(value, float) and math.isfinite(value)
 
 
 def checked_state(label: str, state: object, names: Sequence[str], rows: tuple[int, ...] = ()) -> Array:

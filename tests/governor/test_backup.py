@@ -140,3 +140,15 @@ def test_the_turning_point_counts_between_samples():
         rg_gym.ReferenceGovernor(mass(**arguments), backend="numpy")
     plant = mass(**arguments, between_samples=True)
     assert (plant.dt / plant.substeps) ** 2 / 8 < 0.005
+
+
+def test_arrays_and_lists_get_the_same_decisions_and_the_same_errors(wall):
+    """Arrays of float64 take a shorter way than other input."""
+    for speed in (0.5, 1.3, 1.5):
+        assert wall.decide([0.0, speed], [0], 1) == wall.decide(np.array([0.0, speed]), np.zeros(1), 1.0)
+    with pytest.raises(ValueError, match="state must be finite"):
+        wall.decide(np.array([np.inf, -np.inf]), 0.0, 1.0)
+    with pytest.raises(ValueError, match="desired must be finite"):
+        wall.decide(np.zeros(2), 0.0, np.nan)
+    with pytest.raises(ValueError, match="state must have shape"):
+        wall.decide(np.zeros(1), 0.0, 1.0)

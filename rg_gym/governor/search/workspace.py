@@ -9,11 +9,11 @@ import numpy as np
 from ...backends.cpu import NOISE_FREE_LANES, noise_free_block, useful_threads
 from ...backends.interface import Backend, Capacity, DeferringEvaluator, Ensemble, ScenarioQuery
 from ...backends.prediction import NoiseFreeVariant, variant_records
-from ...checks import Array
+from ...checks import Array, Plain, plain
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
 from ...codegen.structs import ABSENT
-from ..problem import ActionGrid, Decisions, Problem
+from ..problem import ActionGrid, Decision, Decisions, Problem
 from ..settings import (
     BACK_OFFS,
     EXTRA_HALVINGS,
@@ -84,7 +84,29 @@ class Workspace:
         self._keys[:count] = keys
         if measured.size:
             batch.measured[:count] = measured
+        self._search_rows(count)
+        references, kappa, feasible, recovered = self._found
+        return Decisions(
+            references[:count].copy(),
+            kappa[:count].copy(),
+            feasible[:count].copy(),
+            recovered[:count].copy(),
+        )
 
+    def decide_one(self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int) -> Decision:
+        """`decide` for one row. It makes no arrays, which for a small plant take longer than the search."""
+        batch = self._batch
+        batch.states[0] = state
+        batch.previous[0] = previous
+        batch.desired[0] = desired
+        self._keys[0] = key
+        if measured.size:
+            batch.measured[0] = measured
+        self._search_rows(1)
+        references, kappa, feasible, recovered = self._found
+        return Decision(plain(references[0]), kappa.item(0), feasible.item(0), recovered.item(0))
+
+    def _search_rows(self, count: int) -> None:
         evaluator = self._evaluator
         try:
             evaluator.open()
@@ -95,13 +117,6 @@ class Workspace:
                 self._finish_deferred(self._deferring)
         finally:
             evaluator.close()
-        references, kappa, feasible, recovered = self._found
-        return Decisions(
-            references[:count].copy(),
-            kappa[:count].copy(),
-            feasible[:count].copy(),
-            recovered[:count].copy(),
-        )
 
     def _finish_deferred(self, evaluator: DeferringEvaluator) -> None:
         """Search again those envs for which the back end guessed wrong, until none is left."""
