@@ -61,7 +61,11 @@ class NumpySearch:
         if not was_searched and self._may_fall_back():
             return Decision(previous, float(is_reached), feasible=True, recovered=False)
         if self._settings.recovery:
-            return self._recover(desired)
+            decision = self._recover(desired)
+            if decision.recovered and self._problem.certifies_fallback and self._fallback_returns():
+                kappa = float(np.array_equal(decision.reference, desired))
+                return Decision(decision.reference, kappa, feasible=True, recovered=False)
+            return decision
         return Decision(previous, 0.0, feasible=False, recovered=False)
 
     def _move(self, desired: Array) -> Decision | None:
@@ -92,6 +96,12 @@ class NumpySearch:
         if self._problem.checks_fallback and not self._keeps_reserve(reference, self._horizon)[0]:
             return False
         return bool(self._passes_scenarios(reference, self._horizon)[0])
+
+    def _fallback_returns(self) -> bool:
+        """Whether the backup's own action passes the scenarios and comes to rest, although it lacks the reserve."""
+        reference = self.previous[None]
+        ends = self._backend.noise_free(self._problem.reserve, self._initial, self._horizon, reference).ends
+        return bool(self._by_scenario(reference, self._horizon).all() and self._settles(ends[:, :1])[0])
 
     # The tests.
 

@@ -54,7 +54,7 @@ class Decision(NamedTuple):
         reference: The reference to apply: a float, or an array if the plant has several.
         kappa: How far it lies from the previous reference (0) toward the desired one (1). Several
             references may each have gone on beyond this common κ. 0 if not `feasible`.
-        feasible: Some κ passed every check.
+        feasible: Some κ passed every check. Under a backup, the reference may lie to the side of that line.
         recovered: No κ passed, but another reference did. If neither is true, the reference is not certified.
 
     Examples:
@@ -166,6 +166,14 @@ class Problem:
         if self.settings.reserve == "worst" and self.reserve.variants.n_pushed:
             return True
         return bool(self.settings.reserve) and self.analysis.plan.has_feedback
+
+    @property
+    def certifies_fallback(self) -> bool:
+        """Whether a decision is feasible if the backup's action passes the scenarios alone, as it is with a hold.
+
+        Recovery still chooses the action then, since it may find one that wins the reserve back sooner.
+        """
+        return self.analysis.plan.has_feedback and bool(self.settings.reserve) and self.model.actions is None
 
     @property
     def last_pushes(self) -> Array:

@@ -40,10 +40,10 @@ def test_a_safe_command_passes_unchanged(wall):
 
 @pytest.mark.parametrize("position", [-0.5, 0.0, 0.6])
 def test_the_feasible_states_end_at_the_braking_parabola(wall, position):
-    braking = AUTHORITY - NOISE / DT
-    fastest = np.sqrt(2 * braking * (1 - position))
-    assert wall.decide([position, 0.98 * fastest], 0.0, 1.0).feasible
-    assert not wall.decide([position, 1.02 * fastest], 0.0, 1.0).feasible
+    with_reserve, at_most = np.sqrt(2 * np.array([AUTHORITY - NOISE / DT, 1.0]) * (1 - position))
+    assert wall.decide([position, 0.98 * with_reserve], 0.0, 1.0).kappa > 0
+    assert wall.decide([position, 1.01 * with_reserve], 0.0, 1.0) == (-1.0, 0.0, True, False)
+    assert wall.decide([position, 1.001 * at_most], 0.0, 1.0)[2:] == (False, False)
 
 
 def test_a_move_ends_on_the_braking_parabola(wall):
@@ -115,8 +115,8 @@ def test_both_searches_agree_under_every_kind_of_uncertainty():
         state_error=rg_gym.Uniform([0.002, 0.002]),
         backup=lambda x, p: [-3 * x[0] - 3 * x[1] - p["wind"]],
     )
-    states = np.column_stack([np.full(6, 0.2), np.linspace(0.5, 1.25, 6)])
-    assert_alike(plant, states, np.ones((6, 1)), wind=0.05)
+    states = np.column_stack([np.full(7, 0.2), [0.5, 0.8, 0.95, 1.05, 1.1, 1.13, 1.25]])
+    assert_alike(plant, states, np.ones((7, 1)), wind=0.05)
 
 
 def test_a_backup_that_creeps_is_warned_of_and_does_not_freeze_the_plant():

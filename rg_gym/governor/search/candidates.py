@@ -40,6 +40,7 @@ class SearchConstants(Struct):
     holds: int
     has_feedback: int
     checks_fallback: int
+    certifies_fallback: int
     plan: int  # the address of the plan's law, if it does not hold
 
     horizon: int

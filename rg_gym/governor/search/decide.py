@@ -22,7 +22,7 @@ from .candidates import (
     plan_from,
     snapped,
 )
-from .recover import recover
+from .recover import fallback_returns, recover
 from .sideways import step_aside
 
 
@@ -40,9 +40,15 @@ def decide_batch(batch: Batch, search: Search, count: int) -> int:
         if not load(search.interrupts.interrupted):  # after Ctrl-C the queue is still emptied, so that no thread waits
             _begin(batch, search, env)
             is_feasible = _move_or_hold(search)
+            is_recovered = not is_feasible and search.constants.recovers != 0 and recover(search)
+            if is_recovered and search.constants.certifies_fallback and fallback_returns(search):
+                is_feasible = True
+                search.common_kappa = 1.0
+                for axis in range(search.constants.n_references):
+                    search.common_kappa *= search.choice[axis] == search.desired[axis]
             batch.kappa[env] = search.common_kappa if is_feasible else 0.0
             batch.feasible[env] = is_feasible
-            batch.recovered[env] = not is_feasible and search.constants.recovers != 0 and recover(search)
+            batch.recovered[env] = is_recovered and not is_feasible
         fetch_add(batch.work.unfinished, -1)
     if count:
         wait(batch.work, search.interrupts)

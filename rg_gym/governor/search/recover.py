@@ -49,6 +49,14 @@ def recover(search: Search) -> bool:
 
 
 @compiled
+def fallback_returns(search: Search) -> bool:
+    """Whether the backup's own action passes the scenarios and comes to rest, although it lacks the reserve."""
+    copy(search.previous, search.query.references, search.constants.n_references)
+    list_admissible(search, 1)
+    return ask_scenarios(search, search.constants.horizon, NO_LEVEL) >= 0 and _comes_to_rest(search, 0)
+
+
+@compiled
 def _comes_to_rest(search: Search, row: int) -> bool:
     """A backup that keeps the limits for one horizon may be losing the plant slowly."""
     query = search.query

@@ -174,7 +174,7 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
     return Capacity(
         n_envs=n_envs,
         n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2, aside),
-        n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model)) + 3,
+        n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model)) + 4,
         has_levels=settings.method == "bisection" and not settings.reserve,
     )
 
@@ -193,6 +193,7 @@ def _constants(problem: Problem) -> SearchConstants:
         n_measured=len(model.measured),
         n_parameters=len(model.parameters),
         holds=plan.holds,
+        certifies_fallback=problem.certifies_fallback,
         checks_fallback=problem.checks_fallback,
         has_feedback=plan.has_feedback,
         plan=0 if plan.holds else compile_rowwise(plan.law),
