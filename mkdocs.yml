@@ -20,6 +20,7 @@ nav:
       - Differences from the paper: paper.md
   - Guides:
       - Writing a plant: own-plant.md
+      - Raw actions and unstable plants: backup.md
       - Checking a plant: stress.md
       - The envs: envs.md
       - Training: training.md
