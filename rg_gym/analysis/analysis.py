@@ -79,9 +79,17 @@ class Analysis:
     def plan(self) -> Plan:
         """What follows a candidate in a prediction."""
         plan = self.steady.nominal.plan
-        if plan.holds and self.model.drift.high.any() and self.model.actions is None:
-            return Hold(self.model, drift_gains(self.admissible, self.horizon))
+        model = self.model
+        if plan.holds and model.counters_drift and model.drift.high.any() and model.actions is None:
+            return Hold(model, drift_gains(self.admissible, self.horizon))
         return plan
+
+    @functools.cached_property
+    def without_recovery(self) -> Analysis:
+        """The analysis for a governor that never leaves its fallback unasked, and so cannot follow a drift."""
+        if not self.plan.drift_gains.any():
+            return self
+        return Analysis(dataclasses.replace(self.model, counters_drift=False))
 
     @property
     def admissible(self) -> SteadySet:

@@ -63,6 +63,8 @@ class ReferenceGovernor:
         self._settings = resolve(analysis, preset, settings)
         self._seed = None if seed is None else checks.integer("seed", seed, 0)
         self._key = new_key(self._seed)
+        if not self._settings.recovery:
+            analysis = analysis.without_recovery
         check_backend(analysis, self._settings.backend, self._settings.precision)
         problem = make_problem(analysis, self._settings)  # first, so that a fault of the settings is reported as such
         self._allowance = None

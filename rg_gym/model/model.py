@@ -198,6 +198,7 @@ class Model:
     between_samples: bool = False  # whether the limits must also hold after each substep
     backup: Program | Literal["lqr"] | None = None  # a controller that reads no reference
     actions: Array | None = None  # a row for each reference that can be applied, if not all can
+    counters_drift: bool = True  # whether a prediction may count on later decisions to follow a measured signal
 
     def __deepcopy__(self, memo: object) -> Model:
         return self

@@ -113,8 +113,23 @@ def test_a_measured_load_shifts_the_steady_state(backend):
 @every_backend
 @pytest.mark.parametrize(("rate", "lowest_cap"), [(0.01, 1.2 - 20 * 0.01), (0.1, 0.5)])
 def test_a_rate_is_covered_over_the_horizon_and_within_the_range(backend, rate, lowest_cap):
-    decision = ReferenceGovernor(capped(rate), backend=backend).decide([0.0], 0.0, 2.0, measured={"cap": 1.2})
+    """Without recovery the reference cannot follow the cap, so it must suit the lowest one in sight."""
+    governor = ReferenceGovernor(capped(rate), backend=backend, recovery=False)
+    decision = governor.decide([0.0], 0.0, 2.0, measured={"cap": 1.2})
     assert decision.reference == pytest.approx(lowest_cap - 0.001, abs=2.5e-3)
+
+
+@pytest.mark.parametrize(("rate", "settings"), [(0.01, {}), (0.1, {}), (0.1, {"recovery": False})])
+def test_a_cap_that_falls_at_its_rate_is_kept(rate, settings):
+    plant = capped(rate)
+    governor = ReferenceGovernor(plant, backend="numpy", seed=0, **settings)
+    state, reference = np.zeros(1), 0.0
+    for cap in np.clip(1.2 - rate * np.arange(-10, 80), 0.5, 1.2):
+        assert state.item() <= cap
+        decision = governor.decide(state, reference, 2.0, measured={"cap": cap})
+        assert decision.feasible or decision.recovered or not governor.settings.recovery
+        reference = decision.reference
+        state = plant.step(state, reference, measured={"cap": cap})
 
 
 def test_a_new_value_compiles_nothing():
