@@ -48,10 +48,10 @@ def test_a_horizon_that_ends_before_an_integrator_stops_is_warned_of():
         rg_gym.ReferenceGovernor(cart(20.0, horizon=25), backend="numpy")
 
 
-def test_a_parameter_that_can_slow_the_plant_beyond_its_horizon_is_warned_of():
+def test_the_horizon_covers_the_first_peak_at_the_slowest_value_of_a_parameter():
     plant = swing(4.0, rg_gym.Uniform(3.7), lambda w: 0.6 * w)
-    with pytest.warns(UserWarning, match="slowest values of its uncertain parameters"):
-        rg_gym.ReferenceGovernor(plant, backend="numpy")
+    first_peak = np.pi / (0.3 * np.sqrt(1 - 0.3**2))  # at a frequency of 0.3 and a damping ratio of 0.3
+    assert plant.horizon * plant.dt > first_peak
 
 
 def test_substeps_suit_the_fastest_value_of_a_parameter():

@@ -43,7 +43,8 @@ def test_an_env(capsys):
 
 def test_a_violation_gives_status_1_and_names_a_flag(file, capsys):
     picture = file.parent / "new" / "worst.png"
-    assert main(["check", f"{file}:make", "--steps", "3000", "--horizon", "3", "--plot", str(picture)]) == 1
+    too_short = ["--horizon", "3", "--reserve", "0"]
+    assert main(["check", f"{file}:make", "--steps", "3000", *too_short, "--plot", str(picture)]) == 1
     words = " ".join(capsys.readouterr().out.split())
     assert "FAILED" in words
     assert "Set --horizon " in words

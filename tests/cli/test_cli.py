@@ -19,7 +19,7 @@ def test_run_compares_and_saves_the_figure(capsys):
     rows = {name: cells for name, *cells in (re.split("  +", line.strip()) for line in out.splitlines())}
     assert rows["violations"][0] == "0" != rows["violations"][1]
     assert {"worst margin: oer", "tracking error, RMS", "decision time, p50 (ms)"} <= rows.keys()
-    assert "100%" in err
+    assert "governed: 1/1 episodes" in err
     assert Path("rg-gym-run/figure.png").read_bytes().startswith(b"\x89PNG")
     assert Rollout.load("rg-gym-run/governed-0.npz").steps == 3000
 

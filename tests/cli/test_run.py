@@ -50,7 +50,7 @@ def test_the_columns_and_keys_of_the_first_release_stay():
         *("episodes", "steps", "violations", "violation_bound", "mean_return", "tracking_error", "worst_margins"),
         *("intervention_rate", "infeasible_steps", "uncertified_steps", "diverged", "decision_ms"),
     }
-    assert report.keys() == metrics | {"ungoverned", "seed", "backend", "settings", "figure"}
+    assert report.keys() >= metrics | {"ungoverned", "seed", "backend", "settings", "figure"}
     assert report["ungoverned"].keys() >= metrics
 
 

@@ -28,7 +28,7 @@ def slow(**changes):
     ("noise", "reserve", "expected"),
     [
         (Uniform([0.01]), "worst", 0.01 / 0.1),
-        (Uniform([0.01]), 5, 5 * 0.01 / np.sqrt(3) / np.sqrt(1 - 0.81)),
+        (Gaussian([0.01]), 5, 5 * 0.01 / np.sqrt(1 - 0.81)),
         (Uniform([0.01]), 20, 0.01 / 0.1),  # no more than the worst case
         (Gaussian([0.01]), 20, 20 * 0.01 / np.sqrt(1 - 0.81)),  # which has none
         (Recorded([0.0, 0.01]), 4, 0.005 / 0.1 + 4 * 0.005 / np.sqrt(1 - 0.81)),  # its mean counts in full
@@ -37,6 +37,21 @@ def slow(**changes):
 def test_the_reserve_of_a_first_order_lag(noise, reserve, expected, backend):
     reference = highest(slow(disturbance=noise), reserve=reserve, backend=backend)
     assert reference == pytest.approx(1 - expected - CLEARANCE, abs=2e-4)
+
+
+@pytest.mark.parametrize("deviations", [4, 5])
+def test_uniform_noise_exceeds_its_reserve_as_rarely_as_is_stated(deviations):
+    """Against the exact distribution of the summed noise, by convolution."""
+    cell = 1e-5
+    density = np.ones(1)
+    for width in 0.01 * 0.9 ** np.arange(60):
+        cells = 2 * round(width / cell) + 1
+        density = np.convolve(density, np.full(cells, 1 / cells))
+    values = cell * (np.arange(len(density)) - len(density) // 2)
+
+    reserve = 1 - CLEARANCE - highest(slow(disturbance=Uniform([0.01])), reserve=deviations, backend="numpy")
+    stated = np.exp(-(deviations**2) / 2)
+    assert stated / 100 < density[values > reserve].sum() <= stated
 
 
 @pytest.mark.parametrize("method", ["grid", "bisection"])

@@ -37,7 +37,7 @@ def test_a_pass_is_said_and_comes_close_to_a_limit():
 
 def test_the_counts_are_those_of_the_episodes():
     plant = pendulum()
-    report, runs = stress(plant, horizon=3), episodes(plant, 4000, horizon=3)
+    report, runs = stress(plant, horizon=3, reserve=0), episodes(plant, 4000, horizon=3, reserve=0)
     angles = [np.abs(run.state[:, 0]) for run in runs]
     assert report.violations == sum((np.maximum(each[:-1], each[1:]) > 0.6).sum() for each in angles) > 0
     errors = np.concatenate([run.reference - run.desired for run in runs])
@@ -50,7 +50,7 @@ def test_the_counts_are_those_of_the_episodes():
 @pytest.mark.parametrize(
     ("plant", "settings", "name"),
     [
-        (pendulum, {"horizon": 3}, "horizon"),
+        (pendulum, {"horizon": 3, "reserve": 0}, "horizon"),
         (lambda: lag(disturbance=Uniform([0.1])), {"reserve": 0, "vertex_steps": 0, "n_scenarios": 2}, "reserve"),
     ],
 )
