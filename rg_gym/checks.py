@@ -138,6 +138,11 @@ def plain(values: Array) -> Plain:
     return values.item() if values.size == 1 else values.copy()
 
 
+def plain_row(rows: Array) -> Plain:
+    """`plain` for the reference in an only row."""
+    return rows.item() if rows.size == 1 else rows[0].copy()
+
+
 def plain_rows(rows: Array) -> Array:
     """`plain` for a reference in each row."""
     if rows.shape[1] == 1:

@@ -21,7 +21,7 @@ from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, checked_state, serve_envs
-from ..governor.problem import Decisions, Problem
+from ..governor.problem import Decision, Decisions, Problem
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
 from ..model.model import Model, checked_values
@@ -36,6 +36,8 @@ FIXED = ARGUMENTS.union(
     ["preset", "plant", "governor", "action_range", "action_table"],
     ["state", "reference", "measured", "parameters", "outputs", "model_error"],
 )
+
+_KEYS = 2**64  # how many there are
 
 
 class Sensors:
@@ -251,6 +253,21 @@ class Filter:
             moved = decisions.kappa != 1
             decisions.references[moved] = self.scale.references(self.scale.actions(decisions.references[moved]))
         return decisions
+
+    def decide_one(self, point: OperatingPoint, desired: Plain) -> Decision:
+        """`decide` for a single env, with plain numbers, which take less time than arrays."""
+        if not self._rounds_as_action:
+            decision = self._engine.decide_one(
+                point.states, point.references, desired, point.measured, self.keys.item()
+            )
+            if decision is not None:
+                return decision
+        references, kappa, feasible, recovered = self.decide(point, np.array(desired, ndmin=2), self.keys)
+        return Decision(checks.plain_row(references), kappa.item(), feasible.item(), recovered.item())
+
+    def next_key_of_one(self) -> None:
+        """Move a single env on to the scenarios of its next step."""
+        self.keys[0] = (self.keys.item() + 1) % _KEYS
 
     def note_starts(self, rows: Array, point: OperatingPoint) -> None:
         """Find out whether the backup can save the episodes that the envs in `rows` have just begun."""

@@ -20,14 +20,13 @@ from ..definition.plant import Plant
 from ..envs.plant_env import PlantEnv, progress_of, simulation_of
 from ..envs.simulation import Certified, Info, OperatingPoint, Simulation
 from ..governor.governor import ReferenceGovernor
-from ..governor.problem import Decisions
+from ..governor.problem import Decision
 from ..model.errors import Allowance
 from .base import OwnWrapper, five_values, refuse_changers, report_changed
 from .filter import FIXED, Arguments, Filter, Totals, bound_to
 from .scales import ActionRange
 from .truth import TrueOutputs
 
-_ONE = np.ones(1, np.uint64)  # quicker to add than a Python number
 # A single env as a batch of one: its number, and the masks with it and without it.
 _THE_ENV = np.zeros(1, int)
 _ALL = np.ones(1, bool)
@@ -38,7 +37,6 @@ _NONE = np.zeros(1, bool)
 class _Latest:
     """Of the latest decision."""
 
-    desired: Array  # in a row, as the engine takes it
     point: OperatingPoint
     seconds: float = 0.0
 
@@ -127,7 +125,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         self._shape = env.action_space.shape or ()
         self._half_range = checks.plain(self._filter.half_range)
         self._foreign_point: OperatingPoint | None = None
-        self._latest = _Latest(np.zeros((1, self._filter.half_range.size)), OperatingPoint(*np.zeros((3, 1, 0))))
+        self._latest = _Latest(OperatingPoint(*np.zeros((3, 1, 0))))
         self._totals = Totals()
 
     @property
@@ -191,9 +189,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         Returns:
             The governed action, in the same space.
         """
-        own = self._own_point()
-        decisions = self._decide(own, self._desired(action))
-        return self._action_for(checks.plain(decisions.references[0]))
+        return self._action_for(self._decide(self._own_point(), self._desired(action)).reference)
 
     def action_masks(self) -> Array:
         """Ask which `Discrete` actions are safe now, as sb3-contrib's `MaskablePPO` does. Asking changes nothing.
@@ -240,27 +236,25 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         """
         own = self._own_point()
         desired = self._desired(action)
-        decisions = self._decide(own, desired)
-        reference = checks.plain(decisions.references[0])
+        reference, kappa, feasible, recovered = self._decide(own, desired)
         if self._simulation:
             observation, reward, terminated, truncated, info = self._step_ours(self._simulation, reference)
         else:
-            observation, reward, terminated, truncated, info = self._step_foreign(own, decisions.references)
-        self._filter.keys += _ONE
+            observation, reward, terminated, truncated, info = self._step_foreign(own, reference)
+        self._filter.next_key_of_one()
 
         change = reference - desired
         correction = _length(change)
         reward = float(reward)
         if self._penalty:
             reward -= self._penalty * _length(change / self._half_range) ** 2
-        feasible = decisions.feasible.item()
         self._totals.add(correction, feasible)
         if self._truth:
             info = _with_truth(info, self._truth, stepped=_ALL, restarted=_NONE)
-        ours = self._totals.info(desired, decisions.kappa[0], correction > 0, feasible, decisions.recovered.item())
+        ours = self._totals.info(desired, np.float64(kappa), correction > 0, feasible, recovered)
         if (unsafe_starts := self._filter.unsafe_starts) is not None:
             if self._totals.decisions == 1:  # the state may have been set since the reset
-                unsafe_starts[0] = not (feasible or ours["recovered"])
+                unsafe_starts[0] = not (feasible or recovered)
             ours["unsafe_start"] = unsafe_starts.item()
         return observation, reward, terminated, truncated, {**info, **ours}
 
@@ -287,23 +281,22 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         scale = self._filter.scale
         return scale.references(scale.checked_one(action, self._shape))
 
-    def _decide(self, own: OperatingPoint, desired: Plain) -> Decisions:
+    def _decide(self, own: OperatingPoint, desired: Plain) -> Decision:
         latest = self._latest
-        point = self._filter.sensors.read_one(own)
-        latest.desired[0] = desired
-        latest.point = point
+        latest.point = self._filter.sensors.read_one(own)
         started = time.perf_counter()
-        decisions = self._filter.decide(point, latest.desired, self._filter.keys)
+        decision = self._filter.decide_one(latest.point, desired)
         latest.seconds = time.perf_counter() - started
-        return decisions
+        return decision
 
     def _action_for(self, reference: Plain) -> Array:
         scale = self._filter.scale
         action = np.array(scale.actions(reference), scale.dtype).reshape(self._shape)
         return action[()] if scale.dtype.kind == "i" else action  # envs use a discrete action as a key
 
-    def _step_foreign(self, own: OperatingPoint, references: Array) -> tuple[Any, Any, bool, bool, Info]:
+    def _step_foreign(self, own: OperatingPoint, reference: Plain) -> tuple[Any, Any, bool, bool, Info]:
         """Step someone else's env, whose last reference only this wrapper remembers."""
+        references = np.array(reference, ndmin=2)
         if self._filter.mismatch:  # first, since its warning may be an error
             self._filter.mismatch.add(_THE_ENV, self._latest.point, references)
         result = five_values(self.env.step(self._action_for(references[0])))
@@ -322,7 +315,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
             simulation.starter.rule = None
             simulation.certified = None
         taken = int(simulation.steps.item() - steps_before)
-        received = checks.plain(simulation.references[0])
+        received = checks.plain_row(simulation.references)
         if taken > 1 or (taken == 1 and _length(received - reference)):
             report_changed(self.env, reference, f"{taken} at {received}")
         return result
