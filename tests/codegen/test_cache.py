@@ -14,6 +14,12 @@ DECIDE = """
     import rg_gym, support
     print(rg_gym.ReferenceGovernor(support.pendulum(), seed=0).decide([0.0, 0.0], 0.0, 0.9).reference)
 """
+# The kernel and the scan, without the search, which takes most of the time to compile.
+PREDICT = """
+    import rg_gym, support
+    governor = rg_gym.ReferenceGovernor(support.pendulum(), preset="paper", horizon=60, n_scenarios=16, seed=0)
+    print(governor.feasibility([0.0, 0.0], 0.0, 0.6).sum())
+"""
 
 
 def files(folder):
@@ -22,40 +28,41 @@ def files(folder):
 
 def test_the_life_of_a_cache(tmp_path):
     with ThreadPoolExecutor() as pool:
-        (answer,) = set(pool.map(lambda _: python(DECIDE, RG_GYM_CACHE_DIR=tmp_path), range(3)))
+        (answer,) = set(pool.map(lambda _: python(PREDICT, RG_GYM_CACHE_DIR=tmp_path), range(3)))
     before = files(tmp_path)
     assert {path.suffix for path in before} == {".bin"}
 
-    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert python(PREDICT, RG_GYM_CACHE_DIR=tmp_path) == answer
     assert files(tmp_path) == before
 
     sizes = {path: path.stat().st_size for path in before}
     for path, size in sizes.items():
         path.write_bytes(path.read_bytes()[: size // 2])
-    assert python(DECIDE, RG_GYM_CACHE_DIR=tmp_path) == answer
-    assert all(path.stat().st_size == size for path, size in sizes.items() if path.suffix == ".bin")
+    assert python(PREDICT, RG_GYM_CACHE_DIR=tmp_path) == answer
+    assert all(path.stat().st_size == size for path, size in sizes.items())
 
 
-def test_it_compiles_where_the_user_has_turned_numbas_jit_off(tmp_path):
-    code = DECIDE + "    import numba; assert numba.config.DISABLE_JIT"
-    assert python(code, RG_GYM_CACHE_DIR=tmp_path, NUMBA_DISABLE_JIT=1) == python(DECIDE)
+def test_a_filled_cache_needs_no_numba():
+    python(DECIDE)
+    python(DECIDE + "    import sys; assert 'numba' not in sys.modules")
 
 
-def test_it_runs_with_nowhere_to_write(tmp_path):
+def test_it_compiles_with_nowhere_to_write_and_with_numbas_jit_off(tmp_path):
     shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "file").touch()  # nobody can write below a file, not even root
     home, before = tmp_path / "file" / "home", files(tmp_path)
     nowhere = {"HOME": home, "XDG_CACHE_HOME": home, "RG_GYM_CACHE_DIR": None, "PYTHONDONTWRITEBYTECODE": 1}
-    assert python(DECIDE, cwd=tmp_path, **nowhere) == python(DECIDE)
+    code = DECIDE + "    import numba; assert numba.config.DISABLE_JIT"
+    assert python(code, cwd=tmp_path, NUMBA_DISABLE_JIT=1, **nowhere) == python(DECIDE)
     assert files(tmp_path) == before
 
 
 def test_editing_our_own_helpers_changes_the_prediction(tmp_path):
     shutil.copytree(ROOT / "rg_gym", tmp_path / "rg_gym", ignore=shutil.ignore_patterns("__pycache__"))
     folder, helper = tmp_path / "cache", tmp_path / "rg_gym" / "codegen" / "vector_math.py"
-    before = python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder)
-    helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.99 * _wave(x, 0.0),"), "utf-8")
-    assert python(DECIDE, cwd=tmp_path, RG_GYM_CACHE_DIR=folder) != before
+    before = python(PREDICT, cwd=tmp_path, RG_GYM_CACHE_DIR=folder)
+    helper.write_text(helper.read_text("utf-8").replace("x: _wave(x, 0.0),", "x: 0.9 * _wave(x, 0.0),"), "utf-8")
+    assert python(PREDICT, cwd=tmp_path, RG_GYM_CACHE_DIR=folder) != before
 
 
 def test_editing_a_plant_or_a_parameter_changes_the_prediction():

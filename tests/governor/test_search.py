@@ -4,19 +4,24 @@ from support import NOISE, X0, lag, pendulum, transients
 
 import rg_gym
 from rg_gym import Plant, ReferenceGovernor
+from rg_gym.analysis.simulator import simulator_of
 from rg_gym.plants import fuel_cell
 
 
 def closed_loop(governor, start, desired, steps, seed=0):
     """The fuel cell's decisions under its noise, each checked at both ends of its step."""
-    plant, generator, decisions = governor.plant, np.random.default_rng(seed), []
-    state, reference = plant.steady_state(start), start
-    for _ in range(steps):
-        decisions.append(governor.decide(state, reference, desired))
-        before, reference = state, decisions[-1].reference
-        state = plant.step(state, reference) + generator.uniform(-NOISE, NOISE)
-        if governor.settings.vertex_steps:
-            assert np.min(list(plant.margins(np.array([before, state]), reference).values())) >= 0
+    plant = governor.plant
+    simulator = simulator_of(plant._model)  # compiled, since NumPy would take ten times as long as the governor
+    states = [plant.steady_state(start)]
+    references = [start]
+    decisions = []
+    for noise in np.random.default_rng(seed).uniform(-NOISE, NOISE, (steps, 4)):
+        decisions.append(governor.decide(states[-1], references[-1], desired))
+        references.append(decisions[-1].reference)
+        states.append(simulator.step(np.append(states[-1], references[-1])[None])[0] + noise)
+    if governor.settings.vertex_steps:
+        margins = plant.margins(np.array([states[:-1], states[1:]]), np.array(references[1:])[:, None])
+        assert np.min(list(margins.values())) >= 0
     return decisions
 
 
@@ -26,7 +31,7 @@ def test_the_papers_grid_stalls_and_the_default_does_not():
     assert {decision.reference for decision in paper} == {100.0}
     assert closed_loop(ReferenceGovernor(plant, seed=0, reserve=0), 100.0, 300.0, 3000)[-1].reference == 300.0
     # Down here the noise takes nearly all the margin, so keeping the reserve makes the climb slower.
-    assert closed_loop(ReferenceGovernor(plant, seed=0), 100.0, 300.0, 9000)[-1].reference == 300.0
+    assert closed_loop(ReferenceGovernor(plant, seed=0), 100.0, 300.0, 4500)[-1].reference == 300.0
 
 
 def test_a_demand_below_the_steady_range_settles_at_its_edge():
