@@ -116,9 +116,11 @@ def make_vec_env(
         else:
             singles = [_fresh_copy(template) for _ in range(n_envs)]
         envs = _one_by_one(singles, hold, governing, monitoring)
+        advice = "For a reward of your own at full speed, give the env reward=."
+        if not isinstance(template.unwrapped, PlantEnv):
+            advice = "If the model is all that you need, train on PlantEnv(plant), which runs as a batch."
         warnings.warn(
-            f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. "
-            "For a reward of your own at full speed, give the env reward=.",
+            f"A batch would lose {', '.join(lost)}, so the envs are stepped one by one, which is slower. {advice}",
             GovernorWarning,
             stacklevel=2,
         )
