@@ -196,19 +196,7 @@ class Problem:
 
     @functools.cached_property
     def _with_reserve(self) -> SteadySet:
-        """The references whose steady margins cover the reserve that each limit needs where it is nearest."""
-        steady = self.steady
-        model = self.model
-        margins = model.margins(model.points(state=steady.states, reference=steady.references))
-        needed = self.reserve.table.max(axis=1)[self.reserve.grid.nearest(steady.references)]
-        is_near = margins <= np.quantile(margins, _NEAR_LIMIT, axis=0)
-        floor = np.where(is_near, needed, 0.0).max(axis=0) / self.analysis.nominal_margins
-        while (floor > steady.floor).any():
-            try:
-                return self.analysis.steady_set(np.maximum(floor, steady.floor))
-            except ValueError:  # no steady state keeps it, which the user has been warned of: keep as much as can be
-                floor = 0.8 * floor
-        return steady
+        return _keeping_reserve(self.analysis, self.steady, self.reserve)
 
     def explicit(self, scenarios: Array | None) -> Ensemble:
         """The ensemble with these scenarios in place of the sampled ones."""
@@ -233,13 +221,16 @@ def make_problem(
     screens = settings.refinements and not analysis.plan.has_feedback
     screen = max(settings.horizon // 8, _LEAST_SCREEN) if screens else settings.horizon
     steady = _steady_set(analysis, settings, allowance)
+    reserve = _reserve(analysis, settings, allowance)
+    if settings.reserve == "worst" and analysis.plan.holds and isinstance(invariance_bounds(analysis), str):
+        # A plant may still be creeping at the horizon's end, to a steady state that lacks the reserve.
+        steady = _keeping_reserve(analysis, steady, reserve)
     span = Box(*steady.span()) if steady.is_intervals else Box(model.low, model.high)
     nominal = model.nominal_reference
     if grid:
         inward = _INSIDE * (model.high - model.low)
         span = Box(grid.snap(span.low + inward), grid.snap(span.high - inward))
         nominal = grid.snap(nominal)
-    reserve = _reserve(analysis, settings, allowance)
     return Problem(
         analysis=analysis,
         settings=settings,
@@ -248,7 +239,7 @@ def make_problem(
         ensemble=ensemble,
         screen=min(screen, settings.horizon),
         end_check=end_check(analysis, settings.horizon, reserve.variants.n_pushed > 0) if settings.reserve else None,
-        kept_beyond=_kept_beyond(analysis, settings),
+        kept_beyond=_kept_beyond(analysis, settings, reserve),
         span=span,
         nominal=nominal,
         grid=grid,
@@ -288,17 +279,37 @@ def _steady_set(analysis: Analysis, settings: Settings, allowance: Array | None)
         ) from None
 
 
+def _keeping_reserve(analysis: Analysis, steady: SteadySet, reserve: Reserve) -> SteadySet:
+    """Of the `steady` references, those whose margins cover the reserve that each limit needs where it is nearest."""
+    model = analysis.model
+    margins = model.margins(model.points(state=steady.states, reference=steady.references))
+    needed = reserve.table.max(axis=1)[reserve.grid.nearest(steady.references)]
+    is_near = margins <= np.quantile(margins, _NEAR_LIMIT, axis=0)
+    floor = np.where(is_near, needed, 0.0).max(axis=0) / analysis.nominal_margins
+    while (floor > steady.floor).any():
+        try:
+            return analysis.steady_set(np.maximum(floor, steady.floor))
+        except ValueError:  # no steady state keeps it, which the user is warned of: keep as much as can be
+            floor = 0.8 * floor
+    return steady
+
+
 def _request(settings: Settings) -> Request:
     deviations = WORST if isinstance(settings.reserve, str) else settings.reserve
     return Request(deviations, settings.horizon, settings.vertex_steps)
 
 
-def _kept_beyond(analysis: Analysis, settings: Settings) -> Array:
-    """Half the steady margin, so that a prediction can settle. A short horizon leaves noise to cover too."""
-    half_steady = settings.epsilon / 2 * analysis.nominal_margins
+def _kept_beyond(analysis: Analysis, settings: Settings, reserve: Reserve) -> Array:
+    """Half the steady margin, or half the reserve, so that a prediction can settle.
+
+    A short horizon leaves noise to cover too.
+    """
+    half = settings.epsilon / 2 * analysis.nominal_margins
+    if analysis.plan.holds and not reserve.variants.n_pushed:  # a pushed variant has its noise already
+        half = np.maximum(half, reserve.table[:, -1].min(axis=0) / 2)
     if not settings.reserve or (analysis.model.given_horizon is None and settings.horizon >= analysis.horizon):
-        return half_steady
-    return np.maximum(half_steady, reserve_beyond(analysis, _request(settings)))
+        return half
+    return np.maximum(half, reserve_beyond(analysis, _request(settings)))
 
 
 def _reserve(analysis: Analysis, settings: Settings, allowance: Array | None) -> Reserve:

@@ -44,6 +44,11 @@ def test_a_random_plant_of_each_family_is_governed_cleanly(seed):
     assert verdict.outcome == CLEAN, verdict.reason
 
 
+def test_a_plant_that_creeps_on_after_the_horizon_keeps_the_worst_reserve():
+    verdict = judge(1054)
+    assert (verdict.family, verdict.outcome) == ("slow_on_the_way", CLEAN)
+
+
 def late_plant(kind, rng):
     """The transition, the input and the output of a plant whose slowest pole says little of its response."""
     if kind == "lightly damped":
