@@ -1,8 +1,9 @@
 # Each target sets up .venv first. PYTHON chooses the interpreter for it.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test test-all lint bench docs
 
 demo: .venv/has-core
 	$(BIN)/rg-gym run
@@ -11,7 +12,10 @@ bench: .venv/has-core
 	$(BIN)/rg-gym bench
 
 test: .venv/has-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/has-dev
+	$(PYTEST)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -29,7 +33,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/has-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	touch $@ .venv/has-core
 
 .venv/has-docs: pyproject.toml | $(BIN)/pip

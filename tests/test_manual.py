@@ -31,6 +31,10 @@ SCRIPTS = {
     "benchmarks/scaling.py": ("--seconds 0.001 --scenarios 64 --states 4", r"states"),
 }
 
+# These train an agent or time something. One script of each kind stays in the quick run.
+SLOW = {f"examples/{name}.py" for name in ("mujoco_pendulum", "backup_ppo", "train_sac", "penalty")}
+SLOW |= {f"benchmarks/{name}.py" for name in ("stress", "defaults", "scaling")}
+
 
 def skip_without_sb3(code):
     if "sb3" in code and importlib.util.find_spec("stable_baselines3") is None:
@@ -49,7 +53,9 @@ def test_every_script_is_listed():
     assert found == set(SCRIPTS)
 
 
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize(
+    "script", [pytest.param(script, marks=[pytest.mark.slow] if script in SLOW else []) for script in SCRIPTS]
+)
 def test_script(tmp_path, script):
     skip_without_sb3((ROOT / script).read_text("utf-8"))
     skip_without_mujoco(script)

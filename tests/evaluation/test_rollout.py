@@ -45,11 +45,10 @@ def test_steps_inside_a_held_action_are_recorded(wrapper):
     assert env.env is inner
 
 
-@pytest.mark.parametrize("profile", ["paper", "steps", "fc-dlc"])
+@pytest.mark.parametrize("profile", ["paper", "steps", pytest.param("fc-dlc", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("error")
 def test_the_built_in_profiles_run_with_no_violation(profile):
-    scenarios = 16 if profile == "fc-dlc" else 64  # it is forty times as long
-    run = rollout(GovernAction(make(profile=profile), n_scenarios=scenarios), seed=0)
+    run = rollout(GovernAction(make(profile=profile)), seed=0)
     assert (run.steps, run.violations) == (118_100 if profile == "fc-dlc" else 3000, 0)
     assert run.reference[-1] == pytest.approx(run.demand[-1], abs=0.1)
 

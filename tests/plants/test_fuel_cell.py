@@ -45,7 +45,7 @@ def test_step_to_250_amperes(steps, expected):
     assert row(fuel_cell(), state, 250.0) == pytest.approx(expected, rel=5e-9)
 
 
-@pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.parametrize("backend", [pytest.param("numpy", marks=pytest.mark.slow), "cpu"])
 @pytest.mark.parametrize(
     ("start", "previous", "desired", "grid", "bisection"),
     [
@@ -61,8 +61,6 @@ def test_step_to_250_amperes(steps, expected):
 def test_decisions_with_no_disturbance(backend, start, previous, desired, grid, bisection):
     state = X0 if start is None else fuel_cell().steady_state(start)
     for method, kappa in (("grid", grid), ("bisection", bisection)):
-        if (backend, method) == ("numpy", "bisection"):  # eight predictions of 1024 steps, one after the other
-            continue
         governor = rg_gym.ReferenceGovernor(fuel_cell(), preset="paper", method=method, backend=backend)
         decision = governor.decide(state, previous, desired, scenarios=np.zeros((1, 1024, 4)))
         assert (decision.feasible, decision.recovered) == (kappa is not None, False)

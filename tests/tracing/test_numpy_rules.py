@@ -117,7 +117,7 @@ def branches(x, v):
     ],
 )
 def test_an_error_points_at_the_users_line_and_names_what_to_use(dynamics, line, advice):
-    with pytest.raises(ValueError, match=r"test_language\.py\", line \d+") as error:
+    with pytest.raises(ValueError, match=r"test_numpy_rules\.py\", line \d+") as error:
         pendulum(dynamics=dynamics)
     assert line in str(error.value)
     assert advice in str(error.value)

@@ -45,7 +45,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
-@pytest.mark.parametrize("kind", ["gymnasium", pytest.param("sb3", marks=needs_sb3)])
+@pytest.mark.parametrize("kind", ["gymnasium", pytest.param("sb3", marks=[needs_sb3, pytest.mark.slow])])
 def test_workers_run_after_a_threaded_step_and_take_one_core_each(tmp_path, kind, method):
     (tmp_path / "main.py").write_text(f"KIND, METHOD = {kind!r}, {method!r}\n{WORKERS}")
     assert python(tmp_path / "main.py", **dict.fromkeys(THREAD_LIMITS)) == "True 0"
@@ -79,11 +79,11 @@ def test_ctrl_c_stops_a_decision_that_would_take_minutes():
     code = """
         import os, signal, threading, rg_gym
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        signal.alarm(60)  # ends the process, if the interrupt does not get through
         plant = rg_gym.plants.fuel_cell()
         small = rg_gym.ReferenceGovernor(plant, n_scenarios=4096, backend="cpu", threads=2)
         small.decide(plant.nominal_state, 200, 200)
         huge = rg_gym.ReferenceGovernor(plant, n_scenarios=2**20, horizon=2**14, backend="cpu", threads=2)
+        signal.alarm(45)  # ends the process, if the interrupt does not get through
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
             huge.decide(plant.nominal_state, 200, 200)

@@ -14,6 +14,7 @@ def started(env, reference=200.0):
     return env
 
 
+@pytest.mark.slow
 def test_no_hostile_policy_breaks_a_limit():
     ours, paper = (
         rg_gym.stress(rg_gym.plants.fuel_cell(), 12_000, progress=False, **settings)

@@ -133,7 +133,7 @@ def test_coarse_substeps_in_a_fast_state_are_no_mismatch():
             return self.unwrapped.x, 0.0, False, False, {}
 
     plant = spring(step=None, dynamics=lambda x, v: [v[0] - x[0], 10 * (v[0] - x[1])], substeps=1)
-    assert not mismatch_warnings(GovernAction(Exact(simulator()), plant=plant, state=state, backend="numpy"))
+    assert not mismatch_warnings(GovernAction(Exact(simulator()), plant=plant, state=state))
 
 
 def test_a_batch_warns_too():
