@@ -18,6 +18,7 @@ WORST = math.inf  # as a number of standard deviations
 _SLOPES = 1.25 ** np.arange(11)  # the λ of the Chernoff bound, as multiples of the best one for Gaussian noise
 _ANGLES = (np.arange(24) + 0.5) * math.pi / 48  # at which the inversion integral is taken
 _SHARPENED_STEPS = 12
+_SHARPENED_AT_LAST = 512  # steps whose pushes count for the last bound. Leaving some out only weakens it.
 _SHARPENED_PUSHES = 8  # of each step
 _MOST_WINDOWS = 2048  # of a log, of each of the two kinds
 _AT_ONCE = 64  # windows
@@ -69,7 +70,8 @@ def _chernoff(noise: UniformNoise, responses: Array, deviations: float, variance
     least = bounds.min(axis=1)
     if len(early) < len(scaled) - 1:
         best = (bounds[-1].argmin(axis=0), np.arange(len(variance)))
-        least[-1] += np.log(_missing_factors(scaled[:-1, best[0], best[1]])[-1]) / slopes[best]
+        pushes = scaled[: min(_SHARPENED_AT_LAST, len(scaled) - 1), best[0], best[1]]
+        least[-1] += np.log(_missing_factors(pushes)[-1]) / slopes[best]
     # More symmetric noise only widens a tail, so a later step's bound covers the earlier ones too.
     return np.minimum.accumulate(least[::-1], axis=0)[::-1].clip(0)
 

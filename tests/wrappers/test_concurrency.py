@@ -82,7 +82,7 @@ def test_ctrl_c_stops_a_decision_that_would_take_minutes():
         plant = rg_gym.plants.fuel_cell()
         small = rg_gym.ReferenceGovernor(plant, n_scenarios=4096, backend="cpu", threads=2)
         small.decide(plant.nominal_state, 200, 200)
-        huge = rg_gym.ReferenceGovernor(plant, n_scenarios=2**20, horizon=2**14, backend="cpu", threads=2)
+        huge = rg_gym.ReferenceGovernor(plant, n_scenarios=2**20, horizon=2**14, reserve=0, backend="cpu", threads=2)
         signal.alarm(45)  # ends the process, if the interrupt does not get through
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
