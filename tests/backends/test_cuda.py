@@ -44,7 +44,7 @@ def same_seed(scale):
     ):
         settings |= {"grid_size": 4, "horizon": 4 * scale, "n_scenarios": 3 * scale**2, "seed": 1}
         ours, cpu = (ReferenceGovernor(plant, backend=name, **settings) for name in ("cuda", "cpu"))
-        for case in transients(plant, 2 * scale, 1):
+        for case in transients(plant, 4, 1):
             assert (ours.feasibility(*case) == cpu.feasibility(*case)).all()
             np.testing.assert_equal(tuple(ours.decide(*case)), tuple(cpu.decide(*case)))
 

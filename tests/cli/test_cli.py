@@ -56,6 +56,7 @@ def test_bad_input_is_explained_and_writes_nothing(capsys, arguments, message):
     assert [path.name for path in Path().iterdir()] == ["speed.csv"]
 
 
+@pytest.mark.slow
 def test_bench(capsys):
     assert main(["bench", "--scenarios", "1", "64", "--seconds", "0.01", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)

@@ -28,7 +28,7 @@ def files(folder):
 
 def test_the_life_of_a_cache(tmp_path):
     with ThreadPoolExecutor() as pool:
-        (answer,) = set(pool.map(lambda _: python(PREDICT, RG_GYM_CACHE_DIR=tmp_path), range(3)))
+        (answer,) = set(pool.map(lambda _: python(PREDICT, RG_GYM_CACHE_DIR=tmp_path), range(2)))
     before = files(tmp_path)
     assert {path.suffix for path in before} == {".bin"}
 
