@@ -169,7 +169,8 @@ def _box_round_nominal(analysis: Analysis, width: Array) -> tuple[Array, Array]:
 def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, to_keep: Array) -> Array:
     """Whether each point, at the horizon's end and with its candidate, goes on to settle within the limits.
 
-    It must keep the margins `to_keep`, or half of what it has if that is less.
+    It must keep the margins `to_keep`. If it has less, it must keep half of that, or all if it is pushed: all that a
+    pushed prediction keeps back is for the errors of rounding and integration.
     `pushes` is added to its state after each step. A pushed plant may creep for ever, so it need only reach the box.
     """
     plan = analysis.plan
@@ -179,7 +180,7 @@ def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, t
     points = plan.applied(points)
     is_pushed = pushes.any(axis=1)
     margins = model.margins(points)
-    floors = np.where(margins < to_keep, margins / 2, to_keep)
+    floors = np.where(margins < to_keep, np.where(is_pushed[:, None], margins, margins / 2), to_keep)
     least = np.full((2, *floors.shape), np.inf)  # in each half of the time
     going = np.ones(len(points), bool)
     settled = ~going

@@ -44,9 +44,10 @@ def test_a_random_plant_of_each_family_is_governed_cleanly(seed):
     assert verdict.outcome == CLEAN, verdict.reason
 
 
-def test_a_plant_that_creeps_on_after_the_horizon_keeps_the_worst_reserve():
-    verdict = judge(1054)
-    assert (verdict.family, verdict.outcome) == ("slow_on_the_way", CLEAN)
+@pytest.mark.parametrize(("family", "seed"), [("slow_on_the_way", 1054), ("saturated", 1355)])
+def test_a_plant_that_comes_nearest_to_its_limit_after_the_horizon_keeps_its_reserve(family, seed):
+    verdict = judge(seed)
+    assert (verdict.family, verdict.outcome) == (family, CLEAN)
 
 
 def late_plant(kind, rng):

@@ -117,7 +117,8 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
         for row in range(size):
             margin = check.margins[row]
             if step == 0:
-                check.floors[row] = margin / 2 if margin < check.to_keep[row] else check.to_keep[row]
+                share = 1.0 if is_pushed else 0.5
+                check.floors[row] = share * margin if margin < check.to_keep[row] else check.to_keep[row]
                 check.least[row] = np.inf
                 check.least[size + row] = np.inf
             if not check.floors[row] <= margin < np.inf:
