@@ -16,7 +16,7 @@ from .backup import beside_limits, creeps
 from .equilibrium import settling_steps
 from .jacobians import linearise_law
 from .peaks import early_margins, missed_peaks
-from .sensitivity import is_affine
+from .sensitivity import is_affine, is_linear
 from .simulator import Sample, simulate, simulator_of
 from .stability import MARGINAL, exact_factors, is_misrepresented, poles
 
@@ -299,19 +299,25 @@ def step_errors(admissible: SteadySet) -> Array:
             large[::8, model.layout.columns.state] = nominal.state
             found = _but_outliers(_errors_along(model, large, steps, nominal.margins))
             errors = np.maximum(errors, _WORST_PHASE * found if model.between_samples else found)
-        if nominal.plan.has_feedback:
+        if nominal.plan.has_feedback or not is_linear(model):
             found = _but_outliers(_errors_along(model, _turning_probes(admissible), steps, nominal.margins))
+            if not nominal.plan.has_feedback:  # the reserve counts each error twice, and a held reference jumps once
+                found /= 2
             errors = np.maximum(errors, _WORST_PHASE * found if model.between_samples else found)
     return errors
 
 
 def _turning_probes(admissible: SteadySet) -> Array:
-    """Moving points under the backup's action or a corner of the range. From rest, a held action never turns round."""
+    """Moving points under a new reference. From rest, a held one never turns the plant round, and few jump far."""
     model = admissible.model
     generator = np.random.default_rng(0)
     probes = admissible.plan.applied(generator.choice(on_the_way(model, probe_steps(admissible)), 2 * _PROBES))
-    is_low = generator.random((_PROBES, model.n_references)) < 0.5
-    probes[::2, model.layout.columns.reference] = np.where(is_low, model.low, model.high)
+    references = probes[:, model.layout.columns.reference]
+    if admissible.plan.has_feedback:  # the others keep the backup's action
+        is_low = generator.random((_PROBES, model.n_references)) < 0.5
+        references[::2] = np.where(is_low, model.low, model.high)
+    else:
+        references[:] = generator.choice(admissible.references, len(probes))
     return probes
 
 

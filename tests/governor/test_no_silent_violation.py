@@ -50,6 +50,11 @@ def test_a_plant_that_comes_nearest_to_its_limit_after_the_horizon_keeps_its_res
     assert (verdict.family, verdict.outcome) == (family, CLEAN)
 
 
+def test_the_reserve_covers_the_error_of_a_step_in_which_a_saturated_force_turns_round():
+    verdict = judge(1476)
+    assert (verdict.family, verdict.outcome) == ("saturated", CLEAN)
+
+
 def late_plant(kind, rng):
     """The transition, the input and the output of a plant whose slowest pole says little of its response."""
     if kind == "lightly damped":
