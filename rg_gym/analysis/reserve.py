@@ -29,6 +29,9 @@ from .transients import TOO_COARSE
 from .tube import find_tube
 from .variants import Variants
 
+# A saturated loop keeps the error of a step in which its force turns round. That depends on when in the step it does,
+# so the largest can be several times what the probes found.
+_WHEN_SATURATED = 4
 # Each of Newton's steps takes this share of the margin that is left. The first are short, to follow a curved one.
 _SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
 _REACHED = 0.01  # of the nominal margin
@@ -106,7 +109,10 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
             reserve = _for_uncertainty(analysis, reserve, request)
     later = np.zeros_like(reserve.when_pushed)
     # The true plant follows the equations and not RK4: once in this prediction, and once in those that follow.
-    later[1:] = 2 * np.minimum(analysis.step_errors, TOO_COARSE) * analysis.nominal_margins
+    errors = analysis.step_errors
+    if reserve.variants.n_pushed and not analysis.plan.has_feedback:
+        errors = _WHEN_SATURATED * errors
+    later[1:] = 2 * np.minimum(errors, TOO_COARSE) * analysis.nominal_margins
     if model.actions is not None and analysis.plan.has_feedback:
         later[2:] += chatter(analysis.plan, analysis.nominal_state, request.horizon)
     return reserve.raised_by(later)

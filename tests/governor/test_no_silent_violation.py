@@ -50,8 +50,9 @@ def test_a_plant_that_comes_nearest_to_its_limit_after_the_horizon_keeps_its_res
     assert (verdict.family, verdict.outcome) == (family, CLEAN)
 
 
-def test_the_reserve_covers_the_error_of_a_step_in_which_a_saturated_force_turns_round():
-    verdict = judge(1476)
+@pytest.mark.parametrize("seed", [1476, 1938])
+def test_the_reserve_covers_the_error_of_a_step_in_which_a_saturated_force_turns_round(seed):
+    verdict = judge(seed)
     assert (verdict.family, verdict.outcome) == ("saturated", CLEAN)
 
 
