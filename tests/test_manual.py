@@ -31,9 +31,9 @@ SCRIPTS = {
     "benchmarks/scaling.py": ("--seconds 0.001 --scenarios 64 --states 4", r"states"),
 }
 
-# These train an agent or time something. One script of each kind stays in the quick run.
-SLOW = {f"examples/{name}.py" for name in ("mujoco_pendulum", "backup_ppo", "train_sac", "penalty")}
-SLOW |= {f"benchmarks/{name}.py" for name in ("stress", "defaults", "scaling")}
+# The others train an agent, or run for many steps.
+QUICK_SCRIPTS = ("examples/own_plant.py", "examples/foreign_env.py", "examples/train_ppo.py")
+SLOW_PAGES = ("evaluation.md", "training.md", "stress.md", "simulators.md", "envs.md")
 
 
 def skip_without_sb3(code):
@@ -54,7 +54,7 @@ def test_every_script_is_listed():
 
 
 @pytest.mark.parametrize(
-    "script", [pytest.param(script, marks=[pytest.mark.slow] if script in SLOW else []) for script in SCRIPTS]
+    "script", [pytest.param(script, marks=[] if script in QUICK_SCRIPTS else [pytest.mark.slow]) for script in SCRIPTS]
 )
 def test_script(tmp_path, script):
     skip_without_sb3((ROOT / script).read_text("utf-8"))
@@ -68,10 +68,17 @@ def test_script(tmp_path, script):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(tmp_path, page):
-    text = page.read_text("utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+def test_the_links_of_a_page(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [], id=page.name) for page in PAGES],
+)
+def test_the_code_of_a_page(tmp_path, page):
+    text = page.read_text("utf-8")
     if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
         skip_without_sb3(code)
         (tmp_path / "page.py").write_text(code + "\nprint('ran to the end')", "utf-8")

@@ -180,7 +180,7 @@ def settles(analysis: Analysis, check: EndCheck, points: Array, pushes: Array, t
     points = plan.applied(points)
     is_pushed = pushes.any(axis=1)
     margins = model.margins(points)
-    floors = np.where(margins < to_keep, np.where(is_pushed[:, None], margins, margins / 2), to_keep)
+    floors = np.where(margins < to_keep, np.where(pushes.any(axis=1, keepdims=True), margins, margins / 2), to_keep)
     least = np.full((2, *floors.shape), np.inf)  # in each half of the time
     going = np.ones(len(points), bool)
     settled = ~going

@@ -183,7 +183,8 @@ def test_the_kernel_is_vector_code_with_no_calls():
 
 
 @x86_only
-@pytest.mark.parametrize(("name", "width"), [pytest.param("haswell", 32, marks=pytest.mark.slow), ("generic", 16)])
+@pytest.mark.parametrize(("name", "width"), [("haswell", 32), ("generic", 16)])
+@pytest.mark.slow
 def test_other_processors(name, width):
     """The kernels alone. The search has no vectors, and takes long to compile."""
     if cache.vector_bytes() < width:

@@ -132,6 +132,7 @@ def test_every_gpu_test_also_runs_on_the_stand_in():
 
 
 @pytest.mark.skipif(importlib.util.find_spec("numba_cuda") is None, reason="needs numba-cuda")
+@pytest.mark.slow
 def test_in_the_simulator():
     code = f"""
         import runpy

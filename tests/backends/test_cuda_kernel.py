@@ -56,6 +56,7 @@ def test_the_fuel_cell_links_with_no_float64_and_no_spills(driver, compile_afres
 
 
 @pytest.mark.parametrize("driver", [{"real_compiler": True}], indirect=True)
+@pytest.mark.slow
 def test_look_ups_and_gaussian_noise_link_too(driver, compile_afresh):
     plant = pendulum(disturbance=rg_gym.Gaussian([0, 0.01]), state_error=rg_gym.Recorded(np.eye(2)))
     library = compile_afresh(plant, KernelVariant(explicit=True, has_allowance=True))

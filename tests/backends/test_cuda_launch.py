@@ -240,6 +240,7 @@ def test_a_child_forked_after_cuda_has_started(driver, eager_auto, started_by_us
 
 
 @pytest.mark.parametrize("driver", [{"real_compiler": True}], indirect=True)
+@pytest.mark.slow
 def test_the_disk_cache(driver, monkeypatch, tmp_path):
     """With a real cubin in the stored kernel, and with numba's own cache pointed elsewhere."""
     plant = lag()  # with no noise, which is the quickest to compile

@@ -52,6 +52,7 @@ def test_results_do_not_depend_on_the_workers():
     assert 0 < alone.decision_ms["p50"] <= alone.decision_ms["p99"] <= alone.decision_ms["max"]
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

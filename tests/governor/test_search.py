@@ -25,6 +25,7 @@ def closed_loop(governor, start, desired, steps, seed=0):
     return decisions
 
 
+@pytest.mark.slow
 def test_the_papers_grid_stalls_and_the_default_does_not():
     plant = fuel_cell(("oer",))
     paper = closed_loop(ReferenceGovernor(plant, preset="paper", n_scenarios=64, seed=0), 100.0, 300.0, 1000)

@@ -76,6 +76,7 @@ def test_plain_sampling_keeps_within_its_bound():
     assert risks.mean() == pytest.approx(1 / 41, abs=0.002)  # the gap above the largest of 40 uniform draws
 
 
+@pytest.mark.slow
 def test_calibration_finds_the_fuel_cells_known_settings():
     proposal = calibrate(fuel_cell())
     assert 0.25 <= proposal["epsilon"] <= 0.35

@@ -133,6 +133,7 @@ def test_wrappers_that_are_left_out_get_a_warning(tmp_path):
         commands(load_policy(tmp_path / "model"))
 
 
+@pytest.mark.slow
 def test_workers_get_the_statistics_too():
     model = trained(SETUPS["both libraries"][0]())
     alone, together = (rg_gym.evaluate(plain, model, 2, n_jobs=n_jobs, progress=False) for n_jobs in (1, 2))
