@@ -3,18 +3,18 @@
 from . import envs, plants, profiles, wrappers
 from .checks import GovernorWarning
 from .definition.plant import Plant
-from .evaluation.error_report import ModelError
-from .evaluation.identify import model_error
-from .evaluation.recoverable import plot_recoverable
 from .evaluation.results import Report, Rollout
 from .evaluation.run import evaluate, rollout
-from .evaluation.stress.run import StressReport, stress
 from .governor.calibration import calibrate
 from .governor.governor import ReferenceGovernor
 from .governor.problem import Decision
 from .governor.settings import scenarios_needed, violation_probability
 from .model.distributions import Gaussian, Recorded, Uniform
 from .model.model import Measured
+from .verification.model_error.error_report import ModelError
+from .verification.model_error.identify import model_error
+from .verification.recoverable import plot_recoverable
+from .verification.stress.run import StressReport, stress
 
 __version__ = "0.1.0"
 __all__ = [

@@ -22,6 +22,7 @@ LAYERS = [  # from the bottom up
     "envs",
     "wrappers",
     "evaluation",
+    "verification",
     "sb3",
     "cli",
 ]

@@ -15,12 +15,12 @@ from ..checks import Array, GovernorWarning
 from ..model.model import MAX_SUBSTEPS, Model
 from ..model.plans import Hold, Plan
 from ..model.scenarios import Corners
-from .admissible import SteadySet
-from .equilibrium import SteadyStates, newton
 from .following import drift_gains
 from .progress import Progress
 from .sensitivity import reaction_steps
-from .stability import fastest_pole, is_misrepresented
+from .steady.admissible import SteadySet
+from .steady.equilibrium import SteadyStates, newton
+from .steady.stability import fastest_pole, is_misrepresented
 from .tails import tail_steps
 from .transients import (
     TOO_COARSE,

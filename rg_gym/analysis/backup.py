@@ -11,7 +11,7 @@ from ..tracing.program import Program
 from ..tracing.symbols import symbols
 from .sensitivity import Slopes, slopes_at
 from .simulator import Simulator, simulate, simulator_of
-from .stability import finely_integrated
+from .steady.stability import finely_integrated
 
 _OFF_REST = 1e-4  # of what the actions can do to a state: the most that it may move in a step at the nominal point
 _OFF_NOMINAL = 1e-3  # of the range

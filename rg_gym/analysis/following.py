@@ -6,8 +6,8 @@ import numpy as np
 
 from ..checks import Array
 from ..tracing.program import linearise
-from .admissible import SteadySet
 from .jacobians import step_jacobians
+from .steady.admissible import SteadySet
 from .tails import operating_points
 
 _WORTHWHILE = 0.5  # of the largest steady effect of a signal on a margin: what countering it must at least remove

@@ -10,7 +10,7 @@ from ..checks import Array
 from ..model.flows import SampledFlow
 from ..model.model import Model
 from .simulator import simulate, simulator_of
-from .stability import fastest_pole
+from .steady.stability import fastest_pole
 
 _ZOOM = 8  # from one stretch at the start of a step to the next shorter one
 _ZOOMED_SUBSTEPS = 16

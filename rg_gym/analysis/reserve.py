@@ -9,10 +9,8 @@ import numpy as np
 from ..checks import Array
 from ..model.model import Model
 from ..tracing.program import linearise
-from .admissible import Grid
 from .analysis import Analysis, once_for_each
 from .backup import chatter
-from .corners import box_corners
 from .noise_bounds import WORST, disturbance_bound
 from .sensitivity import (
     Slopes,
@@ -24,6 +22,8 @@ from .sensitivity import (
     state_responses,
     step_responses,
 )
+from .steady.admissible import Grid
+from .steady.corners import box_corners
 from .tails import bound_tails, steps_to_fade
 from .transients import TOO_COARSE
 from .tube import find_tube

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..checks import Array
 from ..model.model import MAX_HORIZON, within_limits
-from .admissible import Grid
 from .analysis import Analysis, once_for_each
 from .backup import distances_to_limits, returning_box
 from .sensitivity import is_affine, is_linear, slopes_at
 from .simulator import simulator_of
+from .steady.admissible import Grid
 from .tails import at_rest, operating_points
 
 FOLLOWED_HORIZONS = 8  # then a prediction that has not settled, such as a limit cycle, is judged by its trend

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model
-from .admissible import SteadySet
 from .sensitivity import Slopes, slopes_at, state_responses
+from .steady.admissible import SteadySet
 
 _LONGEST = 4 * MAX_HORIZON  # steps
 _NEGLIGIBLE = 1e-6  # of a nominal margin: where the sum stops, and the bound stands for the rest

@@ -11,14 +11,14 @@ import numpy as np
 from ..checks import Array, GovernorWarning
 from ..model.model import MAX_HORIZON, Model, within_limits
 from ..model.plans import Plan
-from .admissible import SteadySet
 from .backup import beside_limits, creeps
-from .equilibrium import settling_steps
 from .jacobians import linearise_law
 from .peaks import early_margins, missed_peaks
 from .sensitivity import is_affine, is_linear
 from .simulator import Sample, simulate, simulator_of
-from .stability import MARGINAL, exact_factors, is_misrepresented, poles
+from .steady.admissible import SteadySet
+from .steady.equilibrium import settling_steps
+from .steady.stability import MARGINAL, exact_factors, is_misrepresented, poles
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps

@@ -11,10 +11,10 @@ from ..checks import Array
 from ..model.model import Box, Model
 from ..model.scenarios import Corners
 from ..tracing.program import linearise
-from .admissible import SteadySet
-from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .jacobians import step_jacobians
 from .simulator import simulator_of
+from .steady.admissible import SteadySet
+from .steady.corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .transients import on_the_way, probe_steps
 
 _VARIANTS = 16  # each costs the search for a move as much again

@@ -17,7 +17,7 @@ from .. import checks
 from ..definition.plant import Plant
 from ..envs import ENV_IDS, PlantEnv
 from ..evaluation.results import finite_only
-from ..evaluation.stress.run import DEFAULT_STEPS, StressReport, stress
+from ..verification.stress.run import DEFAULT_STEPS, StressReport, stress
 from ..wrappers import GovernAction
 from ..wrappers.base import layers
 from .options import add_governor_flags, governor_settings, in_flags, staged

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from .. import checks
-from ..analysis.equilibrium import SteadyStates
+from ..analysis.steady.equilibrium import SteadyStates
 from ..checks import Array, Plain
 from ..codegen.llvm import Rowwise
 from ..definition.plant import Plant, analysis_of, open_model_of

@@ -12,13 +12,13 @@ import gymnasium as gym
 from .. import checks
 from ..checks import GovernorWarning
 from ..wrappers.base import layers
-from .pickling import PolicyCopies
+from .parallel.pickling import PolicyCopies
+from .parallel.workers import run_in_workers
 from .policies import Policy, acting, portable
 from .progress import progress_bar
 from .recorder import Recorder, recording
 from .results import Report, Rollout, summarise
 from .seeding import seeded_globals, seeded_within
-from .workers import run_in_workers
 
 KeepAlive = Callable[[], object]  # is called now and then, so that a progress bar's clock runs in a long episode
 

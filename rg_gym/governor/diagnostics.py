@@ -10,11 +10,11 @@ import numpy as np
 
 from ..analysis.analysis import Analysis
 from ..analysis.backup import creeps
-from ..analysis.equilibrium import nearest_rest
 from ..analysis.invariance import invariance_bounds
 from ..analysis.sensitivity import limited_states
 from ..analysis.simulator import simulate, simulator_of
-from ..analysis.stability import exact_factors, poles
+from ..analysis.steady.equilibrium import nearest_rest
+from ..analysis.steady.stability import exact_factors, poles
 from ..analysis.transients import at_parameter_corners, on_the_way, probe_steps
 from ..analysis.tube import BEARABLE, Tube, taken_at_rest
 from ..checks import Array, GovernorWarning

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.admissible import SteadySet
 from ..analysis.analysis import Analysis
 from ..analysis.backup import creeps
 from ..analysis.invariance import InvarianceBounds, invariance_bounds
 from ..analysis.noise_bounds import WORST
 from ..analysis.reserve import Request, Reserve, no_reserve, reserve_beyond, tabulate_reserve
 from ..analysis.settling import EndCheck, end_check
+from ..analysis.steady.admissible import SteadySet
 from ..backends.choose import kernel_guards
 from ..backends.interface import Ensemble
 from ..checks import Array, Plain

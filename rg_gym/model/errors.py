@@ -1,6 +1,6 @@
 """A model's measured error as plain data: the margin that it can take, and which plant it belongs to.
 
-`evaluation/identify.py` measures it on a simulator, and `governor/problem.py` adds it to what a prediction must keep.
+`verification/model_error/identify.py` measures it on a simulator, and `governor/problem.py` adds it to what a prediction must keep.
 """
 
 from __future__ import annotations

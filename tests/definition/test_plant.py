@@ -8,7 +8,7 @@ from support import lag, pendulum
 
 import rg_gym
 from rg_gym import Plant
-from rg_gym.analysis.corners import MAX_CORNERS
+from rg_gym.analysis.steady.corners import MAX_CORNERS
 
 A, B = np.array([[0.0, 1.0], [-4.0, -0.8]]), np.array([[0.0], [4.0]])
 

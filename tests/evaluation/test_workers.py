@@ -16,7 +16,7 @@ from support import FUEL_CELL
 
 import rg_gym
 from rg_gym.checks import GovernorWarning
-from rg_gym.evaluation.caller import Caller, WorkerMismatch
+from rg_gym.evaluation.parallel.caller import Caller, WorkerMismatch
 
 EXPERIMENT = """
 import dataclasses, functools, os, pathlib

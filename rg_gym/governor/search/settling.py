@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from ...analysis.admissible import Grid
 from ...analysis.settling import AT_REST, LEAST_ROOM, STEPS_BETWEEN_TESTS, TREND_PERIODS
+from ...analysis.steady.admissible import Grid
 from ...codegen.llvm import compile_rowwise
 from ...codegen.structs import Reals, Struct, call, compiled, copy
 from ..problem import Problem

@@ -10,8 +10,8 @@ import weakref
 
 import numpy as np
 
-from ...analysis.admissible import UNKNOWN, SteadySet
 from ...analysis.analysis import Analysis
+from ...analysis.steady.admissible import UNKNOWN, SteadySet
 from ...checks import Array
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import address_of

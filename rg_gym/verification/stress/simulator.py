@@ -12,11 +12,11 @@ import numpy as np
 from ...checks import Array
 from ...codegen.llvm import Rowwise
 from ...definition.plant import analysis_of
+from ...evaluation.progress import Advance
+from ...evaluation.recorder import Recorder
+from ...evaluation.results import Rollout
 from ...wrappers.base import layers
 from ...wrappers.govern_action import GovernAction, action_for, last_step_of, truth_of
-from ..progress import Advance
-from ..recorder import Recorder
-from ..results import Rollout
 from .aiming import Aimer
 from .batch import scored_on_commands
 from .inputs import AIMING, INTERRUPTED, POLICIES, EpisodeSpec, Leaner, commands_of, full_length, setup_of

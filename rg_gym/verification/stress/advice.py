@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ...definition.plant import Plant, analysis_of
+from ...evaluation.results import Tally
 from ...governor.calibration import calibrate
 from ...governor.governor import ReferenceGovernor
 from ...governor.settings import DECLARATIONS, Settings
 from ...model.model import MAX_HORIZON
-from ..results import Tally
 from .batch import simulate_episodes
 from .inputs import EpisodeSpec
 

@@ -13,8 +13,8 @@ from support import ROOT, tank
 import rg_gym
 from rg_gym.cli import main
 from rg_gym.envs import PlantEnv
-from rg_gym.evaluation.shortfall import Log, shortfalls
-from rg_gym.evaluation.stress.simulator import drive_episodes, numbered_episodes
+from rg_gym.verification.model_error.shortfall import Log, shortfalls
+from rg_gym.verification.stress.simulator import drive_episodes, numbered_episodes
 from rg_gym.wrappers import GovernAction, vector
 
 pytestmark = pytest.mark.filterwarnings("ignore:The env does not follow")

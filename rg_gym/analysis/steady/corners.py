@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ...checks import Array
 
 MAX_CORNERS = 64  # a scenario finds its corner in a mask of 64 bits
 _PASSES = 3

@@ -12,13 +12,13 @@ import numpy as np
 from ...checks import Array, plain_rows
 from ...codegen.llvm import Rowwise
 from ...definition.plant import analysis_of
+from ...evaluation.progress import Advance
+from ...evaluation.recorder import readings_of
+from ...evaluation.results import Rollout
 from ...governor.engine import Engine
 from ...governor.governor import ReferenceGovernor, engine_of
 from ...governor.problem import Decisions, Problem
 from ...model.model import Model
-from ..progress import Advance
-from ..recorder import readings_of
-from ..results import Rollout
 from .aiming import Aimer
 from .inputs import EpisodeInputs, EpisodeSpec, Leaner, draw_inputs
 

@@ -7,14 +7,14 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..checks import Array, frozen
-from ..model.model import MAX_HORIZON, Model
-from ..model.plans import Hold, Plan, Stop
-from ..tracing.program import Linearisation, linearise
-from .backup import backup_plan
-from .jacobians import linearise_law
-from .sensitivity import is_affine
-from .simulator import simulator_of
+from ...checks import Array, frozen
+from ...model.model import MAX_HORIZON, Model
+from ...model.plans import Hold, Plan, Stop
+from ...tracing.program import Linearisation, linearise
+from ..backup import backup_plan
+from ..jacobians import linearise_law
+from ..sensitivity import is_affine
+from ..simulator import simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
 
 _RELATIVE = 1e-9  # a change this small ends the iteration; the next would be about its square

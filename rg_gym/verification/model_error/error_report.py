@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..model.errors import Allowance, Signature
-from .results import printable, rate_bound, table
-from .storage import Path
+from ... import checks
+from ...checks import Array
+from ...evaluation.results import printable, rate_bound, table
+from ...evaluation.storage import Path
+from ...model.errors import Allowance, Signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,7 +175,7 @@ class ModelError(Allowance):
         Returns:
             The Matplotlib figure, with a panel for each limited output.
         """
-        from . import plots
+        from ...evaluation import plots
 
         shown = self.comparison
         figure, panels = plots.new_panels(len(shown.true), path)

@@ -6,9 +6,9 @@ from support import capped, lag, pendulum, tank
 
 import rg_gym
 from rg_gym import Uniform
-from rg_gym.evaluation.stress import inputs
-from rg_gym.evaluation.stress.batch import simulate_episodes
-from rg_gym.evaluation.stress.inputs import POLICIES, Leaner
+from rg_gym.verification.stress import inputs
+from rg_gym.verification.stress.batch import simulate_episodes
+from rg_gym.verification.stress.inputs import POLICIES, Leaner
 
 pytestmark = pytest.mark.filterwarnings("ignore:horizon=")
 

@@ -28,10 +28,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from ..definition.plant import Plant, analysis_of
-from ..profiles import Profile
-from ..wrappers.env_parts import attributes_of
-from .seeding import is_users, read_by
+from ...definition.plant import Plant, analysis_of
+from ...profiles.profile import Profile
+from ...wrappers.env_parts import attributes_of
+from ..seeding import is_users, read_by
 
 _DEEPEST = 5  # levels of a module's variable that are compared
 _MOST_ITEMS = 256  # of a container

@@ -15,9 +15,9 @@ from typing import Any
 
 import cloudpickle
 
-from ..wrappers.env_parts import attributes_of
-from .policies import Policy
-from .seeding import is_generator, seed_for_good
+from ...wrappers.env_parts import attributes_of
+from ..policies import Policy
+from ..seeding import is_generator, seed_for_good
 
 
 class PolicyCopies:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..model.integration import amplification
-from ..model.model import Model
-from ..tracing.program import Program
-from ..tracing.symbols import Value, apply, symbols
-from .jacobians import linearise_law
-from .simulator import evaluator, simulate, simulator_of
+from ...checks import Array
+from ...model.integration import amplification
+from ...model.model import Model
+from ...tracing.program import Program
+from ...tracing.symbols import Value, apply, symbols
+from ..jacobians import linearise_law
+from ..simulator import evaluator, simulate, simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
 _LASTING = 0.005  # a mode of which less is left after a step has died out

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...analysis.analysis import Analysis
-from ...analysis.corners import box_corners
 from ...analysis.simulator import evaluator, simulator_of
+from ...analysis.steady.corners import box_corners
 from ...checks import Array
 from ...model.plans import Backup
 from ...tracing.program import linearise

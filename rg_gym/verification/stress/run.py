@@ -16,11 +16,11 @@ from ... import checks
 from ...analysis.analysis import Analysis
 from ...checks import GovernorWarning
 from ...definition.plant import Plant, analysis_of
+from ...evaluation.progress import progress_bar
+from ...evaluation.results import BY_MODEL, Rollout, Tally, rate_bound, table
+from ...evaluation.storage import Path
 from ...governor.governor import ReferenceGovernor
 from ...wrappers.govern_action import GovernAction, arguments_of, regoverned
-from ..progress import progress_bar
-from ..results import BY_MODEL, Rollout, Tally, rate_bound, table
-from ..storage import Path
 from .advice import advise, is_sound
 from .batch import simulate_episodes
 from .inputs import POLICIES, EpisodeSpec, full_length, plan_episodes

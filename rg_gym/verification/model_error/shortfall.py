@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
-from ..checks import Array
-from ..codegen.llvm import Rowwise
-from ..model.model import Model
-from .stress.simulator import DrivenEpisode
+from ...analysis.analysis import Analysis
+from ...checks import Array
+from ...codegen.llvm import Rowwise
+from ...model.model import Model
+from ..stress.simulator import DrivenEpisode
 
 
 class Log(NamedTuple):

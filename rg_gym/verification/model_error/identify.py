@@ -16,17 +16,17 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from .. import checks
-from ..checks import Array, GovernorWarning
-from ..definition.plant import analysis_of
-from ..governor.governor import NoRoomError
-from ..model.errors import Allowance, Signature
-from ..wrappers.govern_action import GovernAction, regoverned, truth_of
+from ... import checks
+from ...checks import Array, GovernorWarning
+from ...definition.plant import analysis_of
+from ...evaluation.progress import Advance, progress_bar
+from ...governor.governor import NoRoomError
+from ...model.errors import Allowance, Signature
+from ...wrappers.govern_action import GovernAction, regoverned, truth_of
+from ..stress.inputs import POLICIES, EpisodeSpec
+from ..stress.simulator import DrivenEpisode, drive_episodes, episode_length, governor_in, numbered_episodes
 from .error_report import Comparison, Evidence, ModelError
-from .progress import Advance, progress_bar
 from .shortfall import Log, shortfalls, true_margins
-from .stress.inputs import POLICIES, EpisodeSpec
-from .stress.simulator import DrivenEpisode, drive_episodes, episode_length, governor_in, numbered_episodes
 
 # The budget, in episodes. Another number of steps is shared out in the same proportions.
 _ROUND = 16  # for the bare model, and for each round of calibration

@@ -5,7 +5,7 @@ import pytest
 from support import mass
 
 import rg_gym
-from rg_gym.evaluation.recoverable import Verdict
+from rg_gym.verification.recoverable import Verdict
 
 
 @pytest.fixture(scope="module")

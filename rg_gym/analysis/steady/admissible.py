@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ...checks import Array
 from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .equilibrium import SteadyStates
 

@@ -13,11 +13,11 @@ from .. import checks
 from ..analysis.backup import distances_to_limits
 from ..checks import Array
 from ..definition.plant import Plant
+from ..evaluation.storage import Path
 from ..governor.engine import Engine, new_key
 from ..governor.governor import ReferenceGovernor, engine_of
 from ..governor.problem import Problem
 from ..model.model import checked_values
-from .storage import Path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,7 +161,7 @@ def _usual_ways(problem: Problem) -> Array:
 def _draw(plant: Plant, plane: _Slice, ticks: Array, verdicts: Array, path: Path | None) -> Figure:
     from matplotlib.colors import ListedColormap, to_rgba
 
-    from . import plots
+    from ..evaluation import plots
 
     legend = {
         Verdict.OUTSIDE: ("outside the limits", to_rgba(plots.DEMAND, 0.2)),

@@ -19,11 +19,11 @@ from typing import Any
 
 import cloudpickle
 
-from ..checks import GovernorWarning
+from ...checks import GovernorWarning
+from ..results import Rollout
+from ..seeding import one_thread_at_a_time
 from .caller import Caller, WorkerMismatch
 from .pickling import pickled_reply
-from .results import Rollout
-from .seeding import one_thread_at_a_time
 
 Job = Callable[[int], Rollout]  # runs the episode of a seed
 

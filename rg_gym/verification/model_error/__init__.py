@@ -1,0 +1,1 @@
+"""How far a simulator departs from its model, and the margin that covers it."""
