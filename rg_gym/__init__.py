@@ -8,7 +8,7 @@ from .evaluation.run import evaluate, rollout
 from .governor.calibration import calibrate
 from .governor.governor import ReferenceGovernor
 from .governor.problem import Decision
-from .governor.settings import scenarios_needed, violation_probability
+from .governor.risk import scenarios_needed, violation_probability
 from .model.distributions import Gaussian, Recorded, Uniform
 from .model.model import Measured
 from .verification.model_error.error_report import ModelError

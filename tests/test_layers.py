@@ -14,6 +14,7 @@ LAYERS = [  # from the bottom up
     "model",
     "codegen",
     "analysis",
+    "certificate",
     "definition",
     "backends",
     "governor",

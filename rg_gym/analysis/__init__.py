@@ -1,1 +1,1 @@
-"""What follows from a `Model`: its steady states, admissible set, horizon and corners."""
+"""What follows from a `Model` alone, whatever plan it is governed with."""

@@ -47,7 +47,7 @@ def early_margins(model: Model, probes: Array) -> Array:
     return least
 
 
-def missed_peaks(model: Model, probes: Array, steps: int, nominal_margins: Array, holds: bool) -> Array:
+def missed_peaks(model: Model, probes: Array, steps: int, nominal_margins: Array, may_stay: bool) -> Array:
     """For each constraint: the most by which the samples miss the peak of a response that passes at all of them.
 
     Args:
@@ -55,7 +55,7 @@ def missed_peaks(model: Model, probes: Array, steps: int, nominal_margins: Array
         probes: Where the responses start.
         steps: How long to follow each.
         nominal_margins: The result is a share of these.
-        holds: Whether a reference may stay. If not, every second response is to the nominal reference.
+        may_stay: Whether a reference may stay. If not, every second response is to the nominal reference.
     """
     substeps = model.resolution or 1
     swings = min(np.ceil(2 * fastest_pole(model, probes[:1], swinging=True) * model.dt), _MOST_SUBSTEPS)
@@ -78,5 +78,5 @@ def missed_peaks(model: Model, probes: Array, steps: int, nominal_margins: Array
         probes = model.with_states(probes, states[turning, np.arange(len(probes))])
         references = probes[:, columns.reference]
         following = references + generator.uniform(size=(len(probes), 1)) ** 2 * (references[::-1] - references)
-        probes = model.with_references(probes, following if holds or number else model.nominal_reference)
+        probes = model.with_references(probes, following if may_stay or number else model.nominal_reference)
     return missed

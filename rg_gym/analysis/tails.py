@@ -7,20 +7,20 @@ from a block on is at most that block over `1 - q`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model
-from .sensitivity import Slopes, slopes_at, state_responses
+from .linearise import Slopes, state_responses
 from .steady.admissible import SteadySet
 
 _LONGEST = 4 * MAX_HORIZON  # steps
 _NEGLIGIBLE = 1e-6  # of a nominal margin: where the sum stops, and the bound stands for the rest
 _LEFT_OVER = 0.02  # of a whole response: what may come after the horizon
 _HARMLESS = 0.005  # of a nominal margin
-_OPERATING_POINTS = 5
 _MOST_LENGTHENING = 4  # away from the nominal point. Beside a fold, a plant is barely stable, but does not stay there.
 _SQUARINGS_TO_REST = 24
 
@@ -77,16 +77,18 @@ def _contraction(transition: Array) -> _Contraction | None:
     return None
 
 
-def tail_steps(admissible: SteadySet, least: int) -> int:
-    """Steps, and at least `least`, after which little is left of the responses to the reference and to the noise."""
-    model = admissible.plan.closed_loop
-    nominal = admissible.steady.nominal
+def tail_steps(admissible: SteadySet, linearised: Sequence[Slopes], least: int) -> int:
+    """Steps, and at least `least`, after which little is left of the responses to the reference and to the noise.
+
+    `linearised` has the slopes at some operating points, of which the nominal one is the first.
+    """
+    model = admissible.model
     low, high = admissible.span()
     needs = []
-    for slopes in slopes_at(model, operating_points(admissible)):
-        if not admissible.plan.holds:
-            slopes = _without_integrators(model, slopes)
-        tails = bound_tails(model, slopes, high - low, nominal.margins) if slopes.is_finite(model) else None
+    for slopes in linearised:
+        tails = None
+        if slopes.is_finite(model):
+            tails = bound_tails(model, slopes, high - low, admissible.steady.nominal.margins)
         needs.append(0 if tails is None else max(map(steps_to_fade, tails)))
     at_nominal = max(needs[0], least)
     return min(max(at_nominal, *needs), _MOST_LENGTHENING * at_nominal, MAX_HORIZON)
@@ -97,25 +99,15 @@ def steps_to_fade(tail: Array) -> int:
     return int((tail > np.maximum(_LEFT_OVER * tail[0], _HARMLESS)).any(axis=1).sum())
 
 
-def operating_points(admissible: SteadySet) -> Array:
-    """The nominal point first, then steady states across the admissible references and the parameters' corners."""
-    model = admissible.model
-    rows = np.linspace(0, len(admissible.references) - 1, _OPERATING_POINTS).astype(int)
-    across = model.points(state=admissible.states[rows], reference=admissible.references[rows])
-    corners = model.points(parameters=admissible.parameters)
-    corners = model.with_states(corners, admissible.steady.solve(corners))
-    return admissible.plan.applied(np.vstack([corners, across]))
-
-
-def _without_integrators(model: Model, slopes: Slopes) -> Slopes:
+def without_integrators(model: Model, slopes: Slopes) -> Slopes:
     """Take out the modes that neither grow nor decay. What reaches them stays, and so has no tail."""
     columns = model.layout.columns.state
     step = slopes.step.copy()
-    step[:, columns] -= at_rest(slopes.step[:, columns])
+    step[:, columns] -= lasting_part(slopes.step[:, columns])
     return slopes._replace(step=step)
 
 
-def at_rest(transition: Array) -> Array:
+def lasting_part(transition: Array) -> Array:
     """A very high power of the transition: what is left of a deviation when the plant has come to rest."""
     with np.errstate(all="ignore"):
         for _ in range(_SQUARINGS_TO_REST):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
+from ..certificate.base import Analysis
 from ..checks import Array, GovernorWarning
 from .cpu import CpuBackend
 from .cuda_kernel import NoDeviceError, current_context, missing_for_cuda, simulating

@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
-from ..analysis.reserve import Reserve
+from ..certificate.base import Analysis
+from ..certificate.certificate import Certificate
 from ..checks import Array
 from ..codegen import cache
 from ..codegen.runtime import (
@@ -244,12 +244,14 @@ def _vector_width(precision: str) -> int:
     return cache.vector_bytes() // np.dtype(precision).itemsize
 
 
-def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> NoiseFreeBlock:
+def noise_free_block(
+    analysis: Analysis, precision: str, certificate: Certificate, cases_by_lane: bool
+) -> NoiseFreeBlock:
     """A block for moves with no noise, which run on the CPU under every back end."""
     model = analysis.model
     width = min(_vector_width(precision), NOISE_FREE_LANES)
     shape = Shape(width, NOISE_FREE_LANES // width, in_lockstep=True)
-    variant = NoiseFreeVariant.of(analysis, reserve)
+    variant = NoiseFreeVariant.of(certificate, cases_by_lane)
 
     def source() -> str:
         return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, shape)
@@ -257,7 +259,7 @@ def noise_free_block(analysis: Analysis, precision: str, reserve: Reserve) -> No
     return NoiseFreeBlock(
         kernel=cache.load(repr((model.fingerprint, "noise-free", precision, variant)), source),
         width=NOISE_FREE_LANES,
-        table=reserve_table(reserve, variant, precision).view(np.uint8),
+        table=reserve_table(certificate, variant, precision).view(np.uint8),
         references=np.zeros((model.n_references, NOISE_FREE_LANES)),
         lane=np.zeros(NOISE_FREE_LANES, np.int64),
         shortfall=np.zeros(NOISE_FREE_LANES),

@@ -14,7 +14,7 @@ import dataclasses
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
+from ..certificate.base import Analysis
 from ..checks import Array
 from ..codegen.runtime import InterruptCheck, address_of
 from ..codegen.structs import Ints, Reals, Struct, call, compiled, copy, exchange, load

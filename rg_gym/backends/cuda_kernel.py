@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
+from ..certificate.base import Analysis
 from ..codegen.llvm import c_name
 from ..codegen.loop import Carried, Loop
 from ..tracing.program import Node

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numba import cuda
 
-from ..analysis.analysis import Analysis
+from ..certificate.base import Analysis
 from ..checks import Array
 from ..codegen import cache
 from .cuda_kernel import (

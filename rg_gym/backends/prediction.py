@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.analysis import Analysis
-from ..analysis.reserve import Reserve
-from ..analysis.sensitivity import reads_reference
+from ..analysis.linearise import reads_reference
+from ..analysis.probes import probe_steps
 from ..analysis.simulator import Simulator, simulate
-from ..analysis.transients import probe_steps
-from ..analysis.variants import Variants
+from ..certificate.base import Analysis
+from ..certificate.cases import BY_CASE
+from ..certificate.certificate import Certificate
+from ..certificate.worst_cases import scenario_corners
 from ..checks import Array, GovernorWarning
 from ..codegen import cache
 from ..codegen.loop import Loop, LoopRecorder
@@ -138,7 +139,7 @@ def _record_step(
 
     point = point_with(candidate)
     margins = model.margins.run(point)
-    if not plan.keeps_candidate:
+    if plan.changes_reference:
         seen = [x - error if isinstance(error, Expression) else x for x, error in zip(state, state_error, strict=True)]
         later = plan.law.run([*point_with(candidate, seen), *loop.reals("measured", len(measured))])
         reference = [apply("where", number < 1, *pair) for pair in zip(candidate, later, strict=True)]
@@ -182,7 +183,7 @@ def record_scenario(analysis: Analysis, precision: str, variant: KernelVariant, 
     loop = LoopRecorder()
     lane = loop.word("lane")
     key = (loop.word("key_low"), loop.word("key_high"))
-    scenario = Scenario(model, analysis.corners, key, lane, loop.word("n_corners"), lookup)
+    scenario = Scenario(model, scenario_corners(analysis), key, lane, loop.word("n_corners"), lookup)
     estimate = loop.reals("state", model.n_states)
     start = [x + error for x, error in zip(estimate, scenario.state_error, strict=True)]
     step = _record_step(loop, analysis.plan, start, scenario.parameters, scenario.drift, scenario.state_error)
@@ -217,39 +218,38 @@ class NoiseFreeVariant(NamedTuple):
 
     is_uniform: bool  # all references have the same reserve
     is_pushed: bool
-    varies_by_lane: bool  # each lane has its own variant of the model, so that one block tests a candidate in all
+    cases_by_lane: bool  # each lane has its own case, so that one block tests a candidate in all
 
     @classmethod
-    def of(cls, analysis: Analysis, reserve: Reserve) -> NoiseFreeVariant:
-        varies_by_lane = analysis.plan.has_feedback and reserve.variants.size > 1
-        return cls(len(reserve.table) == 1, reserve.variants.n_pushed > 0, varies_by_lane)
+    def of(cls, certificate: Certificate, cases_by_lane: bool) -> NoiseFreeVariant:
+        return cls(len(certificate.tightening.table) == 1, certificate.cases.n_pushed > 0, cases_by_lane)
 
 
-def reserve_table(reserve: Reserve, variant: NoiseFreeVariant, precision: str) -> Array:
-    """What a noise-free kernel looks up: the gains of the pushes, the reserve under them, and then each node's.
+def reserve_table(certificate: Certificate, variant: NoiseFreeVariant, precision: str) -> Array:
+    """What a noise-free kernel looks up: the gains of the pushes, the tightening under them, and then each node's.
 
-    If the variant of the model goes by lane, those three stand side by side for each step. A record of each variant
-    follows them.
+    If the cases go by lane, those three stand side by side for each step. A record of each case follows them.
     """
-    parts = [reserve.gains, reserve.when_pushed, reserve.table]
-    if variant.varies_by_lane:
-        variants = reserve.variants
-        is_pushed = np.arange(variants.size) >= variants.size - variants.n_pushed
-        by_step = np.column_stack([reserve.gains, reserve.when_pushed, reserve.table[0]])
-        parts = [by_step, np.column_stack([is_pushed, *variants[:-1]])]
+    cases = certificate.cases
+    tightening = certificate.tightening
+    parts = [cases.gains, tightening.when_pushed, tightening.table]
+    if variant.cases_by_lane:
+        by_step = np.column_stack([cases.gains, tightening.when_pushed, tightening.table[0]])
+        parts = [by_step, np.column_stack([cases.is_pushed, *cases.by_case.values()])]
     return np.concatenate([part.ravel() for part in parts], dtype=precision)
 
 
-def variant_records(reserve: Reserve) -> Array:
-    """Where the record of each variant of the model starts in a `reserve_table` that has them."""
-    variants = reserve.variants
-    length = 1 + sum(values.shape[1] for values in variants[:-1])
-    return reserve.gains.size + 2 * reserve.when_pushed.size + length * np.arange(variants.size, dtype=np.int64)
+def case_records(certificate: Certificate) -> Array:
+    """Where the record of each case starts in a `reserve_table` that has them."""
+    cases = certificate.cases
+    length = 1 + sum(values.shape[1] for values in cases.by_case.values())
+    first = cases.gains.size + 2 * certificate.tightening.when_pushed.size
+    return first + length * np.arange(cases.size, dtype=np.int64)
 
 
-def _variant_inputs(loop: LoopRecorder, model: Model, by_lane: bool) -> Callable[[str], list[Value]]:
-    """From the name of a field of `Variants` to its values: those of the block, or those in the lane's record."""
-    sizes = dict.fromkeys(Variants._fields[:-1], model.n_states)
+def _case_inputs(loop: LoopRecorder, model: Model, by_lane: bool) -> Callable[[str], list[Value]]:
+    """From the name of a field of `Cases` to its values: those of the block, or those in the lane's record."""
+    sizes = dict.fromkeys(BY_CASE, model.n_states)
     sizes.update(parameters=len(model.parameters), drift=len(model.measured))
     if not by_lane:
         return lambda name: loop.reals(name, sizes[name])
@@ -262,7 +262,7 @@ def _variant_inputs(loop: LoopRecorder, model: Model, by_lane: bool) -> Callable
 def _needs(loop: LoopRecorder, variant: NoiseFreeVariant, step: Value, size: int) -> tuple[Value, list[Value]]:
     """The gain of the push at a step, and the margin that each of `size` constraints must keep there."""
     lane = loop.word("lane")
-    if not variant.varies_by_lane:
+    if not variant.cases_by_lane:
         row = lane + step * size
         look_up = "shared_lookup" if variant.is_uniform else "lookup"
         return apply("shared_lookup", step), [apply(look_up, row + index) for index in range(size)]
@@ -275,13 +275,13 @@ def _needs(loop: LoopRecorder, variant: NoiseFreeVariant, step: Value, size: int
 def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVariant) -> Loop:
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
-    The word `lane` says where a lane's own rows, or its variant's record, start in the `reserve_table`.
+    The word `lane` says where a lane's own rows, or its case's record, start in the `reserve_table`.
     If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
     """
     model = analysis.model
     n = model.n_states
     loop = LoopRecorder()
-    given = _variant_inputs(loop, model, variant.varies_by_lane)
+    given = _case_inputs(loop, model, variant.cases_by_lane)
     parameters = given("parameters")
     drift = given("drift")
     start = loop.reals("state", n)

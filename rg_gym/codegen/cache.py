@@ -37,7 +37,7 @@ ENTRY = "rg_gym_kernel"  # the one function that a compiled module exports
 _SPARE = 32  # pieces of code that stay loaded though nothing uses them, since envs are often made again
 
 _PACKAGE = Path(__file__).parent.parent
-_COMPILED_FROM = ("tracing", "model", "codegen", "analysis", "backends", "governor")
+_COMPILED_FROM = ("tracing", "model", "codegen", "analysis", "certificate", "backends", "governor")
 
 
 @functools.cache

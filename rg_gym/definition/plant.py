@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis, analyse, once_for_each
+from ..certificate.base import Analysis, once_for_each
+from ..certificate.choose import analyse, with_plan
 from ..checks import Array, Plain
 from ..model.distributions import Distribution, no_noise
 from ..model.flows import SampledFlow
@@ -479,12 +480,7 @@ class Plant:
         """
         model = self._model
         held = checks.finite("reference", reference, (model.n_references,))
-        if not self._analysis.plan.holds and (held != model.nominal_reference).any():
-            raise ValueError(
-                f"The plant {self._analysis.plan.described}, so it has no stable steady state at {reference!s}. "
-                f"It rests at its nominal_reference, {self.nominal_reference}."
-            )
-        state = self._analysis.start_state(held, self._measured(measured))
+        state = self._analysis.steady_state(held, self._measured(measured))
         if np.isnan(state).any():
             raise ValueError(f"The plant has no stable steady state at {reference!s}. Stay within plant.steady_range.")
         return state
@@ -526,7 +522,7 @@ def undisturbed(plant: Plant) -> Plant:
     """The same plant with no disturbance."""
     model = plant._model
     twin = copy.copy(plant)
-    twin._analysis = Analysis(dataclasses.replace(model, disturbance=no_noise(model.n_states)))
+    twin._analysis = with_plan(dataclasses.replace(model, disturbance=no_noise(model.n_states)))
     return twin
 
 
@@ -559,8 +555,4 @@ def with_actions(plant: Plant, actions: Array) -> Plant:
 
 @once_for_each
 def _restricted(analysis: Analysis, rows: tuple[tuple[float, ...], ...]) -> Analysis:
-    actions = checks.frozen(np.array(rows))
-    model = dataclasses.replace(analysis.model, actions=actions)
-    if analysis.plan.has_feedback:  # it can do no more than the outermost actions
-        model = dataclasses.replace(model, low=actions.min(axis=0), high=actions.max(axis=0))
-    return Analysis(model)
+    return with_plan(analysis.restricted(checks.frozen(np.array(rows))))

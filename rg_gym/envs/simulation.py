@@ -128,7 +128,7 @@ class Starter:
         model = self._task.model
         states = self._nominal_states(references, measured)
         changed = np.flatnonzero((parameters != model.nominal.parameters).any(axis=1))
-        if changed.size and self._analysis.plan.holds:  # any other plant starts at its nominal state
+        if changed.size:
             held = model.points(
                 reference=references[changed],
                 parameters=parameters[changed],
@@ -141,7 +141,7 @@ class Starter:
 
     @functools.cached_property
     def _open_steady_states(self) -> SteadyStates:
-        return SteadyStates(self._task.model)
+        return self._analysis.steady.of_model(self._task.model)
 
     def _nominal_states(self, references: Array, measured: Array) -> Array:
         key = references.tobytes() + measured.tobytes()

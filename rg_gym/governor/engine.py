@@ -10,6 +10,7 @@ import numpy as np
 from ..backends.choose import Choice, Request, choose_backend, compiling, fall_back
 from ..backends.interface import Backend, BackendError, Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
+from ..certificate.base import Analysis
 from ..checks import Array, Plain
 from .numpy_search import NumpySearch
 from .problem import Decision, DecisionInputs, Decisions, Problem
@@ -31,13 +32,18 @@ class Engine:
     "auto", the call is made again on the next one. Nothing is lost, since a decision depends on its inputs alone.
     """
 
-    def __init__(self, problem: Problem, n_envs: int = 1) -> None:
+    def __init__(self, analysis: Analysis, problem: Problem, n_envs: int = 1) -> None:
+        self.analysis = analysis
         self.problem = problem
         self._n_envs = n_envs
         self._idle: list[Workspace] = []
 
-    def __reduce__(self) -> tuple[type[Engine], tuple[Problem, int]]:
-        return type(self), (self.problem, self._n_envs)  # compiled code does not travel
+    def __reduce__(self) -> tuple[type[Engine], tuple[Analysis, Problem, int]]:
+        return type(self), (self.analysis, self.problem, self._n_envs)  # compiled code does not travel
+
+    def for_envs(self, n_envs: int) -> Engine:
+        """Another engine for the same decisions, in batches of this size."""
+        return Engine(self.analysis, self.problem, n_envs)
 
     @property
     def backend(self) -> str:
@@ -53,7 +59,7 @@ class Engine:
     def _request(self) -> Request:
         settings = self.problem.settings
         return Request(
-            analysis=self.problem.analysis,
+            analysis=self.analysis,
             name=settings.backend,
             precision=settings.precision,
             threads=settings.threads,
@@ -113,7 +119,7 @@ class Engine:
         settings = problem.settings
         ensemble = problem.explicit(scenarios)._replace(n_corners=0)
         initial = _initial_condition(inputs, 0)
-        numpy_search = NumpySearch(problem, ensemble, initial, inputs.previous[0])
+        numpy_search = NumpySearch(self.analysis, problem, ensemble, initial, inputs.previous[0])
         references = numpy_search.grid(numpy_search.previous, inputs.desired[0])[::-1]
         may_rest = numpy_search.may_rest(references, settings.horizon)
         table = np.zeros((len(references), settings.n_scenarios if scenarios is None else len(scenarios)), bool)
@@ -129,7 +135,7 @@ class Engine:
                     return backend.table(ensemble, initial, horizon, references)
             except BackendError as error:
                 self._fall_back(error)
-        return NumpyBackend(self.problem.analysis).table(ensemble, initial, horizon, references)
+        return NumpyBackend(self.analysis).table(ensemble, initial, horizon, references)
 
     def _fall_back(self, error: BackendError) -> None:
         self._idle.clear()  # which frees their memory on the GPU
@@ -145,14 +151,18 @@ class Engine:
 
     def _new_workspace(self, backend: Backend, ensemble: Ensemble, n_envs: int) -> Workspace:
         with compiling():
-            return Workspace(self.problem, backend, ensemble, n_envs)
+            return Workspace(self.analysis, self.problem, backend, ensemble, n_envs)
 
     def _decide_in_numpy(self, inputs: DecisionInputs, scenarios: Array | None) -> Decisions:
         count = len(inputs.states)
         found = Decisions(np.zeros_like(inputs.previous), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool))
         for env in range(count):
             numpy_search = NumpySearch(
-                self.problem, self.problem.explicit(scenarios), _initial_condition(inputs, env), inputs.previous[env]
+                self.analysis,
+                self.problem,
+                self.problem.explicit(scenarios),
+                _initial_condition(inputs, env),
+                inputs.previous[env],
             )
             for column, value in zip(found, numpy_search.decide(inputs.desired[env]), strict=True):
                 column[env] = value

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..backends.choose import check_backend
+from ..certificate.base import Analysis
+from ..certificate.diagnostics import warn_about
 from ..checks import Array, GovernorWarning
 from ..definition.plant import Plant, analysis_of
 from ..model.errors import Allowance
 from ..model.model import checked_values
-from .diagnostics import warn_about_settings
 from .engine import Engine, new_key
 from .problem import ActionGrid, Decision, DecisionInputs, Problem, make_problem
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
@@ -67,12 +68,10 @@ class ReferenceGovernor:
             analysis = analysis.without_recovery
         check_backend(analysis, self._settings.backend, self._settings.precision)
         problem = make_problem(analysis, self._settings)  # first, so that a fault of the settings is reported as such
-        self._allowance = None
         if model_error is not None:
-            self._allowance = _checked_allowance(model_error, problem)
-            problem = _with_allowance(problem, self._allowance)
-        warn_about_settings(problem)
-        self._engine = Engine(problem)
+            problem = _with_allowance(analysis, self._settings, _checked_allowance(model_error, problem))
+        warn_about(analysis, problem.certificate)
+        self._engine = Engine(analysis, problem)
 
     @property
     def plant(self) -> Plant:
@@ -244,14 +243,14 @@ def _checked_allowance(error: Allowance, problem: Problem) -> Array:
     return allowance
 
 
-def _with_allowance(problem: Problem, allowance: Array) -> Problem:
+def _with_allowance(analysis: Analysis, settings: Settings, allowance: Array) -> Problem:
     try:
-        return make_problem(problem.analysis, problem.settings, allowance=allowance)
+        return make_problem(analysis, settings, allowance)
     except ValueError:
-        shares = allowance[-1] / problem.analysis.nominal_margins
+        shares = allowance[-1] / analysis.nominal_margins
         raise NoRoomError(
             f"model_error leaves no room: it takes {shares.max():.0%} of the nominal margin of "
-            f"{problem.model.constraints[shares.argmax()].name!r}, and no steady state keeps that and epsilon too. "
+            f"{analysis.model.constraints[shares.argmax()].name!r}, and no steady state keeps that and epsilon too. "
             "Improve the model, for which ModelError.plot shows where it errs, widen the limit, or lower epsilon."
         ) from None
 
@@ -263,8 +262,7 @@ def engine_of(governor: ReferenceGovernor) -> Engine:
 
 def serve_envs(governor: ReferenceGovernor, n_envs: int, grid: ActionGrid | None) -> Engine:
     """Fit a new governor to a wrapper, which decides for many envs at once and keeps its own keys."""
-    problem = governor._engine.problem
-    if grid is not None:
-        problem = make_problem(problem.analysis, problem.settings, grid, governor._allowance)
-    governor._engine = Engine(problem, n_envs)
+    engine = governor._engine
+    problem = engine.problem if grid is None else engine.problem.on_grid(grid)
+    governor._engine = Engine(engine.analysis, problem, n_envs)
     return governor._engine

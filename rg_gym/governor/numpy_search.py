@@ -10,22 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.settling import settles
 from ..backends.interface import Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.prediction import MAX_SHORTFALL
+from ..certificate.base import Analysis
+from ..certificate.certificate import Situation
 from ..checks import Array
-from .problem import HOLD_SLACK, Decision, Problem
-from .settings import (
-    BACK_OFFS,
-    EXTRA_HALVINGS,
-    LINE_ROUNDS,
-    SIDE_RANKS,
-    SIDE_STEPS,
-    recovery_offsets,
-    recovery_shares,
-    refinement_size,
-)
+from .problem import Decision, Problem
+from .recovery import recovery_offsets, recovery_shares
+from .settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_RANKS, SIDE_STEPS, refinement_size
 
 # From references and a number of steps to whether each passes.
 Test = Callable[[Array, int], Array]
@@ -42,14 +35,18 @@ class Bracket(NamedTuple):
 class NumpySearch:
     """One decision. κ counts from the plan's fallback, which here takes the place of `previous`."""
 
-    def __init__(self, problem: Problem, ensemble: Ensemble, initial: InitialCondition, previous: Array) -> None:
+    def __init__(
+        self, analysis: Analysis, problem: Problem, ensemble: Ensemble, initial: InitialCondition, previous: Array
+    ) -> None:
         self._problem = problem
+        self._certificate = problem.certificate
         self._settings = problem.settings
         self._horizon = problem.settings.horizon
         self._ensemble = ensemble
         self._initial = initial
-        self._backend = NumpyBackend(problem.analysis)
+        self._backend = NumpyBackend(analysis)
         self.previous = problem.fallback(initial.state, previous, initial.measured)
+        self._now = Situation(initial.state, initial.measured, self.previous)
 
     def decide(self, desired: Array) -> Decision:
         previous = self.previous
@@ -62,7 +59,7 @@ class NumpySearch:
             return Decision(previous, float(is_reached), feasible=True, recovered=False)
         if self._settings.recovery:
             decision = self._recover(desired)
-            if decision.recovered and self._problem.certifies_fallback and self._fallback_returns():
+            if decision.recovered and self._certificate.certifies_fallback and self._fallback_returns():
                 kappa = float(np.array_equal(decision.reference, desired))
                 return Decision(decision.reference, kappa, feasible=True, recovered=False)
             return decision
@@ -93,46 +90,29 @@ class NumpySearch:
 
     def _may_fall_back(self) -> bool:
         reference = self.previous[None]
-        if self._problem.checks_fallback and not self._keeps_reserve(reference, self._horizon)[0]:
+        if self._certificate.checks_fallback and not self._keeps_reserve(reference, self._horizon)[0]:
             return False
         return bool(self._passes_scenarios(reference, self._horizon)[0])
 
     def _fallback_returns(self) -> bool:
         """Whether the backup's own action passes the scenarios and comes to rest, although it lacks the reserve."""
         reference = self.previous[None]
-        ends = self._backend.noise_free(self._problem.reserve, self._initial, self._horizon, reference).ends
-        return bool(self._by_scenario(reference, self._horizon).all() and self._settles(ends[:, :1])[0])
+        ends = self._certificate.predict(self._now, reference, self._horizon).ends
+        return bool(self._by_scenario(reference, self._horizon).all() and self._certificate.settles(ends[:, :1])[0])
 
     # The tests.
 
     def may_rest(self, references: Array, steps: int) -> Array:
         """The steady-state check. Where a plant that integrates comes to rest, only its prediction tells."""
-        if not self._problem.analysis.plan.holds and not self._settings.reserve:
+        if not self._certificate.plan.holds and not self._settings.reserve:
             return self._keeps_reserve(references, steps)
         return self._is_admissible(references)
 
     def _is_admissible(self, references: Array) -> Array:
-        slack = np.where((references == self.previous).all(axis=1), HOLD_SLACK, 0.0)
-        return self._problem.steady.contains(references, self._initial.measured, slack)
+        return self._certificate.is_admissible(self._now, references)
 
     def _keeps_reserve(self, references: Array, steps: int) -> Array:
-        """Where the hold is itself short of the reserve, a move need only be no worse."""
-        reserve = self._problem.reserve
-        margins, ends = self._backend.noise_free(reserve, self._initial, steps, np.vstack([self.previous, references]))
-        needed = np.fmin(reserve.of(references)[:, :, : steps + 1], np.maximum(margins[0], 0.0))
-        passes = self._is_admissible(references) & (margins[1:] >= needed).all(axis=(1, 2, 3))
-        if steps == self._horizon:
-            passes[passes] = self._settles(ends[1:][passes, : self._problem.n_settling])
-        return passes
-
-    def _settles(self, ends: Array) -> Array:
-        """The end check, of a row of points for each reference."""
-        problem = self._problem
-        if problem.end_check is None or not len(ends):
-            return np.ones(len(ends), bool)
-        pushes = np.tile(problem.last_pushes[: ends.shape[1]], (len(ends), 1))
-        settled = settles(problem.analysis, problem.end_check, np.vstack(list(ends)), pushes, problem.kept_beyond)
-        return np.asarray(settled.reshape(len(ends), -1).all(axis=1))
+        return self._certificate.accepts(self._now, references, steps)
 
     def _by_scenario(self, references: Array, steps: int) -> Array:
         return self._backend.table(self._ensemble, self._initial, steps, references)
@@ -245,7 +225,7 @@ class NumpySearch:
             kappa, low_end, gap = bracket
             shares = [point / intervals for point in range(intervals - 1, 0, -1)]
             # Any grid can be too coarse to leave a hold.
-            if not remaining and not kappa and not self._problem.analysis.plan.has_feedback:
+            if not remaining and not kappa and not self._certificate.plan.has_feedback:
                 shares += [shares[-1] / 2**halvings for halvings in range(1, EXTRA_HALVINGS + 1)]
             shares.append(0.0)
             references = np.array([self._snapped(low_end + share * (gap * span), low_end) for share in shares])
@@ -306,8 +286,9 @@ class NumpySearch:
             references[0] = self._problem.nominal
             is_admissible = self._is_admissible(references)
 
-        margins, ends = self._backend.noise_free(self._problem.reserve, self._initial, self._horizon, references)
-        lack = (self._problem.reserve.of(references) - margins).clip(0) / self._problem.analysis.nominal_margins
+        margins, ends = self._certificate.predict(self._now, references, self._horizon)
+        needed = self._certificate.tightening.of(references, self._certificate.cases.is_pushed)
+        lack = (needed - margins).clip(0) / self._certificate.nominal_margins
         shortfall = np.fmin(lack.sum(axis=-1), MAX_SHORTFALL).sum(axis=(1, 2))
         outside = (~(margins >= 0).all(axis=-1)).sum(axis=(1, 2))
         rows = shortfall.argsort(kind="stable")
@@ -315,8 +296,8 @@ class NumpySearch:
             rows = rows[is_admissible[rows]]
             passes = self._by_scenario(references[rows], self._horizon).all(axis=1)
             best = rows[passes.argmax()]
-            needs_rest = self._problem.analysis.plan.has_feedback
-            if passes.any() and (not needs_rest or self._settles(ends[[best], :1])[0]):
+            needs_rest = self._certificate.plan.has_feedback
+            if passes.any() and (not needs_rest or self._certificate.settles(ends[[best], :1])[0]):
                 return Decision(references[best], 0.0, feasible=False, recovered=True)
         if len(references) - 1 in rows:  # never stay outside the limits for longer than the command would
             rows = rows[outside[rows] <= outside[-1]]

@@ -1,37 +1,22 @@
-"""A governor's settings, and the risk that they bound.
+"""A governor's settings.
 
 Each is declared once, in `Settings`; the flags and the docs follow from that.
-
-A reference that fails with probability above `risk` survives N independent scenarios with probability below
-(1 - risk)^N. The search can only return one of a set of candidates that is fixed before the draw, so a union bound
-over that set covers whichever it picks:
-
-    candidates · (1 - risk)^N ≤ 1 - confidence
-
-No convexity or monotonicity in κ is needed. log1p and expm1 keep the digits of a small risk.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..analysis.analysis import Analysis
-from ..analysis.invariance import InvarianceBounds, invariance_bounds
-from ..checks import Array
-from ..model.model import MAX_HORIZON, Model
-
-_LEAST_RISK = 1e-300  # the number of scenarios for a far smaller one overflows a float
-
-# As shares of the reference range: 20 fine steps (0.25 A to 5 A for the fuel cell), then ever wider ones.
-_DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
-_MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
+from ..certificate.base import Analysis
+from ..certificate.invariance import InvarianceBounds, invariance_bounds
+from ..model.model import MAX_HORIZON
+from .recovery import recovery_size
+from .risk import scenarios_needed, violation_probability
 
 # If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
 # Without them a plant whose reserve is underestimated would be offered the same move for ever.
@@ -44,87 +29,10 @@ LINE_ROUNDS = 2  # in which several references go on beyond their common κ
 _SIDE_ANGLES = np.radians([20, -20, 40, -40, 57, -57, 70, -70, 80, -80, 86, -86])
 SIDE_STEPS = np.column_stack([np.cos(_SIDE_ANGLES) ** 2, np.cos(_SIDE_ANGLES) * np.sin(_SIDE_ANGLES)])
 SIDE_RANKS = 997  # their distances are rounded down to so many levels, so that rounding errors break no tie
-_BACKUP_GRID = 15  # fills one noise-free block. An action counts for one step only, so a finer grid gains nothing.
 
 PRESETS = (None, "paper")
 MAX_SCENARIOS = 2**20
 EXTRA_HALVINGS = 16  # halvings below the finest grid's first point
-
-
-def _log_odds(confidence: float, candidates: int) -> float:
-    """log(candidates / (1 - confidence)), which -N · log(1 - risk) must reach."""
-    confidence = checks.real("confidence", confidence, 0, 1)
-    candidates = checks.integer("candidates", candidates, 1)
-    return math.log(candidates) - math.log1p(-confidence)
-
-
-def violation_probability(n_scenarios: int, *, candidates: int, confidence: float = 0.99) -> float:
-    """A bound on the chance that an accepted reference, held for the horizon, breaks a limit.
-
-    Args:
-        n_scenarios: The number of sampled scenarios.
-        candidates: How many references a decision could return: `governor.settings.candidates`.
-        confidence: The chance, over one decision's draw, that the bound holds.
-
-    Returns:
-        The bound, between 0 and 1.
-
-    Raises:
-        ValueError: A count is below 1, or `confidence` is not between 0 and 1.
-
-    Examples:
-        >>> round(violation_probability(8192, candidates=32), 5)
-        0.00098
-    """
-    log_odds = _log_odds(confidence, candidates)
-    n_scenarios = checks.integer("n_scenarios", n_scenarios, 1)
-    return -math.expm1(-log_odds / n_scenarios)
-
-
-def scenarios_needed(risk: float, *, candidates: int, confidence: float = 0.99) -> int:
-    """The fewest scenarios for which `violation_probability` is at most `risk`.
-
-    Args:
-        risk: The chance of breaking a limit within the horizon that an accepted reference may have.
-        candidates: How many references a decision could return: `governor.settings.candidates`.
-        confidence: The chance, over one decision's draw, that the bound holds.
-
-    Returns:
-        The number to give as `n_scenarios`.
-
-    Raises:
-        ValueError: `risk` or `confidence` is not between 0 and 1, or `candidates` is below 1.
-
-    Examples:
-        >>> scenarios_needed(0.01, candidates=32)
-        804
-    """
-    log_odds = _log_odds(confidence, candidates)
-    risk = checks.real("risk", risk, _LEAST_RISK, 1)
-    return math.ceil(log_odds / -math.log1p(-risk))
-
-
-def recovery_shares(model: Model) -> Array:
-    """Points on the line from the previous reference to the nominal one, and beyond, on which all back off together."""
-    return 2.0 ** (np.arange(-12, 3) / 2) if model.n_references > 1 else np.zeros(0)
-
-
-def recovery_size(model: Model) -> int:
-    """How many references recovery tries, beside the previous and the desired one."""
-    if model.actions is not None:
-        return len(model.actions)
-    return 2 * len(recovery_offsets(model)) + len(recovery_shares(model))
-
-
-def recovery_offsets(model: Model) -> Array:
-    """Moves away from the previous reference, nearest first. Each is tried both ways."""
-    axes = list(np.eye(model.n_references))
-    diagonals = []
-    if model.n_references <= _MOST_FOR_DIAGONALS:
-        for first, second in itertools.combinations(axes, 2):
-            diagonals += [(first + second) / np.sqrt(2), (first - second) / np.sqrt(2)]
-    shares = _DISTANCES[:, None, None] * np.array(axes + diagonals)
-    return shares.reshape(-1, model.n_references) * (model.high - model.low)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -284,8 +192,8 @@ def resolve(analysis: Analysis, preset: str | None, given: Mapping[str, object])
         value = given.get(name)
         if value is None and preset == "paper":
             value = declared.paper
-        if value is None and name == "grid_size" and analysis.plan.has_feedback:
-            value = _BACKUP_GRID
+        if value is None and name == "grid_size":
+            value = analysis.hints.grid_size
         if value is None:
             value = declared.from_plant(analysis) if declared.from_plant else declared.default
         values[name] = None if value is None else declared.values.check(name, value)

@@ -1,6 +1,6 @@
 """A model's measured error as plain data: the margin that it can take, and which plant it belongs to.
 
-`verification/model_error/identify.py` measures it on a simulator, and `governor/problem.py` adds it to what a prediction must keep.
+`verification/model_error/` measures it on a simulator, and it becomes a term of the certificate's tightening.
 """
 
 from __future__ import annotations

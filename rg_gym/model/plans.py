@@ -1,7 +1,7 @@
 """What follows a candidate reference in a prediction.
 
-A candidate is applied for one step. The *plan* then says which reference comes next, what the governor falls back on
-when no move is safe, and what is checked at the horizon's end. Its law is a `Program`, so every back end shares it.
+A candidate is applied for one step. The *plan* then says which reference comes next, and what the governor falls back
+on when no move is safe. Its law is a `Program`, so every back end shares it.
 """
 
 from __future__ import annotations
@@ -50,9 +50,9 @@ class Plan(ABC):
         return Program.record(inputs, self._following(layout.split(inputs), inputs[layout.size :]))
 
     @property
-    def keeps_candidate(self) -> bool:
-        """Whether the law is only the identity, which then need not be run."""
-        return self.law.outputs == tuple(range(self.model.layout.size)[self.model.layout.columns.reference])
+    def changes_reference(self) -> bool:
+        """Whether the law is more than the identity, which need not be run."""
+        return self.law.outputs != tuple(range(self.model.layout.size)[self.model.layout.columns.reference])
 
     @property
     def cautious(self) -> Plan:
@@ -73,10 +73,6 @@ class Plan(ABC):
     def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
         """The reference at κ = 0: the last decision's plan, one step on."""
         return self.law(self.model.points(state=state, reference=previous, measured=measured), measured)
-
-    def end_share(self, epsilon: float) -> float:
-        """The share of each nominal margin that a prediction must have left at its last step."""
-        return 0.0 if self.holds else epsilon
 
 
 class Hold(Plan):
@@ -101,6 +97,9 @@ class Hold(Plan):
             if changes:
                 references[axis] = _clipped(sum(changes, references[axis]), self.model.low[axis], self.model.high[axis])
         return references
+
+    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
+        return previous
 
     @functools.cached_property
     def closed_loop(self) -> Model:

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.backup import distances_to_limits
+from ..analysis.probes import distances_to_limits
+from ..certificate.base import Analysis
 from ..checks import Array
 from ..definition.plant import Plant
 from ..evaluation.storage import Path
 from ..governor.engine import Engine, new_key
 from ..governor.governor import ReferenceGovernor, engine_of
-from ..governor.problem import Problem
 from ..model.model import checked_values
 
 if TYPE_CHECKING:
@@ -89,8 +89,7 @@ def plot_recoverable(
     if not isinstance(governor, ReferenceGovernor):
         governor = ReferenceGovernor(governor, seed=0)
     plant = governor.plant
-    problem = engine_of(governor).problem
-    model = problem.model
+    model = engine_of(governor).problem.model
     axes = (_index_of("x", x, plant), _index_of("y", y, plant))
     if axes[0] == axes[1]:
         raise ValueError(f"x and y must be two different states, but both are {list(plant.states)[axes[0]]!r}.")
@@ -100,7 +99,7 @@ def plot_recoverable(
         measured=model.nominal.measured if measured is None else checked_values(model.measured, measured),
     )
     points = checks.integer("points", points, 2, _MOST_POINTS)
-    engine = Engine(problem, points)
+    engine = engine_of(governor).for_envs(points)
     ends = _fitted_ranges(engine, plane) if ranges is None else checks.finite("ranges", ranges, (2, 2))
     if not (ends[:, 0] < ends[:, 1]).all():
         raise ValueError(f"ranges must be ((x_low, x_high), (y_low, y_high)), each low below its high, got {ranges!r}.")
@@ -120,8 +119,7 @@ def _index_of(name: str, state: str | int, plant: Plant) -> int:
 
 def _verdicts(engine: Engine, plane: _Slice, ticks: Array) -> Array:
     """A row for each tick of the second axis. Each row is one batch of decisions."""
-    problem = engine.problem
-    model = problem.model
+    model = engine.problem.model
     count = ticks.shape[1]
     states = np.tile(plane.through, (count, count, 1))
     states[..., plane.axes[0]], states[..., plane.axes[1]] = np.meshgrid(*ticks)
@@ -130,7 +128,7 @@ def _verdicts(engine: Engine, plane: _Slice, ticks: Array) -> Array:
     verdicts = np.zeros((count, count), int)
     for row, found in zip(states, verdicts, strict=True):
         with np.errstate(all="ignore"):
-            planned = problem.analysis.plan.applied(model.points(state=row, measured=measured))
+            planned = engine.analysis.plan.applied(model.points(state=row, measured=measured))
             is_within = (model.margins(planned) >= 0).all(axis=1)
         commands = np.nan_to_num(planned[:, model.layout.columns.reference])
         decisions = engine.decide(row, commands, commands, measured, keys)
@@ -143,7 +141,7 @@ def _verdicts(engine: Engine, plane: _Slice, ticks: Array) -> Array:
 def _fitted_ranges(engine: Engine, plane: _Slice) -> Array:
     """The box round the recoverable states that a wide, coarse grid finds, with a border."""
     axes = list(plane.axes)
-    reach = _SCOUTED * _usual_ways(engine.problem)[axes]
+    reach = _SCOUTED * _usual_ways(engine.analysis)[axes]
     ticks = np.linspace(plane.through[axes] - reach, plane.through[axes] + reach, _SCOUTING_POINTS, axis=1)
     rows, columns = np.nonzero(_verdicts(engine, plane, ticks) >= Verdict.RECOVERED)
     if not rows.size:
@@ -153,9 +151,9 @@ def _fitted_ranges(engine: Engine, plane: _Slice) -> Array:
     return np.column_stack([found.min(axis=1) - border, found.max(axis=1) + border])
 
 
-def _usual_ways(problem: Problem) -> Array:
-    distances = np.nan_to_num(distances_to_limits(problem.model), posinf=0.0)
-    return np.maximum(problem.analysis.state_scale, distances.max(axis=0))
+def _usual_ways(analysis: Analysis) -> Array:
+    distances = np.nan_to_num(distances_to_limits(analysis.model), posinf=0.0)
+    return np.maximum(analysis.state_scale, distances.max(axis=0))
 
 
 def _draw(plant: Plant, plane: _Slice, ticks: Array, verdicts: Array, path: Path | None) -> Figure:

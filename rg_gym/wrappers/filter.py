@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..certificate.certificate import GovernedStart
 from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of, with_actions
 from ..envs.plant_env import ARGUMENTS
@@ -21,7 +22,7 @@ from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
 from ..governor.governor import ReferenceGovernor, checked_state, serve_envs
-from ..governor.problem import Decision, Decisions, Problem
+from ..governor.problem import Decision, Decisions
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
 from ..model.model import Model, checked_values
@@ -228,7 +229,7 @@ class Filter:
         seeds = [None if self._seed is None else self._seed + env for env in range(n_envs)]
         self.keys = np.array([new_key(seed) for seed in seeds], np.uint64)
 
-        self.unsafe_starts = np.zeros(n_envs, bool) if analysis_of(plant).plan.has_feedback else None
+        self.unsafe_starts = None if analysis_of(plant).backup_law is None else np.zeros(n_envs, bool)
         self.mismatch = None
         if task is None and arguments.model_error is None:  # a user who allows for the error knows of it
             self.mismatch = MismatchCheck(analysis_of(plant), list(plant.states), n_envs)
@@ -294,12 +295,12 @@ class Filter:
 
     def start_rule(self, task: Task) -> StartRule:
         """Where our envs start under this governor: where it can hold the plant with its reserve."""
-        problem = self._engine.problem
-        if not problem.settings.reserve or not problem.analysis.plan.holds:
+        start = GovernedStart(self._engine.analysis, self._engine.problem.certificate)
+        if start.is_plain:
             return analysis_of(task.plant).start_reference
-        if problem.model.measured == task.model.measured:
-            return problem.start_reference
-        return functools.partial(_start_without_signals, problem)
+        if start.analysis.model.measured == task.model.measured:
+            return start
+        return functools.partial(_start_without_signals, start)
 
     def unknown_point(self) -> OperatingPoint:
         """For envs that are not ours, of which a wrapper knows only the references that it has applied."""
@@ -307,9 +308,9 @@ class Filter:
         return OperatingPoint(nothing, np.tile(self.initial_reference, (len(self.keys), 1)), nothing)
 
 
-def _start_without_signals(problem: Problem, demand: Array, measured: Array) -> Array:
+def _start_without_signals(start: GovernedStart, demand: Array, measured: Array) -> Array:
     """For a governor whose measured signals are not those of the env."""
-    return problem.start_reference(demand, problem.model.nominal.measured)
+    return start(demand, start.analysis.model.nominal.measured)
 
 
 def _check_fit(plant: Plant, task: Task, action_range: ActionRange | None) -> None:

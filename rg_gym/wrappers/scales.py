@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..analysis.analysis import Analysis
 from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of
 from ..envs.spaces import ActionScale
@@ -153,27 +152,4 @@ def checked_table(action_table: ArrayLike, space: gym.Space, plant: Plant) -> Ar
         raise ValueError(f"action_table must lie within the plant's reference_range, {plant.reference_range}.")
     if len(np.unique(table, axis=0)) < len(table):
         raise ValueError("Two actions in action_table stand for the same reference. Give each one its own.")
-    _check_fallback(analysis, table)
     return table
-
-
-def _check_fallback(analysis: Analysis, table: Array) -> None:
-    """The plan that a choice is certified with must be one that the actions can carry out."""
-    model = analysis.model
-    plan = analysis.plan
-    if plan.has_feedback:
-        low = table.min(axis=0)
-        high = table.max(axis=0)
-        if not ((low <= model.nominal_reference) & (model.nominal_reference <= high) & (low < high)).all():
-            raise ValueError(
-                "The discrete actions cannot carry out the backup, since they do not surround nominal_reference, "
-                f"{checks.plain(model.nominal_reference)}. Give actions on both sides of it."
-            )
-    elif not plan.holds:
-        for row in table:
-            fallback = plan.fallback(analysis.nominal_state, row, model.nominal.measured)
-            if not (table == fallback).all(axis=1).any():
-                raise ValueError(
-                    f"The plant integrates, and stops under {checks.plain(fallback)}, but no action in action_table "
-                    "stands for that. Add one, or give the plant a backup= that switches between the others."
-                )

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..analysis.analysis import Analysis
 from ..analysis.simulator import simulator_of
+from ..certificate.base import Analysis
 from ..checks import Array, GovernorWarning
 from ..envs.simulation import OperatingPoint
 from ..envs.task import check_output_names

@@ -6,8 +6,8 @@ from scipy.linalg import solve_discrete_are
 from support import mass
 
 import rg_gym
-from rg_gym.analysis.backup import distances_to_limits
-from rg_gym.analysis.settling import end_check
+from rg_gym.analysis.probes import distances_to_limits
+from rg_gym.certificate.terminal import end_check
 from rg_gym.definition.plant import analysis_of, with_actions
 
 DT = 0.05
@@ -90,5 +90,5 @@ def test_a_prediction_has_not_settled_where_the_backup_loses_the_plant():
     plant = rg_gym.Plant.linear(
         [[0, 1], [2, 0]], [[0], [1]], [[1, 0]], limits={"x": (-5, 5)}, dt=DT, reference_range=(-1, 1), backup="lqr"
     )
-    position, speed = end_check(analysis_of(plant), plant.horizon, False).high[0]
+    position, speed = end_check(analysis_of(plant), plant.horizon, False).boxes.high[0]
     assert 0.2 < position + speed / np.sqrt(2) < 0.5

@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize, signal, stats
 
 import rg_gym
-from rg_gym.analysis.noise_bounds import disturbance_bound
-from rg_gym.analysis.sensitivity import slopes_at
+from rg_gym.analysis.linearise import slopes_at
 from rg_gym.analysis.tails import bound_tails
+from rg_gym.certificate.noise import disturbance_bound
 from rg_gym.model.distributions import UniformNoise
 
 

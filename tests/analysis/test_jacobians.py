@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import lag
 
-from rg_gym.analysis.jacobians import linearise_law, step_jacobians
+from rg_gym.analysis.linearise import linearise_law, step_jacobians
 from rg_gym.definition.plant import analysis_of
 from rg_gym.tracing.program import linearise
 

@@ -15,7 +15,6 @@ from rg_gym.backends import choose
 from rg_gym.backends.cuda_kernel import has_driver
 from rg_gym.checks import GovernorWarning
 from rg_gym.codegen import cache
-from rg_gym.governor.engine import Engine
 from rg_gym.governor.governor import engine_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,7 +44,7 @@ def test_asking_for_cuda_without_it_is_an_error(monkeypatch):
     ],
 )
 def test_auto_takes_a_gpu_only_where_it_should_win(driver, caplog, settings, n_envs, expected):
-    engine = Engine(engine_of(ReferenceGovernor(NOISY, **settings)).problem, n_envs)
+    engine = engine_of(ReferenceGovernor(NOISY, **settings)).for_envs(n_envs)
     ReferenceGovernor(NOISY, backend="cuda")
     assert not driver.calls  # construction does not start CUDA
     with caplog.at_level("INFO", "rg_gym"):

@@ -9,7 +9,6 @@ from support import FUEL_CELL, ROOT, X0, capped, lag, pendulum, python, random_a
 
 import rg_gym
 from rg_gym import ReferenceGovernor
-from rg_gym.governor.engine import Engine
 from rg_gym.governor.governor import engine_of
 from rg_gym.governor.search import workspace
 from rg_gym.plants import fuel_cell, two_tanks
@@ -148,7 +147,7 @@ NOISY = lag(disturbance=rg_gym.Uniform([0.05]))
 
 
 def engine(backend, n_envs, **settings):
-    return Engine(engine_of(ReferenceGovernor(NOISY, backend=backend, n_scenarios=9, **settings)).problem, n_envs)
+    return engine_of(ReferenceGovernor(NOISY, backend=backend, n_scenarios=9, **settings)).for_envs(n_envs)
 
 
 def inputs(states, desired):
@@ -212,7 +211,7 @@ def test_guessed_queries_of_one_env_share_a_launch(driver, passes):
     state, held = plant.nominal_state, plant.nominal_reference
     given = [np.tile(row, (3, 1)) for row in (state, held, 1.01 * np.array(held), np.zeros(0))]
     settings = {"reserve": 0, "refinements": 1, "n_scenarios": 2}
-    problem = engine_of(ReferenceGovernor(plant, backend="cuda", **settings)).problem
-    assert (Engine(problem, 3).decide(*given, np.arange(3, dtype=np.uint64)).kappa == 1).all()
+    engine = engine_of(ReferenceGovernor(plant, backend="cuda", **settings)).for_envs(3)
+    assert (engine.decide(*given, np.arange(3, dtype=np.uint64)).kappa == 1).all()
     assert (passes, len(driver.launches)) == ([3], 1)
     assert driver.launches[0].scalars[4] > 3  # the number of queries

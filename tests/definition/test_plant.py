@@ -9,6 +9,7 @@ from support import lag, pendulum
 import rg_gym
 from rg_gym import Plant
 from rg_gym.analysis.steady.corners import MAX_CORNERS
+from rg_gym.certificate.worst_cases import scenario_corners
 
 A, B = np.array([[0.0, 1.0], [-4.0, -0.8]]), np.array([[0.0], [4.0]])
 
@@ -118,7 +119,7 @@ def test_corners_stay_bounded_and_include_the_worst():
     plant = Plant.linear(
         -np.eye(12), np.ones(12), signs, limits={"y": (-1, 1)}, dt=0.1, reference_range=(-1, 1), disturbance=noise
     )
-    corners = plant._analysis.corners.disturbance.tolist()
+    corners = scenario_corners(plant._analysis).disturbance.tolist()
     assert len(corners) == MAX_CORNERS
     assert (signs > 0).tolist() in corners
     assert (signs < 0).tolist() in corners

@@ -13,6 +13,7 @@ from benchmarks.families.designs import FAMILIES
 from benchmarks.families.judge import CLEAN, judge
 from rg_gym import Plant, Recorded, ReferenceGovernor, Uniform
 from rg_gym.analysis.simulator import simulator_of
+from rg_gym.certificate.worst_cases import scenario_corners, unpushed_cases
 from rg_gym.envs import PlantEnv, PlantVectorEnv
 from rg_gym.wrappers import GovernAction, vector
 
@@ -164,8 +165,8 @@ def test_the_worst_corner_of_many_parameters_is_found():
     )
     assert plant.steady_range[1] == pytest.approx(0.95 / 1.04**9)
     worst = 0.04 * np.array(list(signs.values()))
-    assert np.isclose(plant._analysis.variants.parameters, worst).all(axis=1).any()
-    assert (plant._analysis.corners.parameters == (worst > 0)).all(axis=1).any()
+    assert np.isclose(unpushed_cases(plant._analysis, 0).parameters, worst).all(axis=1).any()
+    assert (scenario_corners(plant._analysis).parameters == (worst > 0)).all(axis=1).any()
 
 
 @pytest.mark.parametrize("kind", ["gusts", "swell"])

@@ -4,6 +4,7 @@ from scipy import stats
 from support import lag
 
 import rg_gym
+from rg_gym.certificate.worst_cases import scenario_corners
 from rg_gym.model.distributions import noise_of
 from rg_gym.model.scenarios import Scenario, Stream, threefry
 
@@ -34,7 +35,8 @@ def samples(distribution, decisions=8, steps=16, scenarios=512):
     analysis = lag(step=lambda x, v: 0.5 * (x + v), nominal_state=[0, 0], disturbance=distribution)._analysis
     lanes = np.arange(scenarios, dtype=np.uint32)
     streams = [
-        Scenario(analysis.model, analysis.corners, (lanes * 0 + key, lanes * 0), lanes, 0) for key in range(decisions)
+        Scenario(analysis.model, scenario_corners(analysis), (lanes * 0 + key, lanes * 0), lanes, 0)
+        for key in range(decisions)
     ]
     return np.array([[stream.disturbance(False) for _ in range(steps)] for stream in streams])
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
+from ...model.model import Model
 from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .equilibrium import SteadyStates
 
@@ -97,10 +98,9 @@ class SteadySet:
     def __init__(self, steady: SteadyStates, floor: Array) -> None:
         self.steady = steady
         self.model = model = steady.model
-        self.plan = steady.nominal.plan
         self.floor = floor
         self.parameters = model.nominal.parameters[None]
-        self.worst_parameters = _worst_parameters(steady)
+        self.worst_parameters = self._search_parameters()
         if model.parameters:
             corners = box_corners(len(model.parameters), _PARAMETER_CORNERS, self.worst_parameters.signs, MAX_CORNERS)
             errors = np.where(corners, model.parameter_errors.high, model.parameter_errors.low)
@@ -121,7 +121,7 @@ class SteadySet:
     @property
     def is_intervals(self) -> bool:
         """Whether `edges` tell all."""
-        return self.edges is not None and (not self.plan.holds or not self.model.measured)
+        return self.edges is not None and not self.model.measured
 
     def solve(self, references: Array, measured: Array, guess: Array | None = None) -> Solved:
         model = self.model
@@ -129,8 +129,6 @@ class SteadySet:
         shape = held.shape[:2]
         held = held.reshape(-1, model.layout.size)
         states = self.steady.solve(held, None if guess is None else guess.reshape(len(held), -1))
-        if not self.plan.holds:  # where it comes to rest depends on its state, so predictions tell
-            return Solved(np.ones(len(references)), states.reshape(*shape, -1))
         shares = model.margins(model.with_states(held, states)) / self.steady.nominal.margins
         shares[~np.isfinite(shares) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
         steady_margin = (shares - self.floor).reshape(len(references), -1).min(axis=1)
@@ -196,12 +194,8 @@ class SteadySet:
         low = np.concatenate([model.low, model.measured_range.low])
         high = np.concatenate([model.high, model.measured_range.high])
         grid = Grid(low, high, _NODES.get(low.size, 1))
-        nominal_states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
-        if not self.plan.holds:
-            grid = Grid(low, high, 1)
-            return MarginTable(grid, np.ones(grid.shape), np.ones(grid.shape), nominal_states)
         if grid.count == 1:
-            return MarginTable(grid, np.full(grid.shape, -UNKNOWN), np.full(grid.shape, UNKNOWN), nominal_states)
+            return self._uniform_table(-UNKNOWN, UNKNOWN)
 
         nodes = grid.nodes()
         solved = self._at_nodes
@@ -212,6 +206,20 @@ class SteadySet:
         slack = _interpolation_slack(steady_margin.reshape(grid.shape))
         known = np.nan_to_num(steady_margin, nan=0.0).reshape(grid.shape)
         return MarginTable(grid, known - slack, known + slack, states)
+
+    def _uniform_table(self, least: float, most: float) -> MarginTable:
+        """With the same bounds everywhere."""
+        model = self.model
+        low = np.concatenate([model.low, model.measured_range.low])
+        high = np.concatenate([model.high, model.measured_range.high])
+        grid = Grid(low, high, 1)
+        states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
+        return MarginTable(grid, np.full(grid.shape, least), np.full(grid.shape, most), states)
+
+    def _search_parameters(self) -> WorstCorners:
+        if 2 ** len(self.model.parameters) <= _PARAMETER_CORNERS:
+            return _no_corners(self.model)
+        return _worst_parameters(self.steady)
 
     def _nodes(self) -> Array:
         """Those of a table over the references, and then the nominal one; sorted, for a single reference."""
@@ -248,12 +256,33 @@ class SteadySet:
         return inside
 
 
+class WholeRange(SteadySet):
+    """For a plant that rests wherever its state leaves it. Only predictions tell, so every reference passes here."""
+
+    @property
+    def is_intervals(self) -> bool:
+        return self.edges is not None
+
+    def solve(self, references: Array, measured: Array, guess: Array | None = None) -> Solved:
+        states = np.tile(self.steady.nominal.state, (len(references), len(self.parameters), 1))
+        return Solved(np.ones(len(references)), states)
+
+    @functools.cached_property
+    def table(self) -> MarginTable:
+        return self._uniform_table(1.0, 1.0)
+
+    def _search_parameters(self) -> WorstCorners:
+        return _no_corners(self.model)
+
+
+def _no_corners(model: Model) -> WorstCorners:
+    return WorstCorners(np.zeros((0, len(model.parameters))), np.zeros(0, int))
+
+
 def _worst_parameters(steady: SteadyStates) -> WorstCorners:
     """They are searched for across the references, since at the nominal one a gain's error may do nothing."""
     model = steady.model
     size = len(model.parameters)
-    if 2**size <= _PARAMETER_CORNERS or not steady.nominal.plan.holds:
-        return WorstCorners(np.zeros((0, size)), np.zeros(0, int))
     generator = np.random.default_rng(0)
     spread = np.linspace(model.low, model.high, _PARAMETER_CASES)
     held = model.points(

@@ -9,11 +9,8 @@ import numpy as np
 
 from ...checks import Array, frozen
 from ...model.model import MAX_HORIZON, Model
-from ...model.plans import Hold, Plan, Stop
 from ...tracing.program import Linearisation, linearise
-from ..backup import backup_plan
-from ..jacobians import linearise_law
-from ..sensitivity import is_affine
+from ..linearise import is_affine, linearise_law
 from ..simulator import simulator_of
 from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
 
@@ -125,10 +122,12 @@ def _solve(matrices: Array, right: Array) -> Array:
 
 
 class Nominal(NamedTuple):
+    """Where a plant rests under its nominal reference."""
+
     state: Array
     margins: Array
-    plan: Plan
-    settling_steps: int
+    settling_steps: int  # by the poles there
+    feeds_integrator: Array | None = None  # for each reference, if the plant integrates
 
 
 def relax(model: Model, states: Array, held: Array) -> Array:
@@ -138,8 +137,6 @@ def relax(model: Model, states: Array, held: Array) -> Array:
 
 def find_nominal(model: Model) -> Nominal:
     """Refuses a model that does not come to rest within its limits."""
-    if model.backup is not None:
-        return _under_backup(model)
     point = model.points(state=_steady_state(model))
     modes = poles(model, point)[0]
     growth = exact_factors(model, modes).max()
@@ -150,21 +147,12 @@ def find_nominal(model: Model) -> Nominal:
             "controller to the model, and make its setpoint the reference. To govern the raw action, give backup= a "
             'controller that brings the plant to rest, or backup="lqr".'
         )
-    margins = _checked_margins(model, point)
+    margins = checked_margins(model, point)
     is_decided = bool(growth < 1 - MARGINAL)
     integrates = not is_decided and _integrates(model, point)
-    plan = Stop(model, _feeding_integrators(model, point)) if integrates else Hold(model)
+    feeding = _feeding_integrators(model, point) if integrates else None
     steps = settling_steps(model, modes, is_decided)
-    return Nominal(frozen(_state_of(model, point)), frozen(margins), plan, steps)
-
-
-def _under_backup(model: Model) -> Nominal:
-    point = model.points()[None]
-    margins = _checked_margins(model, point)
-    plan = backup_plan(model)
-    modes = poles(plan.closed_loop, point)[0]
-    steps = settling_steps(plan.closed_loop, modes, is_decided=bool(np.abs(modes).max() < 1 - MARGINAL))
-    return Nominal(model.state_guess, frozen(margins), plan, steps)
+    return Nominal(frozen(_state_of(model, point)), frozen(margins), steps, feeding)
 
 
 def _state_of(model: Model, point: Array) -> Array:
@@ -195,7 +183,8 @@ def _steady_state(model: Model) -> Array:
     return state
 
 
-def _checked_margins(model: Model, point: Array) -> Array:
+def checked_margins(model: Model, point: Array) -> Array:
+    """The margins at the nominal point, which must all be positive."""
     margins = model.margins(point)[0]
     for constraint, margin in zip(model.constraints, margins, strict=True):
         if not 0 < margin < np.inf:
@@ -319,23 +308,20 @@ def settling_steps(model: Model, modes: Array, is_decided: bool) -> int:
 
 
 class SteadyStates:
-    """Solves for rows of `held`: points whose states are ignored. Making one refuses an unstable model."""
+    """Solves for rows of `held`: points whose states are ignored."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, nominal: Nominal) -> None:
         self.model = model
-        self.nominal = find_nominal(model)
+        self.nominal = nominal
         self._nominal_held = model.points()[None]
-        if model.steady_formula is not None and self.nominal.plan.holds:
-            self._check_formula()
+
+    def of_model(self, model: Model) -> SteadyStates:
+        """The same for a model of this plant that takes more of its parameters as inputs."""
+        return SteadyStates(model, find_nominal(model))
 
     def solve(self, held: Array, guess: Array | None = None) -> Array:
-        """The stable steady state of each row, or NaN where there is none.
-
-        A plant that integrates has no steady state of its own for a reference. It gets its nominal state.
-        """
+        """The stable steady state of each row, or NaN where there is none."""
         model = self.model
-        if not self.nominal.plan.holds:
-            return np.tile(self.nominal.state, (len(held), 1))
         states = self._search(held, guess) if model.steady_formula is None else model.steady_formula(held)
         growth = exact_factors(model, poles(model, model.with_states(held, states))).max(axis=1)
         stable = growth < 1 - MARGINAL
@@ -390,7 +376,8 @@ class SteadyStates:
             states[lost] = np.where(rests[:, None], later, np.nan)
         return np.where(np.isnan(states).any(axis=1, keepdims=True), otherwise, states)
 
-    def _check_formula(self) -> None:
+    def check_formula(self) -> None:
+        """Refuse a `steady_state` that gives something else."""
         model = self.model
         references = np.vstack([model.nominal_reference, np.linspace(model.low, model.high, 9)])
         held = model.points(reference=references)
@@ -402,3 +389,13 @@ class SteadyStates:
                 f"`steady_state` gives {claimed[wrong][0]} for the reference {references[wrong][0]}, "
                 "which is not a steady state of the model. Correct it, or leave it out to have it solved for."
             )
+
+
+class NominalRest(SteadyStates):
+    """For a plant whose references have no steady states of their own. Each gets the nominal state."""
+
+    def of_model(self, model: Model) -> SteadyStates:
+        return NominalRest(model, self.nominal)
+
+    def solve(self, held: Array, guess: Array | None = None) -> Array:
+        return np.tile(self.nominal.state, (len(held), 1))

@@ -13,7 +13,7 @@ from ...model.integration import amplification
 from ...model.model import Model
 from ...tracing.program import Program
 from ...tracing.symbols import Value, apply, symbols
-from ..jacobians import linearise_law
+from ..linearise import linearise_law
 from ..simulator import evaluator, simulate, simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays

@@ -12,7 +12,7 @@ from ...codegen.runtime import InterruptCheck, WorkQueue, spend
 from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy, later
 from .settling import Nodes, Settling, nearest_node, settles
 
-ALL_VARIANTS = -1
+ALL_CASES = -1
 _EXPONENT_BITS = 0x7FF0000000000000
 _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
 
@@ -73,22 +73,22 @@ class SearchConstants(Struct):
     snaps: int
     snapping: Snapping  # only if it snaps
 
-    # The `Variants`, with a row for each.
+    # The `Cases`, with a row for each.
     parameters: Reals
     drift: Reals
     push: Reals
     state_error: Reals
     offset: Reals
     last_pushes: Reals
-    n_variants: int
+    n_cases: int
     n_unpushed: int
     n_settling: int
-    varies_by_lane: int  # whether the kernel reads each lane's variant from its table
-    records: Ints  # where each variant starts in that table
+    cases_by_lane: int  # whether the kernel reads each lane's case from its table
+    records: Ints  # where each case starts in that table
 
     reserve_nodes: Nodes
     reserve_size: int  # entries for each node
-    pushed_start: int  # where the reserve of the pushed variants starts in the kernel's table. The nodes follow it.
+    pushed_start: int  # where the reserve of the pushed cases starts in the kernel's table. The nodes follow it.
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -117,13 +117,13 @@ class Search(Struct):
     point: Reals  # the inputs of the plan's law
     planned: Reals  # its result
     fallback: Reals
-    ends: Reals  # the last states of a noise-free block, for each variant
+    ends: Reals  # the last states of a noise-free block, for each case
 
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
     outside: Reals
-    lacking: Reals  # the shortfall of one candidate in each variant
-    variant_ends: Reals  # and its last state in each
+    lacking: Reals  # the shortfall of one candidate in each case
+    case_ends: Reals  # and its last state in each
     sideways: Reals  # the candidates to the side of the line, before they are sorted
     order: Ints  # of those, or of the discrete actions
     distances: Reals
@@ -137,7 +137,7 @@ class Search(Struct):
     desired: Reals = later()
     choice: Reals = later()
     common_kappa: float = later()
-    critical: int = later()  # the variant in which a candidate of this decision last fell short
+    critical: int = later()  # the case in which a candidate of this decision last fell short
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -214,7 +214,7 @@ def list_admissible(search: Search, count: int) -> None:
 def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool, only: int) -> int:
     """Predict listed candidates with no noise, from the place `first` on, and give how many had a lane.
 
-    `only` is one variant of the model, or `ALL_VARIANTS`.
+    `only` is one case, or `ALL_CASES`.
 
     The first lane is the hold. Relaxed, the prediction ends when all the others have fallen short.
     """
@@ -239,21 +239,21 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool,
     block.steps = steps
     block.relaxed = is_relaxed
     block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
-    for variant in range(constants.n_variants):
-        if only != ALL_VARIANTS and variant != only:
+    for case in range(constants.n_cases):
+        if only != ALL_CASES and case != only:
             continue
-        if constants.varies_by_lane:
+        if constants.cases_by_lane:
             for lane in range(block.width):
-                block.lane[lane] = constants.records[variant]
-        elif variant == constants.n_unpushed:
+                block.lane[lane] = constants.records[case]
+        elif case == constants.n_unpushed:
             for lane in range(block.width):
                 block.lane[lane] = constants.pushed_start
-        block.push = constants.push[variant * constants.n_states :]
-        block.state_error = constants.state_error[variant * constants.n_states :]
-        block.offset = constants.offset[variant * constants.n_states :]
-        block.end = search.ends[variant * constants.n_states * block.width :]
-        block.parameters = constants.parameters[variant * constants.n_parameters :]
-        block.drift = constants.drift[variant * constants.n_measured :]
+        block.push = constants.push[case * constants.n_states :]
+        block.state_error = constants.state_error[case * constants.n_states :]
+        block.offset = constants.offset[case * constants.n_states :]
+        block.end = search.ends[case * constants.n_states * block.width :]
+        block.parameters = constants.parameters[case * constants.n_parameters :]
+        block.drift = constants.drift[case * constants.n_measured :]
         survival = call(block.kernel, block)
         if spend(search.interrupts, survival + 1) or survival <= steps:
             break
@@ -261,7 +261,7 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool,
 
 
 @compiled
-def plan_from(search: Search, reference: Reals, variant: int) -> Reals:
+def plan_from(search: Search, reference: Reals, case: int) -> Reals:
     """The reference that the plan gives, once the caller has put a state at the start of `search.point`.
 
     The rest of that point is filled in, with the plan's reference in its place.
@@ -271,7 +271,7 @@ def plan_from(search: Search, reference: Reals, variant: int) -> Reals:
     parameters = references[constants.n_references :]
     measured = parameters[constants.n_parameters :]
     copy(reference, references, constants.n_references)
-    copy(constants.parameters[variant * constants.n_parameters :], parameters, constants.n_parameters)
+    copy(constants.parameters[case * constants.n_parameters :], parameters, constants.n_parameters)
     copy(search.query.measured, measured, constants.n_measured)
     if not constants.holds:
         copy(measured, measured[constants.n_measured :], constants.n_measured)
@@ -281,24 +281,24 @@ def plan_from(search: Search, reference: Reals, variant: int) -> Reals:
 
 
 @compiled
-def lane_settles(search: Search, lane: int, row: int, n_variants: int) -> bool:
+def lane_settles(search: Search, lane: int, row: int, n_cases: int) -> bool:
     """The end check of a lane of the last noise-free block, which holds the candidate `row`."""
     constants = search.constants
-    for variant in range(n_variants):
+    for case in range(n_cases):
         for state in range(constants.n_states):
-            search.point[state] = search.ends[(variant * constants.n_states + state) * search.noise_free.width + lane]
-        if not _point_settles(search, row, variant):
+            search.point[state] = search.ends[(case * constants.n_states + state) * search.noise_free.width + lane]
+        if not _point_settles(search, row, case):
             return False
     return True
 
 
 @compiled
-def _point_settles(search: Search, row: int, variant: int) -> bool:
+def _point_settles(search: Search, row: int, case: int) -> bool:
     """The end check of a candidate, whose last state is at the start of `search.point`."""
     constants = search.constants
     candidate = search.query.references[row * constants.n_references :]
-    plan_from(search, candidate, variant)
-    if settles(search.settling, search.point, candidate, constants.last_pushes[variant * constants.n_states :]):
+    plan_from(search, candidate, case)
+    if settles(search.settling, search.point, candidate, constants.last_pushes[case * constants.n_states :]):
         return True
     spend(search.interrupts, constants.horizon)
     return False
@@ -322,8 +322,8 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
     """The first of so many candidates that is admissible and keeps the reserve, or else passes the scenarios."""
     constants = search.constants
     query = search.query
-    if by_reserve and constants.varies_by_lane:
-        return _first_in_all_variants(search, count)
+    if by_reserve and constants.cases_by_lane:
+        return _first_in_all_cases(search, count)
     list_admissible(search, count)
     # Unless the plan holds the reference, there is no steady state to check. Where the plant comes to rest, only
     # a noise-free prediction tells.
@@ -331,7 +331,7 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
         kept = 0
         first = 0
         while first < query.count:
-            predicted = predict_noise_free(search, first, steps, True, ALL_VARIANTS)
+            predicted = predict_noise_free(search, first, steps, True, ALL_CASES)
             for place in range(predicted):
                 row = query.rows[first + place]
                 if search.noise_free.shortfall[place + 1] != 0:
@@ -347,32 +347,32 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
 
 
 @compiled
-def _first_in_all_variants(search: Search, count: int) -> int:
+def _first_in_all_cases(search: Search, count: int) -> int:
     """`first_passing` by the reserve, for a backup, with the same answer from fewer blocks.
 
-    One block tests the first candidate in all variants. If it falls short, the variant in which it does so most will
-    end its neighbours too, so a second block tries that variant on them.
+    One block tests the first candidate in all cases. If it falls short, the case in which it does so most will
+    end its neighbours too, so a second block tries that case on them.
     """
     constants = search.constants
     query = search.query
     list_admissible(search, count)
-    screened = 0  # how many of the first listed are known to pass the critical variant
+    screened = 0  # how many of the first listed are known to pass the critical case
     while query.count:
-        if not screened and search.critical != ALL_VARIANTS and query.count > 1:
+        if not screened and search.critical != ALL_CASES and query.count > 1:
             screened = _drop_failing(search, search.critical)
             continue
         row = query.rows[0]
-        _predict_in_all_variants(search, row)
+        _predict_in_all_cases(search, row)
         while query.count and query.rows[0] == row:
             worst = 0
-            for variant in range(constants.n_variants):
-                if search.lacking[variant] > search.lacking[worst]:
-                    worst = variant
+            for case in range(constants.n_cases):
+                if search.lacking[case] > search.lacking[worst]:
+                    worst = case
             if search.lacking[worst] != 0:
                 search.critical = worst
                 search.lacking[worst] = 0.0
                 screened = _drop_failing(search, worst)  # the first stays if it is no worse than the fallback
-            elif _all_variants_settle(search, row):
+            elif _all_cases_settle(search, row):
                 return row
             else:
                 query.count -= 1
@@ -382,10 +382,10 @@ def _first_in_all_variants(search: Search, count: int) -> int:
 
 
 @compiled
-def _drop_failing(search: Search, variant: int) -> int:
-    """Take those of the first listed candidates off the list that fall short in a variant. Give how many pass."""
+def _drop_failing(search: Search, case: int) -> int:
+    """Take those of the first listed candidates off the list that fall short in a case. Give how many pass."""
     query = search.query
-    predicted = predict_noise_free(search, 0, search.constants.horizon, True, variant)
+    predicted = predict_noise_free(search, 0, search.constants.horizon, True, case)
     kept = 0
     for place in range(query.count):
         if place >= predicted or search.noise_free.shortfall[place + 1] == 0:
@@ -397,8 +397,8 @@ def _drop_failing(search: Search, variant: int) -> int:
 
 
 @compiled
-def _predict_in_all_variants(search: Search, row: int) -> None:
-    """Put a candidate's shortfall in each variant into `search.lacking`, and its last states into `variant_ends`."""
+def _predict_in_all_cases(search: Search, row: int) -> None:
+    """Put a candidate's shortfall in each case into `search.lacking`, and its last states into `case_ends`."""
     constants = search.constants
     block = search.noise_free
     block.state = search.query.state
@@ -407,27 +407,27 @@ def _predict_in_all_variants(search: Search, row: int) -> None:
     block.relaxed = False
     block.stop = NEVER
     block.end = search.ends
-    for first in range(0, constants.n_variants, block.width):
+    for first in range(0, constants.n_cases, block.width):
         for lane in range(block.width):
             for axis in range(constants.n_references):
                 block.references[axis * block.width + lane] = search.query.references[
                     row * constants.n_references + axis
                 ]
-            block.lane[lane] = constants.records[min(first + lane, constants.n_variants - 1)]
+            block.lane[lane] = constants.records[min(first + lane, constants.n_cases - 1)]
             block.shortfall[lane] = 0.0
         spend(search.interrupts, call(block.kernel, block))
-        for lane in range(min(block.width, constants.n_variants - first)):
+        for lane in range(min(block.width, constants.n_cases - first)):
             search.lacking[first + lane] = block.shortfall[lane]
             for state in range(constants.n_states):
-                search.variant_ends[(first + lane) * constants.n_states + state] = block.end[state * block.width + lane]
+                search.case_ends[(first + lane) * constants.n_states + state] = block.end[state * block.width + lane]
 
 
 @compiled
-def _all_variants_settle(search: Search, row: int) -> bool:
-    """The end check of the candidate that `_predict_in_all_variants` last had."""
+def _all_cases_settle(search: Search, row: int) -> bool:
+    """The end check of the candidate that `_predict_in_all_cases` last had."""
     size = search.constants.n_states
-    for variant in range(search.constants.n_settling):
-        copy(search.variant_ends[variant * size :], search.point, size)
-        if not _point_settles(search, row, variant):
+    for case in range(search.constants.n_settling):
+        copy(search.case_ends[case * size :], search.point, size)
+        if not _point_settles(search, row, case):
             return False
     return True

@@ -11,7 +11,7 @@ from ...codegen.runtime import NO_ITEM, post, regain_gil, release_gil, take, wai
 from ...codegen.structs import Reals, call, compiled, copy, fetch_add, load
 from ..settings import EXTRA_HALVINGS, LINE_ROUNDS
 from .candidates import (
-    ALL_VARIANTS,
+    ALL_CASES,
     Batch,
     Search,
     ask_scenarios,
@@ -68,7 +68,7 @@ def _begin(batch: Batch, search: Search, env: int) -> None:
     query.key = batch.keys[env]
     search.steady.measured = query.measured
     search.steady.is_fresh = True
-    search.critical = ALL_VARIANTS
+    search.critical = ALL_CASES
     search.previous = batch.previous[env * constants.n_references :]
     if not constants.holds:
         # κ counts from the plan's fallback. The batch's row is left alone, since a GPU has the search run again.

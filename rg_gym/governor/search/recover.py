@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...backends.interface import NO_LEVEL
 from ...codegen.structs import compiled, copy
 from .candidates import (
-    ALL_VARIANTS,
+    ALL_CASES,
     Search,
     ask_scenarios,
     insert_sorted,
@@ -110,7 +110,7 @@ def _sort_by_shortfall(search: Search) -> None:
     rows = search.query.rows
     first = 0
     while first < search.query.count:
-        predicted = predict_noise_free(search, first, search.constants.horizon, False, ALL_VARIANTS)
+        predicted = predict_noise_free(search, first, search.constants.horizon, False, ALL_CASES)
         for lane in range(1, predicted + 1):
             place = first + lane - 1
             row = rows[place]

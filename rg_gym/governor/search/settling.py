@@ -1,4 +1,4 @@
-"""The end check in compiled code: `analysis.settling.settles` for one prediction at a time, in float64."""
+"""The terminal set in compiled code: `TerminalSet.contains` for one prediction at a time, in float64."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from ...analysis.settling import AT_REST, LEAST_ROOM, STEPS_BETWEEN_TESTS, TREND_PERIODS
 from ...analysis.steady.admissible import Grid
+from ...certificate.terminal import AT_REST, STEPS_BETWEEN_TESTS, TREND_PERIODS, TerminalSet
 from ...codegen.llvm import compile_rowwise
 from ...codegen.structs import Reals, Struct, call, compiled, copy
-from ..problem import Problem
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -38,7 +37,7 @@ def nearest_node(nodes: Nodes, reference: Reals) -> int:
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Settling(Struct):
-    """An `EndCheck`, and the memory in which one thread runs it."""
+    """A `TerminalSet`, and the memory in which one thread runs it."""
 
     substep: int  # the address of a program from a point to the next state, and then the point's margins
     n_substeps: int
@@ -67,18 +66,16 @@ class Settling(Struct):
     least: Reals  # each margin's, in the first half of the time and then in the second
 
 
-def new_settling(problem: Problem) -> Settling:
+def new_settling(terminal: TerminalSet) -> Settling:
     """For one thread."""
-    check = problem.end_check
-    assert check is not None
-    plan = problem.analysis.plan
-    model = plan.closed_loop if plan.has_feedback else problem.model
-    nominal_margins = problem.analysis.nominal_margins
+    check = terminal.check
+    model = terminal.loop
+    size = len(model.constraints)
     return Settling(
         substep=compile_rowwise(model.substep_and_margins),
         n_substeps=model.substeps or 1,
         n_states=model.n_states,
-        n_constraints=nominal_margins.size,
+        n_constraints=size,
         n_effects=check.sampled.shape[1],
         n_samples=check.sampled.shape[2],
         n_anchors=len(check.anchors),
@@ -87,18 +84,18 @@ def new_settling(problem: Problem) -> Settling:
         weights=check.weights,
         sampled=check.sampled,
         between=check.between,
-        nodes=nodes_of(check.grid),
-        low=check.low,
-        high=check.high,
-        to_keep=problem.kept_beyond,
-        least_room=LEAST_ROOM * nominal_margins,
+        nodes=nodes_of(check.boxes.grid),
+        low=check.boxes.low,
+        high=check.boxes.high,
+        to_keep=terminal.kept,
+        least_room=terminal.least_room,
         outputs=np.zeros(len(model.substep_and_margins.outputs)),
-        margins=np.zeros(nominal_margins.size),
-        earlier=np.zeros(nominal_margins.size),
+        margins=np.zeros(size),
+        earlier=np.zeros(size),
         before=np.zeros(model.n_states),
         moves=np.zeros(model.n_states),
-        floors=np.zeros(nominal_margins.size),
-        least=np.zeros(2 * nominal_margins.size),
+        floors=np.zeros(size),
+        least=np.zeros(2 * size),
     )
 
 

@@ -10,14 +10,14 @@ import weakref
 
 import numpy as np
 
-from ...analysis.analysis import Analysis
 from ...analysis.steady.admissible import UNKNOWN, SteadySet
+from ...certificate.base import Analysis
+from ...certificate.certificate import HOLD_SLACK
 from ...checks import Array
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import address_of
 from ...codegen.structs import Bytes, Reals, Struct, call, compiled, copy, later
 from ...model.model import Model
-from ..problem import HOLD_SLACK
 from .candidates import SteadyCheck
 
 _OF_REACH = 1e-9  # a state's tolerance, as a share of how far it moves
@@ -39,7 +39,7 @@ class Solver(Struct):
     size: int  # of a point
     state_column: int
     tolerance: Reals
-    points: Reals  # one for each variant of the parameters
+    points: Reals  # one for each corner of the parameters
     inverses: Reals  # for each of them, of the Jacobian less the identity
     has_inverse: Bytes
     outputs: Reals
@@ -80,12 +80,12 @@ def new_solver(analysis: Analysis, parameters: Array) -> Solver:
 
 
 @compiled
-def settle(solver: Solver, variant: int) -> bool:
+def settle(solver: Solver, corner: int) -> bool:
     """Move a point's state to a steady one, whose margins are then in `outputs`. False if that fails."""
     n = solver.n_states
-    point = solver.points[variant * solver.size :]
+    point = solver.points[corner * solver.size :]
     state = point[solver.state_column :]
-    inverse = solver.inverses[variant * n * n :]
+    inverse = solver.inverses[corner * n * n :]
     last = np.inf
     for _ in range(_ITERATIONS):
         call(solver.substep, point, solver.outputs, 1)
@@ -100,7 +100,7 @@ def settle(solver: Solver, variant: int) -> bool:
                 state[row] += solver.change[row]
             continue
 
-        if not solver.has_inverse[variant]:
+        if not solver.has_inverse[corner]:
             _differentiate(solver, point)
             _invert_less_identity(solver.matrix, inverse, n)
         size = 0.0
@@ -110,7 +110,7 @@ def settle(solver: Solver, variant: int) -> bool:
                 correction += inverse[row * n + column] * (solver.outputs[column] - state[column])
             solver.change[row] = correction
             size += abs(correction) / solver.tolerance[row]
-        solver.has_inverse[variant] = size <= max(_SLOW * last, 1.0)
+        solver.has_inverse[corner] = size <= max(_SLOW * last, 1.0)
         if size <= 1:
             return True
         for row in range(n):
@@ -120,11 +120,11 @@ def settle(solver: Solver, variant: int) -> bool:
 
 
 @compiled
-def is_stable(solver: Solver, variant: int) -> bool:
+def is_stable(solver: Solver, corner: int) -> bool:
     """Whether some power of the Jacobian shrinks every deviation. It follows `settle`."""
     n = solver.n_states
     matrix = solver.matrix
-    _differentiate(solver, solver.points[variant * solver.size :])
+    _differentiate(solver, solver.points[corner * solver.size :])
     for _ in range(_SQUARINGS):
         size = 0.0
         for row in range(n):
@@ -201,7 +201,7 @@ class Tabulated(SteadyCheck):
     states: Reals
 
     solver: Solver
-    n_variants: int  # of the parameters, each with a point in the solver
+    n_corners: int  # of the parameters, each with a point in the solver
     reference_column: int
     measured_column: int
     floor: Reals
@@ -230,7 +230,7 @@ def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
         most=table.most,
         states=table.states,
         solver=new_solver(analysis, steady.parameters),
-        n_variants=len(steady.parameters),
+        n_corners=len(steady.parameters),
         reference_column=model.layout.columns.reference.start,
         measured_column=model.layout.columns.measured.start,
         floor=steady.floor,
@@ -285,18 +285,18 @@ def _solves_with_margin(check: Tabulated, reference: Reals, nearest: int, slack:
     """The candidates of a search lie close together, so each starts from the last one's solution."""
     solver = check.solver
     if check.is_fresh or check.node != nearest:
-        for variant in range(check.n_variants):
-            start = check.states[(nearest * check.n_variants + variant) * solver.n_states :]
-            copy(start, solver.points[variant * solver.size + solver.state_column :], solver.n_states)
-            solver.has_inverse[variant] = False
+        for corner in range(check.n_corners):
+            start = check.states[(nearest * check.n_corners + corner) * solver.n_states :]
+            copy(start, solver.points[corner * solver.size + solver.state_column :], solver.n_states)
+            solver.has_inverse[corner] = False
         check.node = nearest
         check.is_fresh = False
 
-    for variant in range(check.n_variants):
-        point = solver.points[variant * solver.size :]
+    for corner in range(check.n_corners):
+        point = solver.points[corner * solver.size :]
         copy(reference, point[check.reference_column :], check.n_references)
         copy(check.measured, point[check.measured_column :], check.n_axes - check.n_references)
-        if not settle(solver, variant):
+        if not settle(solver, corner):
             check.node = _NO_NODE
             return False
         for constraint in range(check.n_constraints):
@@ -306,6 +306,6 @@ def _solves_with_margin(check: Tabulated, reference: Reals, nearest: int, slack:
             )
             if not -slack <= steady_margin < np.inf:
                 return False
-        if may_be_unstable and not is_stable(solver, variant):
+        if may_be_unstable and not is_stable(solver, corner):
             return False
     return True

@@ -8,22 +8,15 @@ import numpy as np
 
 from ...backends.cpu import NOISE_FREE_LANES, noise_free_block, useful_threads
 from ...backends.interface import Backend, Capacity, DeferringEvaluator, Ensemble, ScenarioQuery
-from ...backends.prediction import NoiseFreeVariant, variant_records
+from ...backends.prediction import case_records
+from ...certificate.base import Analysis
 from ...checks import Array, Plain, plain
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
 from ...codegen.structs import ABSENT
 from ..problem import ActionGrid, Decision, Decisions, Problem
-from ..settings import (
-    BACK_OFFS,
-    EXTRA_HALVINGS,
-    LINE_ROUNDS,
-    SIDE_STEPS,
-    recovery_offsets,
-    recovery_shares,
-    recovery_size,
-    refinement_size,
-)
+from ..recovery import recovery_offsets, recovery_shares, recovery_size
+from ..settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_STEPS, refinement_size
 from .candidates import Batch, Search, SearchConstants, Snapping
 from .decide import bisect, decide_batch
 from .settling import new_settling, nodes_of
@@ -35,11 +28,12 @@ _ENVS_FOR_A_THREAD = 4  # with fewer, threads would finish far apart, and do bet
 class Workspace:
     """Decides for up to `n_envs` envs at a time. Only one thread may be in it."""
 
-    def __init__(self, problem: Problem, backend: Backend, ensemble: Ensemble, n_envs: int) -> None:
+    def __init__(self, analysis: Analysis, problem: Problem, backend: Backend, ensemble: Ensemble, n_envs: int) -> None:
         model = problem.model
         settings = problem.settings
         self.n_envs = n_envs
         self.backend = backend
+        self._analysis = analysis
         self._problem = problem
         self._constants = _constants(problem)
         self._capacity = _capacity(problem, n_envs)
@@ -130,29 +124,30 @@ class Workspace:
 
     def _new_search(self, threads: int) -> Search:
         problem = self._problem
+        certificate = problem.certificate
         size = problem.model.n_references
         most = self._capacity.n_references
         query = ScenarioQuery(references=np.zeros((most, size)), rows=np.zeros(most, np.int64))
         interrupts = new_interrupt_check(self._interrupted)
         handle = self._evaluator.handle(query, interrupts, threads)
-        predicts_noise_free = problem.settings.reserve or problem.settings.recovery or not problem.analysis.plan.holds
+        predicts_noise_free = problem.settings.reserve or problem.settings.recovery or not certificate.plan.holds
         return Search(
             constants=self._constants,
             query=query,
             evaluate=handle.function,
             context=handle.context,
-            steady=new_check(problem.analysis, problem.steady),
-            noise_free=noise_free_block(problem.analysis, problem.settings.precision, problem.reserve)
+            steady=new_check(self._analysis, certificate.steady),
+            noise_free=noise_free_block(self._analysis, problem.settings.precision, certificate, problem.cases_by_lane)
             if predicts_noise_free
             else ABSENT,
-            settling=ABSENT if problem.end_check is None else new_settling(problem),
+            settling=ABSENT if certificate.terminal is None else new_settling(certificate.terminal),
             interrupts=interrupts,
-            point=np.zeros(problem.analysis.plan.law.n_inputs),
+            point=np.zeros(certificate.plan.law.n_inputs),
             planned=np.zeros(size),
             fallback=np.zeros(size),
-            ends=np.zeros((problem.reserve.variants.size, problem.model.n_states, NOISE_FREE_LANES)),
-            lacking=np.zeros(problem.reserve.variants.size),
-            variant_ends=np.zeros((problem.reserve.variants.size, problem.model.n_states)),
+            ends=np.zeros((certificate.cases.size, problem.model.n_states, NOISE_FREE_LANES)),
+            lacking=np.zeros(certificate.cases.size),
+            case_ends=np.zeros((certificate.cases.size, problem.model.n_states)),
             sideways=np.zeros((most, size)),
             order=np.zeros(most, np.int64),
             distances=np.zeros(most),
@@ -182,8 +177,10 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
 def _constants(problem: Problem) -> SearchConstants:
     model = problem.model
     settings = problem.settings
-    plan = problem.analysis.plan
-    variants = problem.reserve.variants
+    certificate = problem.certificate
+    plan = certificate.plan
+    cases = certificate.cases
+    terminal = certificate.terminal
     offsets = recovery_offsets(model)
     line_shares = recovery_shares(model)
     shares = np.array([1.0, *BACK_OFFS] if settings.recovery else [1.0])
@@ -193,8 +190,8 @@ def _constants(problem: Problem) -> SearchConstants:
         n_measured=len(model.measured),
         n_parameters=len(model.parameters),
         holds=plan.holds,
-        certifies_fallback=problem.certifies_fallback,
-        checks_fallback=problem.checks_fallback,
+        certifies_fallback=certificate.certifies_fallback,
+        checks_fallback=certificate.checks_fallback,
         has_feedback=plan.has_feedback,
         plan=0 if plan.holds else compile_rowwise(plan.law),
         horizon=settings.horizon,
@@ -224,20 +221,20 @@ def _constants(problem: Problem) -> SearchConstants:
         nominal=problem.nominal,
         snaps=problem.grid is not None,
         snapping=_snapping(problem.grid) if problem.grid else ABSENT,
-        parameters=np.ascontiguousarray(variants.parameters),
-        drift=np.ascontiguousarray(variants.drift),
-        push=np.ascontiguousarray(variants.push),
-        state_error=np.ascontiguousarray(variants.state_error),
-        offset=np.ascontiguousarray(variants.offset),
-        last_pushes=problem.last_pushes,
-        n_variants=variants.size,
-        n_unpushed=variants.size - variants.n_pushed,
-        n_settling=problem.n_settling,
-        varies_by_lane=NoiseFreeVariant.of(problem.analysis, problem.reserve).varies_by_lane,
-        records=variant_records(problem.reserve),
-        reserve_nodes=nodes_of(problem.reserve.grid),
-        reserve_size=problem.reserve.when_pushed.size,
-        pushed_start=problem.reserve.gains.size,
+        parameters=np.ascontiguousarray(cases.parameters),
+        drift=np.ascontiguousarray(cases.drift),
+        push=np.ascontiguousarray(cases.push),
+        state_error=np.ascontiguousarray(cases.state_error),
+        offset=np.ascontiguousarray(cases.offset),
+        last_pushes=ABSENT if terminal is None else terminal.pushes,
+        n_cases=cases.size,
+        n_unpushed=cases.size - cases.n_pushed,
+        n_settling=0 if terminal is None else len(terminal.pushes),
+        cases_by_lane=problem.cases_by_lane,
+        records=case_records(certificate),
+        reserve_nodes=nodes_of(certificate.tightening.grid),
+        reserve_size=certificate.tightening.when_pushed.size,
+        pushed_start=cases.gains.size,
     )
 
 

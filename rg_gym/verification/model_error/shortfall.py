@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analysis.analysis import Analysis
+from ...certificate.base import Analysis
 from ...checks import Array
 from ...codegen.llvm import Rowwise
 from ...model.model import Model

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from ...certificate.cases import varying
 from ...definition.plant import Plant, analysis_of
 from ...evaluation.results import Tally
 from ...governor.calibration import calibrate
@@ -105,7 +106,7 @@ def _changes(plant: Plant, settings: Settings) -> Iterator[Change]:
 
 def _single_changes(plant: Plant, settings: Settings) -> Iterator[Change]:
     analysis = analysis_of(plant)
-    is_uncertain = bool(analysis.corners.size)
+    is_uncertain = bool(varying(analysis.model).any())
     if settings.horizon < analysis.slowest_steps:
         yield {"horizon": analysis.slowest_steps}
     if not settings.reserve:

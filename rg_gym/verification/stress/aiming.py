@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...analysis.analysis import Analysis
 from ...analysis.simulator import evaluator, simulator_of
 from ...analysis.steady.corners import box_corners
+from ...certificate.base import Analysis
 from ...checks import Array
-from ...model.plans import Backup
 from ...tracing.program import linearise
 
 _MOST_CORNERS = 16
@@ -30,9 +29,9 @@ class Aimer:
     """
 
     def __init__(self, analysis: Analysis, numbers: Sequence[int]) -> None:
-        assert isinstance(analysis.plan, Backup)
+        assert analysis.backup_law is not None
         self._model = model = analysis.model
-        self._controller = evaluator(analysis.plan.continuous_law)
+        self._controller = evaluator(analysis.backup_law)
         self._corners = box_corners(model.n_references, _MOST_CORNERS).astype(float)
         self._shifts = _shifts_beyond_limits(analysis)
         shifted = model.points(state=analysis.nominal_state - self._shifts)

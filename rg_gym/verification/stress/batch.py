@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...certificate.certificate import GovernedStart
 from ...checks import Array, plain_rows
 from ...codegen.llvm import Rowwise
 from ...definition.plant import analysis_of
@@ -17,7 +18,7 @@ from ...evaluation.recorder import readings_of
 from ...evaluation.results import Rollout
 from ...governor.engine import Engine
 from ...governor.governor import ReferenceGovernor, engine_of
-from ...governor.problem import Decisions, Problem
+from ...governor.problem import Decisions
 from ...model.model import Model
 from .aiming import Aimer
 from .inputs import EpisodeInputs, EpisodeSpec, Leaner, draw_inputs
@@ -40,13 +41,12 @@ def simulate_episodes(
     governor: ReferenceGovernor, specs: Sequence[EpisodeSpec], progress: Advance
 ) -> Iterator[Rollout]:
     """The episodes in order. Each comes out the same whichever others run beside it."""
-    problem = engine_of(governor).problem
     longest = max(spec.steps for spec in specs)
     size = min(max(_MOST_STEPS // longest, 1), _MOST_EPISODES, len(specs))
-    engine = Engine(problem, size)
+    engine = engine_of(governor).for_envs(size)
     for first in range(0, len(specs), size):
         batch = specs[first : first + size]
-        batch_inputs = [draw_inputs(problem.analysis, spec) for spec in batch]
+        batch_inputs = [draw_inputs(engine.analysis, spec) for spec in batch]
         with np.errstate(all="ignore"):  # a plant outside its limits may overflow
             history = _simulate(engine, [spec.number for spec in batch], batch_inputs, progress)
             rollouts = [_rollout(governor, history, row, inputs) for row, inputs in enumerate(batch_inputs)]
@@ -54,8 +54,8 @@ def simulate_episodes(
 
 
 def _simulate(engine: Engine, numbers: list[int], batch_inputs: list[EpisodeInputs], progress: Advance) -> History:
-    problem = engine.problem
-    model = problem.model
+    analysis = engine.analysis
+    model = analysis.model
     columns = model.layout.columns
     lengths = np.array([len(inputs.commands) for inputs in batch_inputs])
     commands = _side_by_side([inputs.commands for inputs in batch_inputs])
@@ -64,11 +64,11 @@ def _simulate(engine: Engine, numbers: list[int], batch_inputs: list[EpisodeInpu
     state_errors = _side_by_side([inputs.state_errors for inputs in batch_inputs])
     keys = np.array([inputs.key for inputs in batch_inputs], np.uint64)
 
-    start = _start(problem, np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
+    start = _start(engine, np.array([inputs.parameters for inputs in batch_inputs]), measured[0])
     step_of = Rowwise(model.step, len(batch_inputs))
     margins_of = Rowwise(model.margins, len(batch_inputs))
-    aimer = Aimer(problem.analysis, numbers) if problem.analysis.plan.has_feedback else None
-    leaner = Leaner(problem.analysis, len(batch_inputs))
+    aimer = None if analysis.backup_law is None else Aimer(analysis, numbers)
+    leaner = Leaner(analysis, len(batch_inputs))
     history = _blank_history(model, *commands.shape[:2])
     width = model.high - model.low
     points = start.copy()
@@ -100,12 +100,12 @@ def _simulate(engine: Engine, numbers: list[int], batch_inputs: list[EpisodeInpu
     return history
 
 
-def _start(problem: Problem, parameters: Array, measured: Array) -> Array:
+def _start(engine: Engine, parameters: Array, measured: Array) -> Array:
     """Each true plant at rest, under the admissible reference nearest to the nominal one."""
-    analysis = problem.analysis
-    model = problem.model
+    analysis = engine.analysis
+    model = analysis.model
     references = np.tile(model.nominal_reference, (len(measured), 1))
-    references = np.array(list(map(problem.start_reference, references, measured)))
+    references = np.array(list(map(GovernedStart(analysis, engine.problem.certificate), references, measured)))
     points = model.points(reference=references, parameters=parameters, measured=measured)
     states = analysis.steady.solve(points)
     return model.with_states(points, np.where(np.isnan(states), analysis.nominal_state, states))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analysis.analysis import Analysis
-from ...analysis.sensitivity import slopes_at, state_responses, step_responses
+from ...analysis.linearise import slopes_at, state_responses, step_responses
+from ...certificate.base import Analysis
 from ...checks import Array
 from ...governor.engine import new_key
 from ...model.model import Signal
@@ -189,12 +189,13 @@ def full_length(analysis: Analysis) -> int:
 
 def plan_episodes(analysis: Analysis, steps: int, seed: int) -> list[EpisodeSpec]:
     """Episodes of `steps` in all, as many for each policy, and as equal as can be."""
-    in_a_round = len(POLICIES) * (2 if analysis.plan.has_feedback else 1)
+    in_a_round = len(POLICIES) * (2 if analysis.backup_law is not None else 1)
     rounds = max(steps // (in_a_round * full_length(analysis)), 1)
     count = min(rounds * in_a_round, steps)
     length, longer = divmod(steps, count)
     return [
-        EpisodeSpec(seed, number, length + (number < longer), analysis.plan.has_feedback) for number in range(count)
+        EpisodeSpec(seed, number, length + (number < longer), analysis.backup_law is not None)
+        for number in range(count)
     ]
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from ... import checks
-from ...analysis.analysis import Analysis
+from ...certificate.base import Analysis
 from ...checks import GovernorWarning
 from ...definition.plant import Plant, analysis_of
 from ...evaluation.progress import progress_bar

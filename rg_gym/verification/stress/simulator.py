@@ -84,7 +84,7 @@ def numbered_episodes(seed: int, length: int) -> Iterator[EpisodeSpec]:
 def _drive(wrapper: GovernAction, spec: EpisodeSpec, most_steps: int) -> DrivenEpisode:
     analysis = analysis_of(wrapper.governor.plant)
     model = analysis.model
-    spec = spec._replace(has_backup=analysis.plan.has_feedback)
+    spec = spec._replace(has_backup=analysis.backup_law is not None)
     aimer = Aimer(analysis, [spec.number]) if spec.has_backup else None
     setup = setup_of(analysis, spec)
     setup = setup._replace(longest_hold=min(setup.longest_hold, max(spec.steps // 2, 1)))

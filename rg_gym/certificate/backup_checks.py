@@ -1,32 +1,29 @@
-"""Check a backup controller when its plant is made, or design one by LQR."""
+"""What simulation says of a backup controller: whether it brings the plant to rest, from where, and how still."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..analysis.linearise import Slopes, slopes_at
+from ..analysis.lqr import GROWING, lqr
+from ..analysis.probes import nudged
+from ..analysis.simulator import Simulator, simulate, simulator_of
+from ..analysis.steady.stability import finely_integrated
 from ..checks import Array
 from ..model.model import MAX_HORIZON, Model, within_limits
 from ..model.plans import Backup, Plan
 from ..tracing.program import Program
 from ..tracing.symbols import symbols
-from .sensitivity import Slopes, slopes_at
-from .simulator import Simulator, simulate, simulator_of
-from .steady.stability import finely_integrated
 
 _OFF_REST = 1e-4  # of what the actions can do to a state: the most that it may move in a step at the nominal point
 _OFF_NOMINAL = 1e-3  # of the range
-_GROWING = 1 + 1e-6
 _NUDGES = (1 / 16, 1 / 256)  # of the way to an end of the range, for one step
 _STOPPED = 0.01  # of the fastest that a state has moved
 _LONGEST_RETURN = MAX_HORIZON // 4  # steps
-_UNSEEN_WEIGHT = 1e-6  # of the largest weight: for states that no limit depends on
-_DISTANCES = np.geomspace(1e-6, 1e3, 256)  # of a state's nominal size, or of 1
-_BESIDE = 0.9  # of the way to a limit
 _BOX_SHARES = 0.7 ** np.arange(10)
 _BOX_CORNERS = 32
 _HOME = 0.1  # of a box
 _STRAYED = 2.0  # times a box
-_FLAT = 2.0  # times the weight from the slopes: what that from the distance must exceed to count
 _CREEP_STEPS = 2048
 _MOST_CHATTER = 0.5  # of a nominal margin
 _CHATTER_STEPS = (256, 4096)
@@ -38,7 +35,7 @@ def backup_plan(model: Model) -> Backup:
     accurate = finely_integrated(model, point)
     (slopes,) = slopes_at(accurate, point)
     _check_equilibrium(accurate, slopes)
-    controller = model.backup if isinstance(model.backup, Program) else _lqr(accurate, slopes)
+    controller = model.backup if isinstance(model.backup, Program) else lqr(accurate, slopes)
     _check_controller(Backup(accurate, controller))
     return Backup(model, controller)
 
@@ -64,25 +61,6 @@ def _check_equilibrium(model: Model, slopes: Slopes) -> None:
         )
 
 
-def distances_to_limits(model: Model) -> Array:
-    """How far each state can go alone from the nominal point, down (row 0) and up (row 1). Infinite with no limit."""
-    ways = np.array([-1.0, 1.0])[:, None, None] * np.eye(model.n_states)
-    sizes = np.maximum(np.abs(model.state_guess), 1.0)
-    distances = _DISTANCES[:, None, None] * np.ones((2, 1)) * sizes
-    states = model.state_guess + distances[..., None] * ways
-    with np.errstate(all="ignore"):
-        within = within_limits(states, simulator_of(model).margins(model.points(state=states)))
-    last_within = np.maximum(within.argmin(axis=0) - 1, 0)
-    return np.where(within.all(axis=0), np.inf, _DISTANCES[last_within] * sizes)
-
-
-def beside_limits(model: Model) -> Array:
-    """Points at which one state alone is near a limit. A held action may topple an unstable plant long before."""
-    distances = distances_to_limits(model)
-    ways = np.vstack([np.diag(-distances[0]), np.diag(distances[1])])
-    return model.points(state=model.state_guess + _BESIDE * ways[np.isfinite(distances).ravel()])
-
-
 def returning_box(closed_loop: Model, width: Array, steps: int) -> Array:
     """The half-widths, or a share of them, of a box round the nominal state from which the backup brings it home.
 
@@ -106,57 +84,6 @@ def returning_box(closed_loop: Model, width: Array, steps: int) -> Array:
     return width * _BOX_SHARES[returns.argmax() if returns.any() else -1]
 
 
-def _lqr(model: Model, slopes: Slopes) -> Program:
-    """The regulator whose units are the nominal margins, and each action's distance to the nearer end of its range."""
-    from scipy.linalg import solve_discrete_are
-
-    columns = model.layout.columns
-    a = slopes.step[:, columns.state]
-    b = slopes.step[:, columns.reference]
-    shares = np.nan_to_num(slopes.margins, posinf=0.0, neginf=0.0) / model.margins(model.points())[:, None]
-    c = shares[:, columns.state]
-    d = shares[:, columns.reference]
-    authority = np.minimum(model.high - model.nominal_reference, model.nominal_reference - model.low)
-    if not authority.any():
-        raise _lqr_error("nominal_reference lies at an end of reference_range, so the action can only push one way")
-    b = b * (authority > 0)  # one that can only push one way stays where it is
-    d = d * (authority > 0)
-    action_weights = np.diag(np.where(authority > 0, authority, 1.0) ** -2.0) + d.T @ d
-    # A limit such as `x**2 < 1` or `max(abs(x), abs(y)) < 1` has no slope at rest, but it has a distance.
-    limit_weights = c.T @ c
-    missing = distances_to_limits(model).min(axis=0) ** -2.0 - _FLAT * np.diag(limit_weights)
-    limit_weights = limit_weights + np.diag(missing.clip(min=0))
-
-    for unseen in (0.0, _UNSEEN_WEIGHT):
-        state_weights = limit_weights + unseen * max(limit_weights.max(), 1e-12) * np.eye(model.n_states)
-        try:
-            cost = solve_discrete_are(a, b, state_weights, action_weights, s=c.T @ d)
-            gain = np.linalg.solve(action_weights + b.T @ cost @ b, b.T @ cost @ a + d.T @ c)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        if np.abs(np.linalg.eigvals(a - b @ gain)).max() < 1 / _GROWING:
-            return _linear_law(model, gain)
-    raise _lqr_error("no linear feedback stabilises its linearisation at the nominal point: the actions miss some mode")
-
-
-def _linear_law(model: Model, gain: Array) -> Program:
-    point = symbols(model.layout.size)
-    pairs = zip(model.layout.split(point).state, model.state_guess.tolist(), strict=True)
-    errors = [state - rest if rest else state for state, rest in pairs]
-    actions = [
-        sum((-weight * error for weight, error in zip(row, errors, strict=True) if weight), nominal)
-        for row, nominal in zip(gain.tolist(), model.nominal_reference.tolist(), strict=True)
-    ]
-    return Program.record(point, actions)
-
-
-def _lqr_error(cause: str) -> ValueError:
-    return ValueError(
-        f'backup="lqr" cannot stabilise this plant, because {cause}. Give backup= a function of the state that brings '
-        "the plant to rest, such as one that brakes. It need not return to the nominal point."
-    )
-
-
 def _check_controller(plan: Backup) -> None:
     model = plan.model
     closed_loop = plan.closed_loop
@@ -169,7 +96,7 @@ def _check_controller(plan: Backup) -> None:
         )
     transition = slopes_at(closed_loop, point)[0].step[:, model.layout.columns.state]
     growth = np.abs(np.linalg.eigvals(transition)).max() if np.isfinite(transition).all() else 0.0
-    if growth > _GROWING:
+    if growth > GROWING:
         raise ValueError(
             f"The backup does not bring the plant to rest: under it, each step multiplies a small deviation from the "
             f"nominal point by {growth:.6g}. Check its signs, and that its gains suit a sample time of {model.dt:g}. "
@@ -185,16 +112,9 @@ def _check_controller(plan: Backup) -> None:
         _check_chatter(plan)
 
 
-def _nudged(model: Model, shares: tuple[float, ...]) -> Array:
-    """For each action and end of its range, and then each share: the point after one step that far toward that end."""
-    ways = np.vstack([np.diag(end - model.nominal_reference) for end in (model.low, model.high)])
-    points = model.points(reference=model.nominal_reference + ways[:, None] * np.array(shares)[:, None])
-    return model.with_states(points, model.step(points))
-
-
 def _comes_to_rest(model: Model, closed_loop: Model) -> bool:
     """Whether it does so in each direction, after the gentler push if not after the stronger."""
-    points = _nudged(model, _NUDGES)
+    points = nudged(model, _NUDGES)
     before = np.broadcast_to(model.state_guess, (*points.shape[:-1], model.n_states))
     fastest = np.zeros(before.shape)
     within = np.ones(points.shape[:-1], bool)
@@ -218,7 +138,7 @@ def creeps(plan: Plan, parameters: Array) -> bool:
     One that only brakes does so under any steady force that it does not know of.
     """
     model = plan.model
-    if not plan.has_feedback or not (model.parameters or model.measured):
+    if not (model.parameters or model.measured):
         return False
     points = model.points(parameters=parameters, measured=np.array(model.measured_range)[:, None])
     simulator = simulator_of(plan.closed_loop)
@@ -238,7 +158,7 @@ def chatter(plan: Plan, rest: Array, horizon: int) -> Array:
     policy = Program.record(law, plan.law.run([*law, *model.layout.split(law).measured]))
     least = model.margins(point)
     # Many starts, since a tiny difference changes when it switches.
-    starts = _nudged(model, (0.0, *np.geomspace(1e-3, 0.05, 15).tolist()))
+    starts = nudged(model, (0.0, *np.geomspace(1e-3, 0.05, 15).tolist()))
     with np.errstate(all="ignore"):
         for _, margins in Simulator(model, policy).run(starts, int(np.clip(2 * horizon, *_CHATTER_STEPS))):
             least = np.minimum(least, np.nan_to_num(margins, nan=-np.inf).min(axis=(0, 1)))

@@ -1,4 +1,4 @@
-"""The reserve along a nonlinear prediction: variants of the model in which the noise pushes one way.
+"""The reserve along a nonlinear prediction: cases in which the noise pushes one way.
 
 A reserve from the linearisation at rest assumes that the loop damps the noise as it does there. A saturated loop does
 not damp it at all. So where the transients show that, a move must also keep the limits while it is pushed toward a
@@ -7,25 +7,16 @@ corner of the noise's box. The pushes are fixed beforehand, so the move still do
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ..analysis.linearise import is_affine, is_linear
+from ..analysis.probes import affordable_cases
 from ..checks import Array
 from ..model.distributions import RecordedNoise
-from .analysis import Analysis
-from .noise_bounds import WORST, disturbance_bound
-from .sensitivity import is_affine, is_linear
-from .variants import (
-    Variants,
-    affordable_cases,
-    corner_signs,
-    most_harmful,
-    predict_variants,
-    prediction_starts,
-    varying,
-    worst_along,
-)
+from .base import Analysis
+from .cases import Cases, corner_signs, varying
+from .noise import WORST, disturbance_bound
+from .worst_cases import most_harmful, shares_along, worst_along
 
 _ALL_CORNERS = 8  # with more, the worst ones are searched for
 _MOST_CORNERS = 16
@@ -43,13 +34,8 @@ _OVERRUN = -0.5  # of a nominal margin. A probe that overruns a limit by less st
 BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
 
 
-class Tube(NamedTuple):
-    variants: Variants
-    gains: Array  # for each step: how much of its push a variant gets
-
-
-def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | None:
-    """The pushed variants, if the plant needs them. `at_rest` is the largest reserve for each step and constraint."""
+def pushed_cases(analysis: Analysis, deviations: float, at_rest: Array) -> Cases | None:
+    """The pushed cases, if the plant needs them. `at_rest` is the largest reserve for each step and constraint."""
     model = analysis.model
     varies = varying(model)
     has_noise = (varies & ~varying(model, with_noise=False)).any()
@@ -60,14 +46,14 @@ def find_tube(analysis: Analysis, deviations: float, at_rest: Array) -> Tube | N
     if 2 ** int(varies.sum()) > _ALL_CORNERS:
         wanted = _worst_pushes(analysis, varies, gains[:_LONGEST_CASE])
     signs = corner_signs(varies, _ALL_CORNERS, wanted, _MOST_CORNERS)
-    tube = Tube(Variants.at(model, signs), gains)
+    pushed = Cases.at(model, signs, gains)
     if analysis.plan.has_feedback:
         # A backup is saturated just where it matters, and the policy may lead it to states that no probe has seen.
-        lasting = tube._replace(gains=np.maximum(gains, 1.0))
+        lasting = pushed._replace(gains=np.maximum(gains, 1.0))
         is_bearable = model.disturbance.bounded and taken_at_rest(analysis, lasting).max() <= BEARABLE
-        return lasting if is_bearable else tube
+        return lasting if is_bearable else pushed
     excess = _EXCESS_OVER_WORST if deviations == WORST else _EXCESS
-    return tube if _exceeds_reserve(analysis, signs, gains, excess * at_rest) else None
+    return pushed if _exceeds_reserve(analysis, signs, gains, excess * at_rest) else None
 
 
 def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
@@ -78,7 +64,7 @@ def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
     cases = min(affordable_cases(model, rows, len(gains)), _CASES // 3)
     if cases < _FEWEST_CASES // 2:
         return most_harmful(model, analysis.nominal_state)
-    return worst_along(analysis.admissible, varies, gains, cases).signs
+    return worst_along(analysis, varies, gains, cases).signs
 
 
 def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
@@ -94,10 +80,10 @@ def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
     return np.diff(disturbance_bound(noise, responses, deviations, 0).max(axis=1))
 
 
-def taken_at_rest(analysis: Analysis, tube: Tube) -> Array:
+def taken_at_rest(analysis: Analysis, pushed: Cases) -> Array:
     """The most that the pushes take from each margin of a plant at its nominal point, as a share of that margin."""
-    starts = analysis.model.points(state=np.tile(analysis.nominal_state, (tube.variants.size, 1)))
-    least = np.min(list(predict_variants(analysis.admissible, starts, tube.variants, tube.gains)), axis=(0, 1))
+    starts = analysis.model.points(state=np.tile(analysis.nominal_state, (pushed.size, 1)))
+    least = np.min(list(shares_along(analysis, starts, pushed)), axis=(0, 1))
     return np.nan_to_num(1 - least, nan=np.inf)
 
 
@@ -105,10 +91,10 @@ def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Ar
     model = analysis.model
     gains = gains[:_LONGEST_CASE]
     cases = int(np.clip(affordable_cases(model, 2 * len(signs), len(gains)), _FEWEST_CASES, _CASES))
-    starts = np.repeat(prediction_starts(analysis.admissible, cases), len(signs), axis=0)
+    starts = np.repeat(analysis.prediction_starts(cases), len(signs), axis=0)
     signs = np.tile(signs, (cases, 1))
     predictions = (
-        predict_variants(analysis.admissible, starts, Variants.at(model, each), gains)
+        shares_along(analysis, starts, Cases.at(model, each, gains))
         for each in (signs * varying(model, with_noise=False), signs)
     )
     near = np.inf if is_affine(model.margins) else _NEAR

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from ..analysis.linearise import before, harm
 from ..checks import Array
 from ..model.distributions import Noise, RecordedNoise, UniformNoise
-from .sensitivity import before, harm
 
 WORST = math.inf  # as a number of standard deviations
 _SLOPES = 1.25 ** np.arange(11)  # the λ of the Chernoff bound, as multiples of the best one for Gaussian noise

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ..analysis.linearise import is_linear, slopes_at
+from ..analysis.tails import bound_tails
 from ..checks import Array
 from ..model.model import MAX_HORIZON
-from .analysis import Analysis, once_for_each
-from .noise_bounds import WORST
-from .reserve import Request, reserve_at
-from .sensitivity import is_linear, slopes_at
-from .tails import bound_tails
+from .base import Analysis, Request, once_for_each
+from .noise import WORST
+from .reserve import reserve_at
+from .tightening import Basis, Term
 
 _SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
 _STATE_ERROR_COUNTS = 3  # times, in the reserve
@@ -30,9 +31,13 @@ class InvarianceBounds(NamedTuple):
         """The shortest that outlasts the transients."""
         return max(int((self.tails > _SMALL_TAIL).any(axis=1).sum()), 1)
 
-    def floor(self, horizon: int) -> Array:
-        """The steady margin that covers all that lies beyond the horizon."""
-        return self.noise + self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
+    def terms(self, horizon: int, nominal_margins: Array) -> list[Term]:
+        """What a steady state must keep, to cover all that lies beyond the horizon."""
+        left = self.tails[min(max(horizon, self.horizon), len(self.tails) - 1)]
+        return [
+            Term("noise and state error", self.noise * nominal_margins, Basis.PROVEN),
+            Term("late transient", left * nominal_margins, Basis.PROVEN),
+        ]
 
 
 @once_for_each
@@ -55,5 +60,5 @@ def invariance_bounds(analysis: Analysis) -> InvarianceBounds | str:
     tails = bound_tails(model, slopes, model.high - model.low, analysis.nominal_margins)
     if tails is None or (tails.reference[MAX_HORIZON:] > _SMALL_TAIL).any():
         return "its transients outlast the longest horizon"
-    summed = reserve_at(model, slopes, Request(WORST, len(tails.noise), 0)).max(axis=0) / analysis.nominal_margins
-    return InvarianceBounds(summed + _STATE_ERROR_COUNTS * tails.noise[-1], tails.reference)
+    summed = reserve_at(model, slopes, Request(WORST, len(tails.noise), 0)).sum(axis=0).max(axis=0)
+    return InvarianceBounds(summed / analysis.nominal_margins + _STATE_ERROR_COUNTS * tails.noise[-1], tails.reference)

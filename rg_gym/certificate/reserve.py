@@ -1,40 +1,32 @@
-"""The reserve: the margin that a move must keep with no noise, so that it can still be held after the noise."""
+"""The reserve: the terms that a move must keep with no noise, so that its plan still passes after the noise.
+
+They come from linearisations. With `A` and `C` the Jacobians of the step and of the margins, `C A^l` is what a push
+does to the margins `l` steps later. Here the terms are stacked along an axis, in the order of `_NAMES`.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
+from ..analysis.linearise import Slopes, before, harm, is_affine, is_linear, slopes_at, state_responses, step_responses
+from ..analysis.steady.admissible import Grid
+from ..analysis.steady.corners import box_corners
+from ..analysis.tails import bound_tails, steps_to_fade
 from ..checks import Array
 from ..model.model import Model
 from ..tracing.program import linearise
-from .analysis import Analysis, once_for_each
-from .backup import chatter
-from .noise_bounds import WORST, disturbance_bound
-from .sensitivity import (
-    Slopes,
-    before,
-    harm,
-    is_affine,
-    is_linear,
-    slopes_at,
-    state_responses,
-    step_responses,
-)
-from .steady.admissible import Grid
-from .steady.corners import box_corners
-from .tails import bound_tails, steps_to_fade
-from .transients import TOO_COARSE
-from .tube import find_tube
-from .variants import Variants
+from .base import Analysis, Request, once_for_each
+from .cases import varying
+from .noise import WORST, disturbance_bound
+from .tightening import Basis, Scope, Term, Tightening
 
-# A saturated loop keeps the error of a step in which its force turns round. That depends on when in the step it does,
-# so the largest can be several times what the probes found.
-_WHEN_SATURATED = 4
 # Each of Newton's steps takes this share of the margin that is left. The first are short, to follow a curved one.
 _SHARES = (1 / 8, 1 / 6, 1 / 4, 1 / 3, 1 / 2, 1.0, 1.0, 1.0)
 _REACHED = 0.01  # of the nominal margin
+
+_NAMES = ("noise", "state error", "parameters", "drift")
 
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
 _MOST_ENTRIES = 2**21
@@ -58,64 +50,21 @@ def nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Arra
     return np.where(is_reached[:, None], moved, np.nan)
 
 
-class Request(NamedTuple):
-    """The settings on which a reserve depends."""
-
-    deviations: float
-    horizon: int
-    vertex_steps: int
-
-
-class Reserve(NamedTuple):
-    """The margin that each variant of a move must keep, with a row for each step from 0 to the horizon.
-
-    Attributes:
-        grid: Over the references. Each takes the table of its nearest node.
-        table: `(nodes, steps, constraints)`, for the variants with no push.
-        when_pushed: `(steps, constraints)`, for the others, which have their noise already.
-        variants: The versions of the model to predict with.
-        gains: For each step, how much of its push a variant gets.
-    """
-
-    grid: Grid
-    table: Array
-    when_pushed: Array
-    variants: Variants
-    gains: Array
-
-    def of(self, references: Array) -> Array:
-        """For each reference, variant, step and constraint."""
-        is_pushed = np.arange(self.variants.size) >= self.variants.size - self.variants.n_pushed
-        return np.where(is_pushed[:, None, None], self.when_pushed, self.table[self.grid.nearest(references), None])
-
-    def raised_by(self, margins: Array) -> Reserve:
-        """A copy that demands these margins on top."""
-        return self._replace(table=self.table + margins, when_pushed=self.when_pushed + margins)
-
-
-def no_reserve(analysis: Analysis, horizon: int) -> Reserve:
-    model = analysis.model
-    nothing = np.zeros((horizon + 1, len(model.constraints)))
-    grid = Grid(model.nominal_reference, model.nominal_reference, 1)
-    return Reserve(grid, nothing[None], nothing, analysis.variants, np.zeros(horizon + 1))
-
-
 @once_for_each
-def tabulate_reserve(analysis: Analysis, request: Request) -> Reserve:
+@np.errstate(all="ignore")
+def tabulate_reserve(analysis: Analysis, request: Request) -> Tightening:
+    """The terms for all that the plant declares as unknown. The pushed cases need none of them."""
     model = analysis.model
-    reserve = no_reserve(analysis, request.horizon)
-    if analysis.corners.size:
-        with np.errstate(all="ignore"):
-            reserve = _for_uncertainty(analysis, reserve, request)
-    later = np.zeros_like(reserve.when_pushed)
-    # The true plant follows the equations and not RK4: once in this prediction, and once in those that follow.
-    errors = analysis.step_errors
-    if reserve.variants.n_pushed and not analysis.plan.has_feedback:
-        errors = _WHEN_SATURATED * errors
-    later[1:] = 2 * np.minimum(errors, TOO_COARSE) * analysis.nominal_margins
-    if model.actions is not None and analysis.plan.has_feedback:
-        later[2:] += chatter(analysis.plan, analysis.nominal_state, request.horizon)
-    return reserve.raised_by(later)
+    nothing = Tightening.empty(model, request.horizon + 1)
+    if not varying(model).any():
+        return nothing
+    grid = nothing.grid if is_linear(model) or not analysis.plan.holds else _grid(analysis, request.horizon)
+    tables = _at_nodes(analysis, grid, request)
+    if not is_affine(model.margins):
+        tables = _with_slopes_at_limits(analysis, tables, request)
+    basis = Basis.PROVEN if is_linear(analysis.plan.closed_loop) else Basis.MEASURED
+    terms = (Term(name, tables[:, index], basis, Scope.UNPUSHED) for index, name in enumerate(_NAMES))
+    return dataclasses.replace(nothing, grid=grid).plus(*terms)
 
 
 @once_for_each
@@ -135,32 +84,26 @@ def reserve_beyond(analysis: Analysis, request: Request) -> Array:
     return disturbance_bound(model.disturbance, responses, request.deviations, request.vertex_steps).max(axis=0)
 
 
-def _for_uncertainty(analysis: Analysis, nothing: Reserve, request: Request) -> Reserve:
-    model = analysis.model
-    grid = nothing.grid if is_linear(model) or not analysis.plan.holds else _grid(analysis, request.horizon)
-    table = _at_nodes(analysis, grid, request)
-    if not is_affine(model.margins):
-        table = _with_slopes_at_limits(analysis, table, request)
-    if analysis.plan.has_feedback:
-        table += _for_fed_back_error(analysis, request.horizon)
-    reserve = nothing._replace(grid=grid, table=table)
-
-    tube = find_tube(analysis, request.deviations, table.max(axis=0))
-    if tube is None:
-        return reserve
-    return reserve._replace(variants=reserve.variants.joined(tube.variants), gains=tube.gains)
-
-
 def reserve_at(model: Model, slopes: Slopes, request: Request) -> Array:
-    """For each step and constraint, by the linearisation at one point."""
+    """By the linearisation at one point: `(terms, steps, constraints)`."""
+    columns = model.layout.columns
     responses = state_responses(model, slopes, request.horizon)
-    total = disturbance_bound(model.disturbance, responses, request.deviations, request.vertex_steps)
-    total += _for_state_error(model, responses, request)
+    terms = np.zeros((len(_NAMES), *responses.shape[:2]))
+    noise, state_error, parameters, drift = terms
+    noise[:] = disturbance_bound(model.disturbance, responses, request.deviations, request.vertex_steps)
+    state_error[:] = _for_state_error(model, responses, request)
     if model.parameters:
-        total += _for_parameters(model, step_responses(slopes, responses, model.layout.columns.parameters))
+        parameters[:] = _for_parameters(model, step_responses(slopes, responses, columns.parameters))
     if model.drift.high.any():
-        total += _for_drift(model, step_responses(slopes, responses, model.layout.columns.measured))
-    return np.maximum(total, 0.0)
+        drift[:] = _for_drift(model, step_responses(slopes, responses, columns.measured))
+    noise -= terms.sum(axis=0).clip(max=0)  # a log with a mean may widen a margin, which no move may count on
+    return terms
+
+
+def _larger(first: Array, second: Array) -> Array:
+    """Of two stacks of terms, that with the larger sum at each step and constraint. NaN counts as the smaller."""
+    first_sum = first.sum(axis=-3, keepdims=True)
+    return np.where((second.sum(axis=-3, keepdims=True) > first_sum) | np.isnan(first_sum), second, first)
 
 
 def _for_state_error(model: Model, responses: Array, request: Request) -> Array:
@@ -170,18 +113,6 @@ def _for_state_error(model: Model, responses: Array, request: Request) -> Array:
     if request.deviations == WORST:  # not only the next estimate, but that of any later step
         later = np.maximum.accumulate(later, axis=0)
     return harm(responses, error) + later
-
-
-def _for_fed_back_error(analysis: Analysis, horizon: int) -> Array:
-    """A backup controller acts on a new estimate at each step, and so turns its error into a disturbance."""
-    model = analysis.model
-    columns = model.layout.columns.state
-    point = model.points(state=analysis.nominal_state[None])
-    (open_loop,) = slopes_at(model, point)
-    (closed_loop,) = slopes_at(analysis.plan.closed_loop, point)
-    responses = state_responses(model, closed_loop, horizon) @ (open_loop.step - closed_loop.step)[:, columns]
-    at_once = harm((open_loop.margins - closed_loop.margins)[:, columns], model.state_error)
-    return np.nan_to_num(before(harm(responses, model.state_error)) + at_once, posinf=0.0)
 
 
 def _for_parameters(model: Model, responses: Array) -> Array:
@@ -209,7 +140,7 @@ def _grid(analysis: Analysis, horizon: int) -> Grid:
     most_nodes = _MOST_ENTRIES / ((horizon + 1) * len(model.constraints))
     count = min(_NODES.get(model.n_references, 1), int(most_nodes ** (1 / model.n_references)))
     if count < 2:
-        return no_reserve(analysis, horizon).grid
+        return Tightening.empty(model, horizon).grid
     low, high = (model.low, model.high) if model.measured else analysis.admissible.span()
     return Grid(low, high, count)
 
@@ -222,12 +153,12 @@ def _at_nodes(analysis: Analysis, grid: Grid, request: Request) -> Array:
         corners = box_corners(len(model.measured), _MEASURED_CORNERS)
         measured = np.vstack([measured, np.where(corners, model.measured_range.high, model.measured_range.low)])
     nodes = grid.nodes()
-    table = np.full((len(nodes), request.horizon + 1, len(model.constraints)), np.nan)
+    table = np.full((len(nodes), len(_NAMES), request.horizon + 1, len(model.constraints)), np.nan)
     for values in measured:
         held = model.points(reference=nodes, measured=values)
         points = model.with_states(held, analysis.steady.solve(held))
-        table = np.fmax(table, _from_rest(analysis, points, request))
-    valid = np.isfinite(table).all(axis=(1, 2))
+        table = _larger(table, _from_rest(analysis, points, request))
+    valid = np.isfinite(table).all(axis=(1, 2, 3))
     if not valid.any():
         return np.zeros_like(table)  # the slopes at the limits stand in
     return table[grid.stand_ins(valid)]
@@ -242,9 +173,11 @@ def _from_rest(analysis: Analysis, points: Array, request: Request) -> Array:
         for constraint in range(len(model.constraints)):
             at_rest = table[..., constraint]
             at_limit = _at_points(model, nearest_on_limit(analysis, points, constraint), request)[..., constraint]
-            at_limit = np.minimum(at_limit, _STEEPEST * at_rest)
+            resting = at_rest.sum(axis=1, keepdims=True)
+            limited = at_limit.sum(axis=1, keepdims=True)
+            at_limit *= np.minimum(_STEEPEST * resting / limited, 1.0)
             # The noise that matters builds up on the way between the two.
-            table[..., constraint] = np.where(at_limit > at_rest, (at_rest + at_limit) / 2, at_rest)
+            table[..., constraint] = np.where(limited > resting, (at_rest + at_limit) / 2, at_rest)
     return table
 
 
@@ -260,7 +193,7 @@ def _undrifted(analysis: Analysis, points: Array) -> Array:
 
 def _at_points(model: Model, points: Array, request: Request) -> Array:
     """NaN for a point whose linearisation says nothing."""
-    table = np.full((len(points), request.horizon + 1, len(model.constraints)), np.nan)
+    table = np.full((len(points), len(_NAMES), request.horizon + 1, len(model.constraints)), np.nan)
     for row, slopes in enumerate(slopes_at(model, points)):
         if np.isfinite(points[row]).all() and _is_usable(model, slopes):
             table[row] = reserve_at(model, slopes, request)
@@ -283,7 +216,7 @@ def _with_slopes_at_limits(analysis: Analysis, table: Array, request: Request) -
         step = at_rest.step if np.isfinite(at_rest.step).all() else at_limit.step
         slopes = Slopes(step, np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0))
         if _is_usable(model, slopes):
-            reserve = reserve_at(model, slopes, request)[:, constraint]
-            flat = table[:, :, constraint].max(axis=1) < _FLAT * reserve.max()
-            table[flat, :, constraint] = reserve
+            reserve = reserve_at(model, slopes, request)[..., constraint]
+            flat = table[..., constraint].sum(axis=1).max(axis=1) < _FLAT * reserve.sum(axis=0).max()
+            table[flat, :, :, constraint] = reserve
     return table

@@ -1,0 +1,114 @@
+"""Warnings about settings under which a governor cannot keep the promise that users expect of it."""
+
+from __future__ import annotations
+
+import warnings
+
+from ..analysis.probes import on_the_way, probe_steps
+from ..checks import Array, GovernorWarning
+from .base import Analysis
+from .certificate import Certificate
+from .invariance import invariance_bounds
+from .pushes import BEARABLE, taken_at_rest
+from .short_horizon import latest_violation
+
+_NOTABLE_PEAK = 0.015  # of a nominal margin
+
+
+def warn_about(analysis: Analysis, certificate: Certificate) -> None:
+    """Give each warning that applies. Each function below returns its message, or None."""
+    diagnoses = (_short_horizon, _missed_peak, _unproven_worst, _no_room_to_move, _overpowered_loop)
+    messages = [diagnose(analysis, certificate) for diagnose in diagnoses]
+    for message in filter(None, [*messages, *analysis.doubts(certificate.steady)]):
+        warnings.warn(message, GovernorWarning, stacklevel=3)
+
+
+def _short_horizon(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether a reference can pass the horizon and break a limit later."""
+    horizon = certificate.request.horizon
+    if analysis.model.given_horizon is None and horizon >= analysis.slowest_steps:
+        return None
+    late = latest_violation(analysis, horizon)
+    if late is None:
+        return None
+    return (
+        f"horizon={horizon} ends before this plant's transients do: a reference that passes it breaks the limit "
+        f"of {analysis.model.constraints[late.constraint].name!r} at step {late.step}, so the governor can "
+        f"certify references that are not safe. Give a horizon of about {late.enough}, or leave it out to have it "
+        "chosen."
+    )
+
+
+def _missed_peak(analysis: Analysis, certificate: Certificate) -> str | None:
+    missed = analysis.missed_peaks
+    if missed.max() <= _NOTABLE_PEAK:
+        return None
+    name = analysis.model.constraints[missed.argmax()].name
+    return (
+        f"The limits are only checked every dt={analysis.model.dt:g}, and {name!r} "
+        f"can peak between two samples, by {missed.max():.0%} of its nominal margin more than they show. Give the "
+        "plant between_samples=True to keep the limits within each step too, or a shorter dt."
+    )
+
+
+def _unproven_worst(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether the user asks for the theorem where its conditions do not hold."""
+    if not certificate.request.is_worst:
+        return None
+    bounds = invariance_bounds(analysis)
+    if isinstance(bounds, str):
+        return (
+            f'reserve="worst" proves nothing for this plant, because {bounds}. The reserve is then an estimate, '
+            "and the scenarios remain the certificate. Check the result with rg_gym.stress."
+        )
+    needed = bounds.horizon
+    if certificate.request.horizon < needed:
+        return (
+            f'reserve="worst" only keeps the limits for ever if the horizon outlasts the transients, and '
+            f"horizon={certificate.request.horizon} does not. Give a horizon of at least {needed}, or leave it out."
+        )
+    return None
+
+
+def _no_room_to_move(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether no steady state keeps the reserve. Then a move only passes when it is no worse than the hold."""
+    model = analysis.model
+    steady = certificate.steady
+    if not certificate.request.has_reserve:
+        return None
+    references = steady.references if analysis.plan.holds else model.nominal_reference[None]
+    largest = certificate.tightening.table.max(axis=1)[certificate.tightening.grid.nearest(references)]
+
+    def spare_in(states: Array) -> Array:
+        margins = model.margins(model.points(state=states, reference=references))
+        return (margins - largest) / analysis.nominal_margins
+
+    spare = spare_in(steady.states[: len(references)])
+    if not analysis.plan.holds and (spare < 0).any():  # it may rest anywhere on its way, too
+        spare = spare_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
+    if (spare >= 0).all(axis=1).any():
+        return None
+    constraint = model.constraints[spare[spare.min(axis=1).argmax()].argmin()]
+    return (
+        f"With {certificate.request.setting} the noise takes the whole margin of {constraint.name!r} at "
+        "every steady state, so the reference will hardly move, and the noise alone may break that limit. Lower "
+        "reserve, widen the limit, or make the controller reject the disturbance better."
+    )
+
+
+def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether the noise saturates the loop even at rest, where the linearisation says that it is damped."""
+    cases = certificate.cases
+    if not cases.n_pushed or _no_room_to_move(analysis, certificate):
+        return None
+    taken = taken_at_rest(analysis, cases.chosen(cases.is_pushed))
+    if taken.max() <= BEARABLE:
+        return None
+    name = analysis.model.constraints[int(taken.argmax())].name
+    share = f"{taken.max():.0%}" if taken.max() < 1 else "all"
+    return (
+        f"The noise can overpower this plant's controller. Even at the nominal point, noise that pushes one way as far "
+        f"as {certificate.request.setting} allows for takes {share} of the margin of {name!r}. So the reference "
+        "will hardly move, and the noise alone may break that limit. Check the size of the disturbance, which is "
+        "added at each step, or give the controller more authority."
+    )
