@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import rg_gym
-from rg_gym.evaluation.results import table
+from rg_gym.display.text import table
 
 CHANGES = [
     {},

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 import rg_gym
-from rg_gym.evaluation.results import table
+from rg_gym.display.text import table
 from rg_gym.wrappers import GovernAction, vector
 
 FUEL_CELL = "FuelCellAirPath-v0"

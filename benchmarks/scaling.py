@@ -16,7 +16,7 @@ import numpy as np
 
 import rg_gym
 from rg_gym.cli.measurements import BENCHMARK_POINT, paper_governor, time_in_turns
-from rg_gym.evaluation.results import table
+from rg_gym.display.text import table
 
 Call = Callable[[], object]
 

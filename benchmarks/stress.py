@@ -5,7 +5,8 @@ import time
 
 import rg_gym
 from rg_gym import plants
-from rg_gym.evaluation.results import rate_bound, table
+from rg_gym.display.text import table
+from rg_gym.evaluation.results import rate_bound
 
 PAPER = {"preset": "paper", "n_scenarios": 64, "horizon": 64}  # the default's sizes
 # A plant, the governor's settings, and its steps as a multiple of --steps.

@@ -6,6 +6,7 @@ from .definition.plant import Plant
 from .evaluation.results import Report, Rollout
 from .evaluation.run import evaluate, rollout
 from .governor.calibration import calibrate
+from .governor.explain import Explanation
 from .governor.governor import ReferenceGovernor
 from .governor.problem import Decision
 from .governor.risk import scenarios_needed, violation_probability
@@ -19,6 +20,7 @@ from .verification.stress.run import StressReport, stress
 __version__ = "0.1.0"
 __all__ = [
     "Decision",
+    "Explanation",
     "Gaussian",
     "GovernorWarning",
     "Measured",

@@ -10,6 +10,7 @@ from support import ROOT
 PACKAGE = ROOT / "rg_gym"
 LAYERS = [  # from the bottom up
     "checks",
+    "display",
     "tracing",
     "model",
     "codegen",
@@ -34,7 +35,7 @@ TREES = {
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__") and name != "_fields"  # a NamedTuple's is public
+    return name.startswith("_") and not name.endswith("__") and name not in ("_fields", "_asdict", "_replace")
 
 
 def is_on_self(attribute):

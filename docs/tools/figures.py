@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import rg_gym
-from rg_gym.envs.rendering import APPLIED, DEMAND, LIMIT, UNGOVERNED
-from rg_gym.evaluation.plots import finish, label, new_panels
+from rg_gym.display.figures import APPLIED, DEMAND, LIMIT, UNGOVERNED, finish, label, new_panels
 
 DOCS = Path(__file__).parents[1]
 NOISE = np.array([0.0, 0.02])

@@ -264,6 +264,8 @@ def noise_free_block(
         lane=np.zeros(NOISE_FREE_LANES, np.int64),
         shortfall=np.zeros(NOISE_FREE_LANES),
         outside=np.zeros(NOISE_FREE_LANES),
+        largest_lack=np.zeros(NOISE_FREE_LANES),
+        tightest=np.zeros(NOISE_FREE_LANES),
     )
 
 

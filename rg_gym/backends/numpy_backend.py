@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
+from ..analysis.simulator import Sample
 from ..certificate.base import Analysis
 from ..certificate.prediction import Unknowns, predict
 from ..certificate.worst_cases import scenario_corners
@@ -20,7 +23,19 @@ class NumpyBackend:
 
     def table(self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array) -> Array:
         """Whether each reference survives each lane to the end."""
-        lanes = np.arange(ensemble.lanes, dtype=np.uint32)
+        alive = np.ones((len(references), ensemble.lanes), bool)
+        for step, (_, margins) in enumerate(self.predict(ensemble, initial, steps, references, range(ensemble.lanes))):
+            needed = 0.0 if ensemble.allowance is None else ensemble.allowance[step]
+            alive &= (margins >= needed).all(axis=-1)
+            if not alive.any():
+                break
+        return alive
+
+    def predict(
+        self, ensemble: Ensemble, initial: InitialCondition, steps: int, references: Array, scenarios: Sequence[int]
+    ) -> Iterator[Sample]:
+        """Steps 0 to `steps`, for each reference and each of the scenarios that have these numbers."""
+        lanes = np.array(scenarios, np.uint32)
         key = [np.full_like(lanes, word) for word in (initial.key & 0xFFFFFFFF, initial.key >> 32)]
         scenario = Scenario(self._model, scenario_corners(self._analysis), key, lanes, ensemble.n_corners)
 
@@ -37,11 +52,5 @@ class NumpyBackend:
             parameters=by_lane(scenario.parameters),
             measured=initial.measured,
         )
-        alive = np.ones(points.shape[:2], bool)
         unknowns = Unknowns(by_lane(scenario.drift), by_lane(scenario.state_error), disturbance)
-        for step, (_, margins) in enumerate(predict(self._analysis.plan, points, unknowns, steps)):
-            needed = 0.0 if ensemble.allowance is None else ensemble.allowance[step]
-            alive &= (margins >= needed).all(axis=-1)
-            if not alive.any():
-                break
-        return alive
+        return predict(self._analysis.plan, points, unknowns, steps)

@@ -298,18 +298,33 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
     loop.update(step.state, following)
 
     is_relaxed = ~(loop.word("relaxed") < 1)
-    lack: Value = 0.0
+    total: Value = 0.0
+    lacks = []
     is_inside = step.is_finite
     for margin, needed, nominal in zip(step.margins, reserve, analysis.nominal_margins.tolist(), strict=True):
         held = apply("first_lane", margin)
         needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
-        lack = lack + apply("where", margin < needed, (needed - margin) / nominal, 0.0)
+        lacks.append((needed - margin) / nominal)
+        total = total + apply("where", margin < needed, lacks[-1], 0.0)
         is_inside = is_inside & (margin >= 0)
 
     totals = loop.carry(*loop.reals("shortfall", 1), *loop.reals("outside", 1))
-    shortfall = totals[0] + apply("where", step.is_finite & (lack < MAX_SHORTFALL), lack, MAX_SHORTFALL)
+    shortfall = totals[0] + apply("where", step.is_finite & (total < MAX_SHORTFALL), total, MAX_SHORTFALL)
     outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
     loop.update(totals, [shortfall, outside])
-    return loop.finish(
-        shortfall <= 0, {"shortfall": [shortfall], "outside": [outside], "end": step.state}, precision == "float32"
-    )
+    results = {"shortfall": [shortfall], "outside": [outside], "end": step.state}
+    return loop.finish(shortfall <= 0, results | _record_tightest(loop, lacks), precision == "float32")
+
+
+def _record_tightest(loop: LoopRecorder, lacks: Sequence[Value]) -> dict[str, list[Value]]:
+    """Keep track of the constraint that falls short first, or else that comes nearest to it."""
+    largest = lacks[0]
+    tightest: Value = 0.0
+    for number, lack in enumerate(lacks[1:], 1):
+        tightest = apply("where", largest < lack, float(number), tightest)
+        largest = apply("where", largest < lack, lack, largest)
+    so_far = loop.carry(*loop.reals("largest_lack", 1), *loop.reals("tightest", 1))
+    is_new = (so_far[0] <= 0) & (so_far[0] < largest)
+    updated = [apply("where", is_new, *pair) for pair in zip([largest, tightest], so_far, strict=True)]
+    loop.update(so_far, updated)
+    return {"largest_lack": updated[:1], "tightest": updated[1:]}

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from .prediction import Predicted, predict_cases
 from .pushes import pushed_cases
 from .reserve import reserve_beyond, tabulate_reserve
 from .terminal import LEAST_ROOM, TerminalSet, end_check
-from .tightening import Basis, Term, Tightening
+from .tightening import Basis, Scope, Term, Tightening
 from .worst_cases import unpushed_cases
 
 # A hold may lack this much room in the steady-state check, so that the solver's rounding cannot fail tomorrow
@@ -96,6 +97,14 @@ class Certificate:
         if self.terminal is None or not len(ends):
             return np.ones(len(ends), bool)
         return self.terminal.contains(ends)
+
+    def terms(self) -> Iterator[tuple[str, Term]]:
+        """Each term that counts, after what must keep it, in words."""
+        for term in self.tightening.terms:
+            is_for_all = term.scope is Scope.ALL or not self.cases.n_pushed
+            yield "predictions" if is_for_all else f"{term.scope.name.lower()} cases", term
+        if self.plan.holds:
+            yield from (("steady states", term) for term in self.steady_tightening.terms)
 
     @property
     def checks_fallback(self) -> bool:

@@ -42,7 +42,7 @@ class StopAnalysis(ReturningAnalysis):
     def restricted(self, actions: Array) -> Model:
         measured = self.model.nominal.measured
         for action in actions:
-            fallback = self.plan.fallback(self.nominal_state, action, measured)
+            fallback = self.plan.fallback(self.nominal_state, action, measured, measured)
             if not (actions == fallback).all(axis=1).any():
                 raise ValueError(
                     f"The plant integrates, and stops under {checks.plain(fallback)}, but no action in action_table "

@@ -113,6 +113,15 @@ def _power_and_sum(transition: Array, steps: int) -> tuple[Array, Array]:
     return power[:size, :size], power[:size, size:]
 
 
+class Sequel(NamedTuple):
+    """How predictions went on beyond the horizon. One that has failed is described at the step at which it did."""
+
+    settles: Array
+    steps: Array  # beyond the horizon
+    margins: Array  # for one that never settles: those that its trend leads to
+    floors: Array  # what it had to keep
+
+
 class TerminalSet(NamedTuple):
     """What stands for the time after the horizon.
 
@@ -136,11 +145,12 @@ class TerminalSet(NamedTuple):
         """A truth value for each reference, given `Predicted.ends` for at least its first case."""
         ends = ends[:, : len(self.pushes)]
         pushes = np.tile(self.pushes[: ends.shape[1]], (len(ends), 1))
-        settled = self._settles(ends.reshape(-1, ends.shape[-1]), pushes)
-        return np.asarray(settled.reshape(ends.shape[:2]).all(axis=1))
+        settles = self.follow(ends.reshape(-1, ends.shape[-1]), pushes).settles
+        return np.asarray(settles.reshape(ends.shape[:2]).all(axis=1))
 
     @np.errstate(all="ignore")  # a prediction that has failed may overflow while the others go on
-    def _settles(self, points: Array, pushes: Array) -> Array:
+    def follow(self, points: Array, pushes: Array) -> Sequel:
+        """Go on from each point, with its row of `pushes`, until it has settled or has come too near a limit."""
         check = self.check
         model = self.loop
         columns = model.layout.columns
@@ -151,12 +161,14 @@ class TerminalSet(NamedTuple):
         floors = np.where(margins < self.kept, np.where(is_pushed[:, None], margins, margins / 2), self.kept)
         least = np.full((2, *floors.shape), np.inf)  # in each half of the time
         running = np.ones(len(points), bool)
-        settled = ~running
+        sequel = Sequel(~running, np.zeros(len(points), int), margins.copy(), floors)
         for step in range(check.steps):
             states = points[:, columns.state]
             earlier = margins
             margins = model.margins(points)
             following = model.step(points) + pushes
+            sequel.steps[running] = step
+            sequel.margins[running] = margins[running]
             running &= within_limits(following, margins - floors)
             if step % STEPS_BETWEEN_TESTS == 1:
                 predicted_loss, distance_left = _still_to_come(check, states, following - states, margins.shape[1])
@@ -168,15 +180,17 @@ class TerminalSet(NamedTuple):
                 no_limit_approaches = (check.steps * (earlier - margins) <= room).all(axis=1)
                 linearisation_applies = is_in_box & (no_limit_approaches | (distance_left <= 1))
                 converges = tail_fits & (has_stopped | linearisation_applies)
-                settled |= running & (converges | (is_pushed & is_in_box))
-                running &= ~settled
+                sequel.settles[:] |= running & (converges | (is_pushed & is_in_box))
+                running &= ~sequel.settles
             if not running.any():
-                return settled
+                return sequel
             half = 2 * step // check.steps
             least[half] = np.minimum(least[half], margins)
             points = model.with_states(points, following)
-        trend_fits = (TREND_PERIODS * (least[0] - least[1]) <= least[1] - floors).all(axis=1)
-        return settled | (running & trend_fits)
+        by_trend = least[1] - TREND_PERIODS * (least[0] - least[1])
+        sequel.margins[running] = by_trend[running]
+        sequel.settles[running] = (by_trend >= floors).all(axis=1)[running]
+        return sequel
 
 
 def _still_to_come(check: EndCheck, states: Array, moves: Array, n_margins: int) -> tuple[Array, Array]:

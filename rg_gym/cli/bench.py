@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from .. import __version__, checks
 from ..codegen import cache
 from ..codegen.runtime import default_threads
-from ..evaluation.results import table
+from ..display.text import table
 from ..governor.settings import MAX_SCENARIOS
 from . import measurements
 from .measurements import PPO_DECISIONS, SAMPLES_FOR_P99, YARDSTICK, Timing

@@ -76,6 +76,8 @@ def _as_json(report: StressReport) -> dict[str, object]:
         "command_error": report.command_error,
         "tracking_error": report.command_error,  # its earlier name
         "worst_margins": finite_only(report.worst_margins),
+        "interventions_by_limit": report.interventions_by_limit,
+        "terms": [term._asdict() for term in report.terms],
         "verdict": report.verdict,
     }
 

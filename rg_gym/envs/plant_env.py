@@ -112,6 +112,7 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
             reward=reward,
         )
         self._simulation = Simulation(self._task, 1)
+        self._start_rules: list[StartRule] = []
         self.action_space = self._simulation.scale.space()
         self.observation_space = self._task.observer.space()
         self.metadata = {**self.metadata, "render_fps": round(1 / plant.dt, 9)}
@@ -250,8 +251,12 @@ class PlantEnv(FixedArguments, gym.Env[Array, Array]):
 
     # A governor around a SyncVectorEnv or AsyncVectorEnv reaches these by name.
 
-    def _start_by(self, rule: StartRule) -> None:
-        self._simulation.starter.rule = rule
+    def _keep_start_rule(self, rule: StartRule) -> int:
+        self._start_rules.append(rule)
+        return len(self._start_rules) - 1
+
+    def _use_start_rule(self, number: int | None) -> None:
+        self._simulation.starter.rule = None if number is None else self._start_rules[number]
 
     def _operating_point(self) -> OperatingPoint:
         return self._simulation.operating_point()

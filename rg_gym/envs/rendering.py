@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
@@ -17,14 +16,10 @@ from matplotlib.lines import Line2D
 
 from ..checks import Array
 from ..definition.plant import Limit, Plant, analysis_of
+from ..display.figures import APPLIED, DEMAND, LIMIT, label
 from ..plants.fuel_cell import CHOKE_LINE, LIMITS, PARAMETERS, SURGE_LINE, coefficients, compressor
 from .simulation import Simulation
 from .task import Status, split
-
-APPLIED = "#0072B2"
-DEMAND = "#555555"
-LIMIT = "#D55E00"
-UNGOVERNED = "#E69F00"
 
 _SIZE: dict[str, Any] = {"figsize": (8.0, 4.8), "dpi": 100, "layout": "constrained"}
 _WINDOW_PERIOD = 1 / 30  # seconds between redraws of a window
@@ -39,14 +34,6 @@ class _Picture(NamedTuple):
     figure: Figure
     lines: list[Line2D]
     background: object = None  # all but the lines, as pixels
-
-
-def label(axes: Axes, name: str, unit: str, longest_line: float = math.inf) -> None:
-    """Name the signal on some axes. Its unit, if it has one, goes below if the two exceed `longest_line` characters."""
-    words = f"{name} ({unit})" if unit else name
-    if unit and len(words) > longest_line:
-        words = f"{name}\n({unit})"
-    axes.set_ylabel(words, parse_math=False, usetex=False)  # a user's `$` is only text
 
 
 class View:
@@ -143,7 +130,7 @@ class View:
             lines += axes.plot([], [], color=APPLIED, label="applied")
             padding = 0.05 * (model.high[index] - model.low[index])
             axes.set_ylim(model.low[index] - padding, model.high[index] + padding)
-            label(axes, name, unit)
+            label(axes, name, unit, longest_line=math.inf)
 
         nominal = plant.outputs(plant.nominal_state, model.nominal_reference)
         for axes, (name, limit) in zip(strips[model.n_references :], self._limits().items(), strict=True):
@@ -155,7 +142,7 @@ class View:
             reach = room * max(abs(nominal[name] - bound) for bound in bounds)
             axes.set_ylim(nominal[name] - reach, nominal[name] + reach)
             lines += axes.plot([], [], color=APPLIED)
-            label(axes, name, plant.units[name])
+            label(axes, name, plant.units[name], longest_line=math.inf)
 
         top, *_, bottom = strips
         top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)

@@ -32,7 +32,7 @@ _DIVERGED = 1e6  # times a state's usual size
 # What the env and the governor put into `info`, beside the outputs.
 INFO_KEYS = (
     *("reference", "demand", "cost", "diverged", "total_violations"),
-    *("desired", "kappa", "intervened", "feasible", "recovered"),
+    *("desired", "kappa", "intervened", "limited_by", "feasible", "recovered"),
     *("total_decisions", "total_interventions", "total_infeasible", "total_correction"),
     *("episode", "final_obs", "final_info", "terminal_observation"),
 )

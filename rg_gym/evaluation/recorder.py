@@ -215,6 +215,7 @@ class _Governing(NamedTuple):
     feasible: bool = True
     recovered: bool = False
     decision_time: float = 0.0
+    limited_by: str = ""
 
 
 class _OwnAction(NamedTuple):
@@ -253,6 +254,7 @@ class Recorder:
         self._diverged = False
         self._rewards: list[float] = []
         self._decisions: list[_Governing] = []
+        self._limited_by: list[str] = []
         self._columns = Columns()
         self._outputs = Columns()
         self._start_outputs = Columns()
@@ -306,6 +308,7 @@ class Recorder:
         decisions = self._decisions or [_Governing(desired=reference) for reference in readings.reference]
         block = dict(zip(_Governing._fields, zip(*decisions, strict=True), strict=True))
         demand = block["desired"] if readings.demand is None else readings.demand
+        self._limited_by += block.pop("limited_by")
         self._columns.extend(block)
         self._columns.extend(
             {
@@ -346,6 +349,7 @@ class Recorder:
             output_units=plant.units,
             settings=settings,
             by_model=self._by_model,
+            limited_by=np.array(self._limited_by, object) if self._governed else None,
         )
 
 
@@ -357,6 +361,7 @@ def _governing(wrapper: GovernAction, info: Info) -> _Governing:
         feasible=info["feasible"],
         recovered=info["recovered"],
         decision_time=last_step_of(wrapper).seconds,
+        limited_by=info["limited_by"],
     )
 
 

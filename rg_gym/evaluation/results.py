@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import json
 import math
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..checks import Array
+from ..display.text import printable, table
 from .storage import Episode, Path, SettingValues, blocks, margin, read_archive, write_archive, write_csv
 
 if TYPE_CHECKING:
@@ -43,6 +45,8 @@ class Rollout(Episode):
         settings: The governor's settings by name. None without a governor, and in a file of format 1.
         by_model: Whether `outputs` and `cost` are only what the governor's model makes of the env's states. That is
             so for someone else's env, unless `GovernAction` was given `outputs=`.
+        limited_by: The name of the limit that acted at each step, as in `info`. None without a governor, and in a file
+            that was saved without it.
 
     Examples:
         >>> import gymnasium as gym
@@ -140,6 +144,7 @@ class Report:
         by_model: Whether violations and margins are counted by the governor's model, for want of `outputs=`.
         unsafe_starts: Episodes whose first step could not be certified: they began where no governor can promise to
             keep the limits, such as outside the set from which a backup recovers.
+        interventions_by_limit: For each limit that acted, at how many steps it did.
 
     Examples:
         >>> import gymnasium as gym
@@ -167,6 +172,7 @@ class Report:
     settings: SettingValues | None = dataclasses.field(default=None, compare=False, repr=False)
     by_model: bool = False
     unsafe_starts: int = 0
+    interventions_by_limit: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         return side_by_side({"": self})
@@ -221,6 +227,7 @@ class Tally:
         self.steps = 0
         self.violations = 0
         self.interventions = 0
+        self.by_limit: collections.Counter[str] = collections.Counter()
         self.infeasible = 0
         self.uncertified = 0
         self.diverged = 0
@@ -252,6 +259,8 @@ class Tally:
                 self._decision_times.append(run.decision_time)
         for steps in blocks(run):
             self.squared_error += np.square(run.reference[steps] - run.demand[steps]).sum()
+            if run.limited_by is not None:
+                self.by_limit.update(filter(None, run.limited_by[steps]))
             for name in run.limits:
                 # NumPy's minimum passes a NaN on, where Python's would hide it.
                 so_far = self.worst_margins.get(name, math.inf)
@@ -277,6 +286,7 @@ class Tally:
             settings=self._settings,
             by_model=self.by_model,
             unsafe_starts=self.unsafe_starts,
+            interventions_by_limit=dict(self.by_limit.most_common()),
         )
 
 
@@ -318,6 +328,10 @@ def _cells(report: Report, reference_units: Mapping[str, str]) -> dict[str, str]
 
     of_governor = {
         "intervention rate": f"{report.intervention_rate:.1%}",
+        **{
+            f"  steps limited by {printable(name)}": f"{report.interventions_by_limit.get(name, 0):,}"
+            for name in report.worst_margins
+        },
         "infeasible steps": f"{report.infeasible_steps:,}",
         "  of them not recovered": f"{report.uncertified_steps:,}",
     }
@@ -333,18 +347,3 @@ def _common_unit(units: Mapping[str, str]) -> str:
     if len(different) != 1:
         return ""
     return printable(different.pop())
-
-
-def printable(text: str) -> str:
-    """With line breaks and terminal codes spelled out."""
-    return repr(text)[1:-1]
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Plain text, with the first column aligned left and the others right."""
-    name_width, *widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for name, *cells in rows:
-        aligned = [name.ljust(name_width), *map(str.rjust, cells, widths)]
-        lines.append("  ".join(aligned).rstrip())
-    return "\n".join(lines)

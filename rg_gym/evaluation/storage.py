@@ -18,6 +18,7 @@ from numpy.lib import format as npy
 
 from ..checks import Array
 from ..definition.plant import Limit
+from ..model.model import NO_CONSTRAINT
 
 Path = str | os.PathLike[str]
 SettingValues = dict[str, str | float | bool | None]
@@ -71,6 +72,7 @@ class Episode:
     output_units: dict[str, str]
     settings: SettingValues | None = None
     by_model: bool = False
+    limited_by: Array | None = None
 
     @property
     def steps(self) -> int:
@@ -111,7 +113,7 @@ def blocks(episode: Episode) -> Iterator[slice]:
         yield slice(start, min(start + BLOCK, episode.steps))
 
 
-_DESCRIBED = tuple(field.name for field in dataclasses.fields(Episode) if field.name not in _ARRAYS)
+_DESCRIBED = tuple(field.name for field in dataclasses.fields(Episode) if field.name not in (*_ARRAYS, "limited_by"))
 
 
 class _NewerFormat(Exception):
@@ -133,6 +135,10 @@ def write_archive(episode: Episode, path: Path) -> None:
             columns = [getattr(episode, name)[output] for output in episode.output_units]
             tables = (np.column_stack([column[steps] for column in columns]) for steps in blocks(episode))
             _write_array(archive, name, (episode.steps, len(columns)), np.dtype(float), tables)
+        if episode.limited_by is not None:
+            numbers = {"": NO_CONSTRAINT} | {name: number for number, name in enumerate(episode.limits)}
+            parts = (np.array([numbers[name] for name in episode.limited_by[steps]]) for steps in blocks(episode))
+            _write_array(archive, "limited_by", (episode.steps,), np.dtype(np.int32), parts)
 
 
 def _write_array(
@@ -169,6 +175,8 @@ def _read_fields(file: BinaryIO) -> dict[str, Any]:
             raise _NewerFormat(version)
         description = json.loads(str(archive["description"]))
         arrays = {name: archive[name] for name in _ARRAYS}
+        if "limited_by" in archive:  # it is optional, so earlier releases read these files too
+            arrays["limited_by"] = np.array([*description["limits"], ""], object)[archive["limited_by"]]
     if version == 1:
         description["settings"] = None
     description.setdefault("by_model", False)  # the key is optional, so earlier releases read these files too
@@ -183,7 +191,7 @@ def _read_fields(file: BinaryIO) -> dict[str, Any]:
 
 def _check_lengths(arrays: dict[str, Array]) -> None:
     steps = len(arrays["state"]) - 1
-    for name in (*_BY_STEP, *_BY_OUTPUT):
+    for name in arrays.keys() - {"state"}:
         if len(arrays[name]) != steps:
             raise ValueError(f"{name} has {len(arrays[name])} rows for {steps} steps.")
 

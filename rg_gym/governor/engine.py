@@ -7,13 +7,14 @@ import functools
 
 import numpy as np
 
+from .. import checks
 from ..backends.choose import Choice, Request, choose_backend, compiling, fall_back
 from ..backends.interface import Backend, BackendError, Ensemble, InitialCondition
 from ..backends.numpy_backend import NumpyBackend
 from ..certificate.base import Analysis
 from ..checks import Array, Plain
 from .numpy_search import NumpySearch
-from .problem import Decision, DecisionInputs, Decisions, Problem
+from .problem import DecisionInputs, Decisions, Outcome, Problem
 from .search.workspace import Workspace
 
 _GOVERNOR_STREAM = 0x52475F47  # "RG_G": keeps its stream apart from any other generator given the same seed
@@ -80,24 +81,31 @@ class Engine:
         desired: Array,
         measured: Array,
         keys: Array,
+        measured_before: Array | None = None,
         scenarios: Array | None = None,
     ) -> Decisions:
-        """One decision for each row of a `DecisionInputs`."""
+        """One decision for each row of a `DecisionInputs`. By default the measured signals have not changed."""
         count = len(states)
+        if measured_before is None:
+            measured_before = measured
         while count and (backend := self._chosen.backend):
             try:
                 if scenarios is not None:
                     workspace = self._new_workspace(backend, self.problem.explicit(scenarios), count)
-                    return workspace.decide(states, previous, desired, measured, keys)
+                    return workspace.decide(states, previous, desired, measured, keys, measured_before)
                 workspace = self._take_workspace(backend, count)
-                found = workspace.decide(states, previous, desired, measured, keys)
+                found = workspace.decide(states, previous, desired, measured, keys, measured_before)
                 self._idle.append(workspace)  # not after an exception, which leaves it in mid-search
                 return found
             except BackendError as error:
                 self._fall_back(error)
-        return self._decide_in_numpy(DecisionInputs(states, previous, desired, measured, keys), scenarios)
+        return self._decide_in_numpy(
+            DecisionInputs(states, previous, desired, measured, keys, measured_before), scenarios
+        )
 
-    def decide_one(self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int) -> Decision | None:
+    def decide_one(
+        self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int, measured_before: Array
+    ) -> Outcome | None:
         """A quick way to a single decision. None if no compiled search is ready for it, and then `decide` must do."""
         try:
             workspace = self._idle.pop()
@@ -106,28 +114,43 @@ class Engine:
         if workspace.backend is not self._chosen.backend:
             return None
         try:
-            decision = workspace.decide_one(state, previous, desired, measured, key)
+            decision = workspace.decide_one(state, previous, desired, measured, key, measured_before)
         except BackendError as error:
             self._fall_back(error)
             return None
         self._idle.append(workspace)
         return decision
 
+    def decide_with_refusal(self, inputs: DecisionInputs) -> tuple[Outcome, Array]:
+        """The decision for a single row, and the last candidate that it would have preferred, and refused."""
+        ensemble = self.problem.ensemble
+        while backend := self._chosen.backend:
+            try:
+                workspace = self._new_workspace(backend, ensemble, 1)
+                return workspace.decide(*inputs).first(), workspace.first_refused()
+            except BackendError as error:
+                self._fall_back(error)
+        search = NumpySearch(self.analysis, self.problem, ensemble, inputs, 0)
+        reference, kappa, feasible, recovered = decision = search.decide(inputs.desired[0])
+        constraint = search.acting_constraint(decision, inputs.desired[0])
+        return (checks.plain(np.asarray(reference)), float(kappa), feasible, recovered, constraint), search.refused
+
     def feasibility(self, inputs: DecisionInputs, scenarios: Array | None) -> Array:
         """The paper's P for the first row."""
         problem = self.problem
         settings = problem.settings
         ensemble = problem.explicit(scenarios)._replace(n_corners=0)
-        initial = _initial_condition(inputs, 0)
-        numpy_search = NumpySearch(self.analysis, problem, ensemble, initial, inputs.previous[0])
+        initial = inputs.initial(0)
+        numpy_search = NumpySearch(self.analysis, problem, ensemble, inputs, 0)
         references = numpy_search.grid(numpy_search.previous, inputs.desired[0])[::-1]
         may_rest = numpy_search.may_rest(references, settings.horizon)
         table = np.zeros((len(references), settings.n_scenarios if scenarios is None else len(scenarios)), bool)
         if may_rest.any():
-            table[may_rest] = self._table(ensemble, initial, references[may_rest])
+            table[may_rest] = self.table(ensemble, initial, references[may_rest])
         return table
 
-    def _table(self, ensemble: Ensemble, initial: InitialCondition, references: Array) -> Array:
+    def table(self, ensemble: Ensemble, initial: InitialCondition, references: Array) -> Array:
+        """Whether each reference survives each scenario."""
         horizon = self.problem.settings.horizon
         while backend := self._chosen.backend:
             try:
@@ -154,20 +177,10 @@ class Engine:
             return Workspace(self.analysis, self.problem, backend, ensemble, n_envs)
 
     def _decide_in_numpy(self, inputs: DecisionInputs, scenarios: Array | None) -> Decisions:
-        count = len(inputs.states)
-        found = Decisions(np.zeros_like(inputs.previous), np.zeros(count), np.zeros(count, bool), np.zeros(count, bool))
-        for env in range(count):
-            numpy_search = NumpySearch(
-                self.analysis,
-                self.problem,
-                self.problem.explicit(scenarios),
-                _initial_condition(inputs, env),
-                inputs.previous[env],
-            )
-            for column, value in zip(found, numpy_search.decide(inputs.desired[env]), strict=True):
+        found = Decisions.passing(inputs.desired)
+        for env, desired in enumerate(inputs.desired):
+            search = NumpySearch(self.analysis, self.problem, self.problem.explicit(scenarios), inputs, env)
+            decision = search.decide(desired)
+            for column, value in zip(found, (*decision, search.acting_constraint(decision, desired)), strict=True):
                 column[env] = value
         return found
-
-
-def _initial_condition(inputs: DecisionInputs, env: int) -> InitialCondition:
-    return InitialCondition(inputs.states[env], inputs.measured[env], int(inputs.keys[env]))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,15 +16,26 @@ from .. import checks
 from ..backends.choose import check_backend
 from ..certificate.base import Analysis
 from ..certificate.diagnostics import warn_about
-from ..checks import Array, GovernorWarning
+from ..checks import Array, GovernorWarning, Plain
 from ..definition.plant import Plant, analysis_of
 from ..model.errors import Allowance
 from ..model.model import checked_values
 from .engine import Engine, new_key
-from .problem import ActionGrid, Decision, DecisionInputs, Problem, make_problem
+from .explain import Explanation, explain
+from .problem import ActionGrid, Decision, DecisionInputs, Outcome, Problem, make_problem
 from .settings import MAX_SCENARIOS, Settings, describe_settings, resolve
 
 MAX_EXPLICIT = 2**30  # values; the kernels index them with 32 bits
+
+
+_SAME_REFERENCE = 1e-3  # of the range: a caller may have rounded the reference that it was given
+
+
+class _LastDecision(NamedTuple):
+    """Kept only for a plant with measured signals."""
+
+    reference: Plain
+    measured: Array
 
 
 class ReferenceGovernor:
@@ -72,6 +84,7 @@ class ReferenceGovernor:
             problem = _with_allowance(analysis, self._settings, _checked_allowance(model_error, problem))
         warn_about(analysis, problem.certificate)
         self._engine = Engine(analysis, problem)
+        self._last: _LastDecision | None = None
 
     @property
     def plant(self) -> Plant:
@@ -99,6 +112,9 @@ class ReferenceGovernor:
     ) -> Decision:
         """Choose the reference for this step.
 
+        If `previous` is what this governor returned last, it takes this call as the next step, and its fallback
+        follows the change in the measured signals since then. So give each plant a governor of its own.
+
         Args:
             state: The plant's state now, shape `(n_states,)`.
             previous: The reference applied at the last step, in physical units: a number, or shape `(n_references,)`.
@@ -118,18 +134,47 @@ class ReferenceGovernor:
             >>> ReferenceGovernor(plant, seed=0).decide(plant.nominal_state, 200.0, 201.0)
             Decision(reference=201.0, kappa=1.0, feasible=True, recovered=False)
         """
-        if scenarios is None and (decision := self._decide_quickly(state, previous, desired, measured)):
-            self._key = (self._key + 1) % 2**64
-            return decision
-        inputs = self._checked(state, previous, desired, measured)
-        found = self._engine.decide(*inputs, self._checked_scenarios(scenarios))
+        signals = self._checked_signals(measured)
+        outcome = self._decide_quickly(state, previous, desired, signals) if scenarios is None else None
+        if outcome is None:
+            inputs = self._checked(state, previous, desired, measured)
+            outcome = self._engine.decide(*inputs, self._checked_scenarios(scenarios)).first()
+        reference, kappa, feasible, recovered, _ = outcome
         self._key = (self._key + 1) % 2**64
-        return Decision(
-            reference=checks.plain(found.references[0]),
-            kappa=found.kappa.item(),
-            feasible=found.feasible.item(),
-            recovered=found.recovered.item(),
-        )
+        if signals.size:
+            self._last = _LastDecision(copy.copy(reference), signals)
+        return Decision(reference, kappa, feasible, recovered)
+
+    def explain(
+        self,
+        state: ArrayLike,
+        previous: ArrayLike,
+        desired: ArrayLike,
+        *,
+        measured: Mapping[str, ArrayLike] | None = None,
+    ) -> Explanation:
+        """Say what `decide` would choose now, and why it would go no farther. Asking changes nothing.
+
+        Args:
+            state: The plant's state now, shape `(n_states,)`.
+            previous: The reference applied at the last step.
+            desired: The reference asked for.
+            measured: The present value of each signal that the plant declares as measured.
+
+        Returns:
+            The decision, the limit that stopped it, at which step and in which case, and the terms of that margin.
+
+        Raises:
+            ValueError: As for `decide`.
+
+        Examples:
+            >>> import rg_gym
+            >>> plant = rg_gym.plants.fuel_cell()
+            >>> why = ReferenceGovernor(plant, seed=0).explain(plant.nominal_state, 200.0, 300.0)
+            >>> round(why.decision.reference), why.limit
+            (210, 'oer')
+        """
+        return explain(self._engine, self._checked(state, previous, desired, measured), self._plant.units)
 
     def feasibility(
         self,
@@ -167,13 +212,20 @@ class ReferenceGovernor:
         inputs = self._checked(state, previous, desired, measured)
         return self._engine.feasibility(inputs, self._checked_scenarios(scenarios))
 
-    def _decide_quickly(self, state: Any, previous: Any, desired: Any, measured: object) -> Decision | None:
+    def _decide_quickly(self, state: Any, previous: Any, desired: Any, measured: Array) -> Outcome | None:
         """The decision, if the input is what a control loop passes, and so needs no conversion."""
         model = self._model
         size = model.n_references
         if _is_ready(state, model.n_states) and _is_ready(previous, size) and _is_ready(desired, size):
-            return self._engine.decide_one(state, previous, desired, self._checked_signals(measured), self._key)
+            before = measured if self._last is None else self._measured_before(previous, measured)
+            return self._engine.decide_one(state, previous, desired, measured, self._key, before)
         return None
+
+    def _measured_before(self, previous: Plain, measured: Array) -> Array:
+        """The signals at the decision that gave `previous`, or the present ones if this governor did not make it."""
+        last = self._last
+        tolerance = _SAME_REFERENCE * (self._model.high - self._model.low)
+        return last.measured if last and (abs(previous - last.reference) <= tolerance).all() else measured
 
     def _checked_signals(self, measured: object) -> Array:
         model = self._model
@@ -184,12 +236,15 @@ class ReferenceGovernor:
     def _checked(self, state: object, previous: object, desired: object, measured: object) -> DecisionInputs:
         model = self._model
         values = self._checked_signals(measured)
+        states = checked_state("state", state, self._state_names)[None]
+        applied = checks.finite("previous", previous, (model.n_references,))
         return DecisionInputs(
-            states=checked_state("state", state, self._state_names)[None],
-            previous=checks.finite("previous", previous, (model.n_references,))[None],
+            states=states,
+            previous=applied[None],
             desired=checks.finite("desired", desired, (model.n_references,))[None],
             measured=values[None],
             keys=np.array([self._key], np.uint64),
+            measured_before=self._measured_before(applied, values)[None],
         )
 
     def _checked_scenarios(self, scenarios: object) -> Array | None:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.interface import Ensemble, InitialCondition
+from ..backends.interface import Ensemble
 from ..backends.numpy_backend import NumpyBackend
 from ..backends.prediction import MAX_SHORTFALL
 from ..certificate.base import Analysis
-from ..certificate.certificate import Situation
+from ..certificate.cause import find_cause
 from ..checks import Array
-from .problem import Decision, Problem
+from ..model.model import NO_CONSTRAINT
+from .problem import Decision, DecisionInputs, Problem
 from .recovery import recovery_offsets, recovery_shares
 from .settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_RANKS, SIDE_STEPS, refinement_size
 
@@ -36,17 +37,18 @@ class NumpySearch:
     """One decision. κ counts from the plan's fallback, which here takes the place of `previous`."""
 
     def __init__(
-        self, analysis: Analysis, problem: Problem, ensemble: Ensemble, initial: InitialCondition, previous: Array
+        self, analysis: Analysis, problem: Problem, ensemble: Ensemble, inputs: DecisionInputs, env: int
     ) -> None:
         self._problem = problem
         self._certificate = problem.certificate
         self._settings = problem.settings
         self._horizon = problem.settings.horizon
         self._ensemble = ensemble
-        self._initial = initial
+        self._initial = inputs.initial(env)
         self._backend = NumpyBackend(analysis)
-        self.previous = problem.fallback(initial.state, previous, initial.measured)
-        self._now = Situation(initial.state, initial.measured, self.previous)
+        self._now = problem.situation(inputs, env)
+        self.previous = self._now.fallback
+        self.refused = inputs.desired[env]  # the last candidate that was wanted more than one that passed, and failed
 
     def decide(self, desired: Array) -> Decision:
         previous = self.previous
@@ -65,6 +67,18 @@ class NumpySearch:
             return decision
         return Decision(previous, 0.0, feasible=False, recovered=False)
 
+    def acting_constraint(self, decision: Decision, desired: Array) -> int:
+        """The constraint that kept the last decision from the command."""
+        if np.array_equal(decision.reference, desired):
+            return NO_CONSTRAINT
+        return find_cause(self._certificate, self._now, self.refused).constraint
+
+    def _note_refusal(self, references: Array, passes: Array) -> Array:
+        """Remember the candidate before the first that passes, and hand `passes` on."""
+        if failed := passes.argmax() if passes.any() else len(passes):
+            self.refused = references[failed - 1]
+        return passes
+
     def _move(self, desired: Array) -> Decision | None:
         move = self._propose(desired)
         if move and not self._settings.reserve:  # it was found against the scenarios themselves
@@ -73,7 +87,7 @@ class NumpySearch:
             for share in (1.0, *BACK_OFFS) if self._settings.recovery else (1.0,):
                 reference = self._between(self.previous, move.reference, share)[None]
                 is_kept = share == 1 or self._keeps_reserve(reference, self._horizon)[0]
-                if is_kept and self._by_scenario(reference, self._horizon).all():
+                if is_kept and self._passes_scenarios(reference, self._horizon)[0]:
                     return Decision(reference[0], share * move.kappa, feasible=True, recovered=False)
         return None
 
@@ -112,7 +126,7 @@ class NumpySearch:
         return self._certificate.is_admissible(self._now, references)
 
     def _keeps_reserve(self, references: Array, steps: int) -> Array:
-        return self._certificate.accepts(self._now, references, steps)
+        return self._note_refusal(references, self._certificate.accepts(self._now, references, steps))
 
     def _by_scenario(self, references: Array, steps: int) -> Array:
         return self._backend.table(self._ensemble, self._initial, steps, references)
@@ -120,7 +134,7 @@ class NumpySearch:
     def _passes_scenarios(self, references: Array, steps: int) -> Array:
         passes = self.may_rest(references, steps)
         passes[passes] = self._by_scenario(references[passes], steps).all(axis=1)
-        return passes
+        return self._note_refusal(references, passes)
 
     # The search.
 
@@ -254,6 +268,7 @@ class NumpySearch:
                 passed = test(reference, self._horizon)
             else:
                 passed = self._by_scenario(reference, self._horizon)[0] & self.may_rest(reference, self._horizon)
+                self._note_refusal(reference, passed.all(keepdims=True))
             if (leading & ~passed).any():
                 high = kappa
                 leading = leading & ~passed

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import checks
 from ..backends.choose import kernel_guards
-from ..backends.interface import Ensemble
+from ..backends.interface import Ensemble, InitialCondition
 from ..certificate.base import Analysis, Request
-from ..certificate.certificate import Certificate, make_certificate
+from ..certificate.certificate import Certificate, Situation, make_certificate
 from ..certificate.noise import WORST
 from ..certificate.worst_cases import scenario_corners
 from ..checks import Array, Plain
-from ..model.model import Box, Model
+from ..model.model import NO_CONSTRAINT, Box, Model
 from .settings import Settings
 
 
@@ -75,6 +76,11 @@ class DecisionInputs(NamedTuple):
     desired: Array
     measured: Array
     keys: Array
+    measured_before: Array  # at the last decision, whose plan follows the change
+
+    def initial(self, env: int) -> InitialCondition:
+        """What one env's scenarios start from."""
+        return InitialCondition(self.states[env], self.measured[env], int(self.keys[env]))
 
 
 class Decisions(NamedTuple):
@@ -84,6 +90,27 @@ class Decisions(NamedTuple):
     kappa: Array
     feasible: Array
     recovered: Array
+    constraint: Array  # the one that kept the reference from the desired one, or `NO_CONSTRAINT`
+
+    @classmethod
+    def passing(cls, references: Array) -> Decisions:
+        """Those that pass each of the references on as it is."""
+        rows = references.shape[:-1]
+        return cls(
+            references=references.copy(),
+            kappa=np.ones(rows),
+            feasible=np.ones(rows, bool),
+            recovered=np.zeros(rows, bool),
+            constraint=np.full(rows, NO_CONSTRAINT),
+        )
+
+    def first(self) -> Outcome:
+        """The first row in plain numbers."""
+        reference = checks.plain(self.references[0])
+        return reference, self.kappa.item(0), self.feasible.item(0), self.recovered.item(0), self.constraint.item(0)
+
+
+Outcome = tuple[Plain, float, bool, bool, int]  # one row of `Decisions`. Naming its fields would slow each step.
 
 
 _LEAST_SCREEN = 12  # steps; most references that fail do so within a few, before the controller has reacted
@@ -127,10 +154,14 @@ class Problem:
     def separates(self) -> bool:
         return self.settings.per_reference and self.model.n_references > 1
 
-    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
-        """The reference at κ = 0, as an action can stand for it."""
-        planned = self.certificate.plan.fallback(state, previous, measured)
-        return planned if self.grid is None else np.where(planned == previous, previous, self.grid.snap(planned))
+    def situation(self, inputs: DecisionInputs, env: int) -> Situation:
+        """What one env's decision starts from, with the fallback as an action can stand for it."""
+        state = inputs.states[env]
+        previous = inputs.previous[env]
+        fallback = self.certificate.plan.fallback(state, previous, inputs.measured[env], inputs.measured_before[env])
+        if self.grid is not None:
+            fallback = np.where(fallback == previous, previous, self.grid.snap(fallback))
+        return Situation(state, inputs.measured[env], fallback)
 
     def explicit(self, scenarios: Array | None) -> Ensemble:
         """The ensemble with these scenarios in place of the sampled ones."""

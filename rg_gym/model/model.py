@@ -22,6 +22,7 @@ from .integration import advance
 
 MAX_HORIZON = 65_536
 MAX_SUBSTEPS = 64
+NO_CONSTRAINT = -1  # in place of the number of a constraint
 
 Item = TypeVar("Item")
 
@@ -198,7 +199,7 @@ class Model:
     between_samples: bool = False  # whether the limits must also hold after each substep
     backup: Program | Literal["lqr"] | None = None  # a controller that reads no reference
     actions: Array | None = None  # a row for each reference that can be applied, if not all can
-    counters_drift: bool = True  # whether a prediction may count on later decisions to follow a measured signal
+    counters_drift: bool = True  # whether a held reference may follow a measured signal
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -210,6 +211,11 @@ class Model:
     @property
     def n_references(self) -> int:
         return self.nominal_reference.size
+
+    @functools.cached_property
+    def limit_names(self) -> Array:
+        """The output of each constraint, and last "", which `NO_CONSTRAINT` picks."""
+        return np.array([*(constraint.name for constraint in self.constraints), ""], object)
 
     @functools.cached_property
     def nominal(self) -> Inputs[Array]:

@@ -70,15 +70,15 @@ class Plan(ABC):
             measured_at_start = points[..., self.model.layout.columns.measured]
         return self.model.with_references(points, self.law(points, measured_at_start))
 
-    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
-        """The reference at κ = 0: the last decision's plan, one step on."""
-        return self.law(self.model.points(state=state, reference=previous, measured=measured), measured)
+    def fallback(self, state: Array, previous: Array, measured: Array, measured_before: Array) -> Array:
+        """The reference at κ = 0: the plan of the last decision, which saw `measured_before`, one step on."""
+        return self.law(self.model.points(state=state, reference=previous, measured=measured), measured_before)
 
 
 class Hold(Plan):
     """Keep the candidate. This is the paper's plan, for a stable loop.
 
-    Where a measured signal drifts, later decisions will counter it, and so does the plan.
+    Where a measured signal drifts, the reference may follow it by `drift_gains`.
     """
 
     holds = True
@@ -97,9 +97,6 @@ class Hold(Plan):
             if changes:
                 references[axis] = _clipped(sum(changes, references[axis]), self.model.low[axis], self.model.high[axis])
         return references
-
-    def fallback(self, state: Array, previous: Array, measured: Array) -> Array:
-        return previous
 
     @functools.cached_property
     def closed_loop(self) -> Model:

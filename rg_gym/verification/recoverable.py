@@ -159,15 +159,15 @@ def _usual_ways(analysis: Analysis) -> Array:
 def _draw(plant: Plant, plane: _Slice, ticks: Array, verdicts: Array, path: Path | None) -> Figure:
     from matplotlib.colors import ListedColormap, to_rgba
 
-    from ..evaluation import plots
+    from ..display import figures
 
     legend = {
-        Verdict.OUTSIDE: ("outside the limits", to_rgba(plots.DEMAND, 0.2)),
-        Verdict.LOST: ("not recoverable", to_rgba(plots.UNGOVERNED, 0.6)),
-        Verdict.RECOVERED: ("only by recovery", to_rgba(plots.APPLIED, 0.45)),
-        Verdict.FEASIBLE: ("recoverable", to_rgba(plots.APPLIED)),
+        Verdict.OUTSIDE: ("outside the limits", to_rgba(figures.DEMAND, 0.2)),
+        Verdict.LOST: ("not recoverable", to_rgba(figures.UNGOVERNED, 0.6)),
+        Verdict.RECOVERED: ("only by recovery", to_rgba(figures.APPLIED, 0.45)),
+        Verdict.FEASIBLE: ("recoverable", to_rgba(figures.APPLIED)),
     }
-    figure, (panel,) = plots.new_panels(1, path)
+    figure, (panel,) = figures.new_panels(1, path)
     figure.set_size_inches(_SIZE)
     colours = ListedColormap([colour for _, colour in legend.values()])
     panel.pcolormesh(*ticks, verdicts, cmap=colours, vmin=min(Verdict), vmax=max(Verdict), shading="nearest")
@@ -175,12 +175,12 @@ def _draw(plant: Plant, plane: _Slice, ticks: Array, verdicts: Array, path: Path
         panel.fill([], [], color=colour, linewidth=0, label=words)
 
     labels = [f"{name} ({unit})" if unit else name for name, unit in plant.states.items()]
-    plots.as_text(panel.set_xlabel(labels[plane.axes[0]]))
-    plots.as_text(panel.set_ylabel(labels[plane.axes[1]]))
+    figures.as_text(panel.set_xlabel(labels[plane.axes[0]]))
+    figures.as_text(panel.set_ylabel(labels[plane.axes[1]]))
     others = [
         f"{name} = {value:.3g} {unit}".strip()
         for index, ((name, unit), value) in enumerate(zip(plant.states.items(), plane.through, strict=True))
         if index not in plane.axes
     ]
-    plots.as_text(panel.set_title(", ".join(others), loc="right", fontsize="small", wrap=True))
-    return plots.finish(figure, path)
+    figures.as_text(panel.set_title(", ".join(others), loc="right", fontsize="small", wrap=True))
+    return figures.finish(figure, path)

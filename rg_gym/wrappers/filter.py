@@ -12,7 +12,6 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
 from ..certificate.certificate import GovernedStart
 from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of, with_actions
@@ -21,13 +20,14 @@ from ..envs.simulation import Info, OperatingPoint, StartRule
 from ..envs.spaces import ActionScale
 from ..envs.task import Task
 from ..governor.engine import new_key
-from ..governor.governor import ReferenceGovernor, checked_state, serve_envs
-from ..governor.problem import Decision, Decisions
+from ..governor.explain import Explanation, explain
+from ..governor.governor import ReferenceGovernor, serve_envs
+from ..governor.problem import DecisionInputs, Decisions, Outcome
 from ..governor.settings import DECLARATIONS
 from ..model.errors import Allowance
-from ..model.model import Model, checked_values
 from .base import AnyEnv
 from .scales import ActionRange, DiscreteScale, ForeignScale, checked_range, checked_table
+from .sensors import Sensors
 from .state_function import EnvFunction, StateFunction
 from .truth import MismatchCheck, TrueOutputs
 
@@ -39,85 +39,6 @@ FIXED = ARGUMENTS.union(
 )
 
 _KEYS = 2**64  # how many there are
-
-
-class Sensors:
-    """Reads a decision's states and measured signals, from our env itself or through the user's functions.
-
-    `plant` is the governor's, and `simulated` the env's model if the env is ours.
-    """
-
-    def __init__(
-        self, plant: Plant, simulated: Model | None, state: StateFunction | None, measured: StateFunction | None
-    ) -> None:
-        self._model = model = analysis_of(plant).model
-        self._state_names = list(plant.states)
-        self._state = state
-        self._measured = measured
-        wanted = [signal.name for signal in model.measured]
-        driven = simulated.measured if simulated else ()
-        self._driven_names = [signal.name for signal in driven]
-        self._takes_envs_signals = measured is None and model.measured == driven
-        if measured is not None and not wanted:
-            raise ValueError("measured= has no use, since the plant declares no signal. Give Plant a measured= too.")
-        missing = [name for name in wanted if name not in self._driven_names]
-        if measured is None and missing:
-            raise ValueError(
-                f"The governor needs the measured signal {missing[0]!r} at each step: "
-                f"GovernAction(env, measured=lambda env: {{{missing[0]!r}: ...}})."
-            )
-        if state is None and simulated and model.n_states != simulated.n_states:
-            raise ValueError(f"plant= has {model.n_states} states and the env {simulated.n_states}. Give state= too.")
-
-    def read_one(self, own: OperatingPoint) -> OperatingPoint:
-        """For a single env. `own` is what the env or the wrapper knows without any function."""
-        if self._state is None and self._takes_envs_signals:
-            return own
-        measured = own.measured
-        if not self._takes_envs_signals:
-            measured = checked_values(self._model.measured, self._signals(own))[None]
-        return OperatingPoint(self.state_of_one(own), own.references, measured)
-
-    def state_of_one(self, own: OperatingPoint) -> Array:
-        """The state of a single env, in a row."""
-        if self._state is None:
-            return own.states
-        return checked_state("The result of state=", self._state(), self._state_names)[None]
-
-    def read_rows(self, own: OperatingPoint, rows: Array) -> OperatingPoint:
-        """For the envs of a batch that `rows` lists. What the others report does not matter, even if it is NaN."""
-        n_envs = len(own.references)
-        states = own.states
-        if self._state is not None:
-            given = checks.numbers("The result of state=", self._state())
-            if given.shape[:1] == (n_envs,):
-                given[np.setdiff1d(np.arange(n_envs), rows)] = 0.0
-            states = checked_state("The result of state=", given, self._state_names, (n_envs,))
-        if self._takes_envs_signals:
-            measured = own.measured.take(rows, axis=0)
-        else:
-            signals = _at_rows(self._signals(own), rows, n_envs)
-            measured = checked_values(self._model.measured, signals, len(rows))
-        return OperatingPoint(states.take(rows, axis=0), own.references.take(rows, axis=0), measured)
-
-    def _signals(self, own: OperatingPoint) -> object:
-        if self._measured is not None:
-            return self._measured()
-        columns = dict(zip(self._driven_names, own.measured.T, strict=True))
-        return {signal.name: columns[signal.name] for signal in self._model.measured}
-
-
-def _at_rows(signals: object, rows: Array, n_envs: int) -> object:
-    """The measured signals of some envs only. What is no dict is left for `checked_values` to refuse."""
-    if not isinstance(signals, Mapping):
-        return signals
-    chosen = {}
-    for name, values in signals.items():
-        array = checks.numbers(f"The measured signal {name!r}", values)
-        if array.size != 1 and array.shape != (n_envs,):
-            raise ValueError(f"The measured signal {name!r} must be one number, or {n_envs}, got shape {array.shape}.")
-        chosen[name] = array if array.size == 1 else array[rows]
-    return chosen
 
 
 @dataclasses.dataclass
@@ -136,12 +57,21 @@ class Totals:
         self.infeasible += 1 - feasible
         self.correction += correction
 
-    def info(self, desired: Plain, kappa: Plain, intervened: Plain, feasible: Plain, recovered: Plain) -> Info:
+    def info(
+        self,
+        desired: Plain,
+        kappa: Plain,
+        intervened: Plain,
+        feasible: Plain,
+        recovered: Plain,
+        limited_by: str | Array,
+    ) -> Info:
         """The governor's keys of `info`, for a step with this decision."""
         return {
             "desired": desired,
             "kappa": kappa,
             "intervened": intervened,
+            "limited_by": limited_by,
             "feasible": feasible,
             "recovered": recovered,
             "total_decisions": self.decisions,
@@ -149,6 +79,23 @@ class Totals:
             "total_infeasible": self.infeasible,
             "total_correction": self.correction,
         }
+
+
+# The `DecisionInputs` of a single env, as they are quickest to keep: the state and the previous reference as bytes,
+# since the env overwrites its own, then the desired reference, the signals, the key and the signals before.
+Question = tuple[bytes, bytes, Plain, Array, int, Array]
+
+
+def inputs_of(question: Question) -> DecisionInputs:
+    state, previous, desired, measured, key, measured_before = question
+    return DecisionInputs(
+        states=np.frombuffer(state)[None],
+        previous=np.frombuffer(previous)[None],
+        desired=np.array(desired, ndmin=2),
+        measured=measured,
+        keys=np.array([key], np.uint64),
+        measured_before=measured_before,
+    )
 
 
 class Arguments(NamedTuple):
@@ -184,7 +131,7 @@ class Filter:
     """Decides for `n_envs` envs. `task` is None if they are not ours.
 
     Attributes:
-        keys: Where each env's stream of scenarios stands. The wrapper adds one for each step taken.
+        limit_names: Those of the model.
         half_range: Of the references: the unit of the penalty.
         unsafe_starts: For a plant with a backup, whether each env's episode began where nothing can be certified.
         mismatch: What compares someone else's env with the model. The wrapper tells it of each step.
@@ -227,7 +174,9 @@ class Filter:
 
         self._seed = arguments.settings.get("seed")
         seeds = [None if self._seed is None else self._seed + env for env in range(n_envs)]
-        self.keys = np.array([new_key(seed) for seed in seeds], np.uint64)
+        self._keys = np.array([new_key(seed) for seed in seeds], np.uint64)
+        self._measured_before = np.full((n_envs, len(model.measured)), np.nan)  # NaN before an episode's first step
+        self.limit_names = model.limit_names
 
         self.unsafe_starts = None if analysis_of(plant).backup_law is None else np.zeros(n_envs, bool)
         self.mismatch = None
@@ -243,11 +192,26 @@ class Filter:
     def seed(self, env: int, seed: int | None) -> None:
         """Without a seed, the scenarios' stream goes on."""
         if seed is not None:
-            self.keys[env] = new_key(self._seed, seed)
+            self._keys[env] = new_key(self._seed, seed)
 
-    def decide(self, point: OperatingPoint, desired: Array, keys: Array) -> Decisions:
+    def restart(self, rows: Array) -> None:
+        """Forget the episodes of the envs that `rows` lists or marks."""
+        self._measured_before[rows] = np.nan
+        if self.mismatch:
+            self.mismatch.restart(rows)
+
+    def inputs(self, rows: Array, point: OperatingPoint, desired: Array) -> DecisionInputs:
+        """For the next decisions of the envs that `rows` lists. `point` and `desired` have a row for each of them."""
+        before = self._signals_before(rows, point.measured) if point.measured.size else point.measured
+        return DecisionInputs(point.states, point.references, desired, point.measured, self._keys.take(rows), before)
+
+    def _signals_before(self, rows: Array, measured: Array) -> Array:
+        before = self._measured_before.take(rows, axis=0)
+        return np.where(np.isnan(before), measured, before)
+
+    def decide(self, inputs: DecisionInputs) -> Decisions:
         """A decision for each row. It changes nothing, so it can be asked for in advance."""
-        decisions = self._engine.decide(point.states, point.references, desired, point.measured, keys)
+        decisions = self._engine.decide(*inputs)
         if self._rounds_as_action:
             # The paper preset reproduces stored rollouts to the last bit, and their
             # references went through a float64 action.
@@ -255,39 +219,60 @@ class Filter:
             decisions.references[moved] = self.scale.references(self.scale.actions(decisions.references[moved]))
         return decisions
 
-    def decide_one(self, point: OperatingPoint, desired: Plain) -> Decision:
+    def advance(self, rows: Array, inputs: DecisionInputs) -> None:
+        """The envs that `rows` lists have taken the step that was decided from these inputs."""
+        self._keys[rows] += 1
+        if inputs.measured.size:
+            self._measured_before[rows] = inputs.measured
+
+    def explain(self, inputs: DecisionInputs) -> Explanation:
+        """Of a single row."""
+        return explain(self._engine, inputs, self.governor.plant.units)
+
+    def question(self, point: OperatingPoint, desired: Plain) -> Question:
+        """`inputs` for a single env."""
+        measured = before = point.measured
+        if measured.size:
+            measured = before = measured.copy()
+            if not math.isnan(self._measured_before.item(0)):
+                before = self._measured_before
+        return point.states.tobytes(), point.references.tobytes(), desired, measured, self._keys.item(), before
+
+    def decide_one(self, point: OperatingPoint, question: Question) -> Outcome:
         """`decide` for a single env, with plain numbers, which take less time than arrays."""
         if not self._rounds_as_action:
-            decision = self._engine.decide_one(
-                point.states, point.references, desired, point.measured, self.keys.item()
-            )
-            if decision is not None:
-                return decision
-        references, kappa, feasible, recovered = self.decide(point, np.array(desired, ndmin=2), self.keys)
-        return Decision(checks.plain_row(references), kappa.item(), feasible.item(), recovered.item())
+            _, _, desired, measured, key, before = question
+            if outcome := self._engine.decide_one(point.states, point.references, desired, measured, key, before):
+                return outcome
+        return self.decide(inputs_of(question)).first()
 
-    def next_key_of_one(self) -> None:
-        """Move a single env on to the scenarios of its next step."""
-        self.keys[0] = (self.keys.item() + 1) % _KEYS
+    def advance_one(self, question: Question) -> None:
+        """`advance` for a single env."""
+        _, _, _, measured, key, _ = question
+        self._keys[0] = (key + 1) % _KEYS
+        if measured.size:
+            self._measured_before = measured.copy()  # a new array, since the question may hold the old one
 
     def note_starts(self, rows: Array, point: OperatingPoint) -> None:
         """Find out whether the backup can save the episodes that the envs in `rows` have just begun."""
-        assert self.unsafe_starts is not None
-        decisions = self._engine.decide(
-            point.states, point.references, point.references, point.measured, self.keys[rows]
-        )
-        self.unsafe_starts[rows] = ~(decisions.feasible | decisions.recovered)
+        decisions = self.decide(self.inputs(rows, point, point.references))
+        self.note_first_decisions(rows, decisions.feasible | decisions.recovered)
 
-    def action_masks(self, point: OperatingPoint, keys: Array) -> Array:
-        """For each row, which discrete actions a step would pass unchanged."""
+    def note_first_decisions(self, rows: Array, is_certified: Array | bool) -> None:
+        """The same by their first steps, since a state may have been set after the reset."""
+        assert self.unsafe_starts is not None
+        self.unsafe_starts[rows] = np.logical_not(is_certified)
+
+    def action_masks(self, rows: Array, point: OperatingPoint) -> Array:
+        """For each env that `rows` lists, which discrete actions a step would pass unchanged."""
         if not isinstance(self.scale, DiscreteScale):
             raise ValueError("action_masks() needs an env with Discrete actions, and GovernAction's action_table=.")
         table = self.scale.table
         repeated = OperatingPoint(*(np.repeat(part, len(table), axis=0) for part in point))
-        desired = np.tile(table, (len(keys), 1))
-        decisions = self.decide(repeated, desired, np.repeat(keys, len(table)))
-        applied = decisions.references.reshape(len(keys), *table.shape)
-        is_certified = (decisions.feasible | decisions.recovered).reshape(len(keys), len(table))
+        desired = np.tile(table, (len(rows), 1))
+        decisions = self.decide(self.inputs(np.repeat(rows, len(table)), repeated, desired))
+        applied = decisions.references.reshape(len(rows), *table.shape)
+        is_certified = (decisions.feasible | decisions.recovered).reshape(len(rows), len(table))
         masks = is_certified & (applied == table).all(axis=-1)
         # An agent must have something to choose, so where nothing is safe it gets what does the least harm.
         least_harmful = (applied[:, :1] == table).all(axis=-1)
@@ -304,8 +289,8 @@ class Filter:
 
     def unknown_point(self) -> OperatingPoint:
         """For envs that are not ours, of which a wrapper knows only the references that it has applied."""
-        nothing = np.zeros((len(self.keys), 0))
-        return OperatingPoint(nothing, np.tile(self.initial_reference, (len(self.keys), 1)), nothing)
+        nothing = np.zeros((len(self._keys), 0))
+        return OperatingPoint(nothing, np.tile(self.initial_reference, (len(self._keys), 1)), nothing)
 
 
 def _start_without_signals(start: GovernedStart, demand: Array, measured: Array) -> Array:

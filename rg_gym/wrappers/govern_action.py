@@ -19,11 +19,12 @@ from ..checks import Array, Plain
 from ..definition.plant import Plant
 from ..envs.plant_env import PlantEnv, progress_of, simulation_of
 from ..envs.simulation import Certified, Info, OperatingPoint, Simulation
+from ..governor.explain import Explanation
 from ..governor.governor import ReferenceGovernor
-from ..governor.problem import Decision
+from ..governor.problem import Outcome
 from ..model.errors import Allowance
 from .base import OwnWrapper, five_values, refuse_changers, report_changed
-from .filter import FIXED, Arguments, Filter, Totals, bound_to
+from .filter import FIXED, Arguments, Filter, Question, Totals, bound_to, inputs_of
 from .scales import ActionRange
 from .truth import TrueOutputs
 
@@ -39,12 +40,13 @@ class _Latest:
 
     point: OperatingPoint
     seconds: float = 0.0
+    stepped: Question | None = None  # that of the episode's last step
 
 
 class GovernAction(OwnWrapper, gym.ActionWrapper):
     """Replaces each action by the nearest one, on the way from the last, that keeps the plant within its limits.
 
-    `info` gains `desired`, `kappa`, `intervened`, `feasible` and `recovered`, and the episode's
+    `info` gains `desired`, `kappa`, `intervened`, `limited_by`, `feasible` and `recovered`, and the episode's
     `total_decisions`, `total_interventions`, `total_infeasible` and `total_correction`. With `outputs`, it also gains
     what one of our envs reports: `cost`, `total_violations`, and each limited output whose name the env does not use.
 
@@ -167,14 +169,16 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         observation, info = self._reset_inner(seed, options)
         if self._simulation is None:
             self._foreign_point = self._filter.unknown_point()
-        if self._filter.mismatch:
-            self._filter.mismatch.restart(0)
+        self._filter.restart(_THE_ENV)
+        self._latest.stepped = None
         if self._truth:
             info = _with_truth(info, self._truth, stepped=_NONE, restarted=_ALL)
         self._filter.seed(0, seed)
         self._totals = Totals()
         reference = checks.plain(self._own_point().references[0])
-        idle = self._totals.info(reference, kappa=np.float64(1.0), intervened=False, feasible=True, recovered=False)
+        idle = self._totals.info(
+            reference, kappa=np.float64(1.0), intervened=False, feasible=True, recovered=False, limited_by=""
+        )
         if self._filter.unsafe_starts is not None:
             self._filter.note_starts(_THE_ENV, self._filter.sensors.read_one(self._own_point()))
             idle["unsafe_start"] = self._filter.unsafe_starts.item()
@@ -189,7 +193,28 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         Returns:
             The governed action, in the same space.
         """
-        return self._action_for(self._decide(self._own_point(), self._desired(action)).reference)
+        _, (reference, *_) = self._decide(self._own_point(), self._desired(action))
+        return self._action_for(reference)
+
+    def explain(self) -> Explanation:
+        """Say why the last step's decision went no farther. Asking changes nothing.
+
+        Returns:
+            The decision, the limit that stopped it, at which step and in which case, and the terms of that margin.
+
+        Raises:
+            ValueError: The episode has had no step yet.
+
+        Examples:
+            >>> env = GovernAction(gym.make("FuelCellAirPath-v0", profile="paper"))
+            >>> _ = env.reset(seed=0)
+            >>> *_, info = env.step([1.0])
+            >>> env.explain().limit, info["limited_by"]
+            ('oer', 'oer')
+        """
+        if self._latest.stepped is None:
+            raise ValueError("There is no decision to explain yet. Call step() first.")
+        return self._filter.explain(inputs_of(self._latest.stepped))
 
     def action_masks(self) -> Array:
         """Ask which `Discrete` actions are safe now, as sb3-contrib's `MaskablePPO` does. Asking changes nothing.
@@ -217,7 +242,7 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
             >>> env.action_masks().tolist()
             [False, True]
         """
-        return self._filter.action_masks(self._filter.sensors.read_one(self._own_point()), self._filter.keys)[0]
+        return self._filter.action_masks(_THE_ENV, self._filter.sensors.read_one(self._own_point()))[0]
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         """Govern an action, and step the env with the result.
@@ -236,12 +261,13 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         """
         own = self._own_point()
         desired = self._desired(action)
-        reference, kappa, feasible, recovered = self._decide(own, desired)
+        question, (reference, kappa, feasible, recovered, constraint) = self._decide(own, desired)
         if self._simulation:
             observation, reward, terminated, truncated, info = self._step_ours(self._simulation, reference)
         else:
             observation, reward, terminated, truncated, info = self._step_foreign(own, reference)
-        self._filter.next_key_of_one()
+        self._filter.advance_one(question)
+        self._latest.stepped = question
 
         change = reference - desired
         correction = _length(change)
@@ -251,10 +277,11 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         self._totals.add(correction, feasible)
         if self._truth:
             info = _with_truth(info, self._truth, stepped=_ALL, restarted=_NONE)
-        ours = self._totals.info(desired, np.float64(kappa), correction > 0, feasible, recovered)
+        limited_by = self._filter.limit_names[constraint]
+        ours = self._totals.info(desired, np.float64(kappa), correction > 0, feasible, recovered, limited_by)
         if (unsafe_starts := self._filter.unsafe_starts) is not None:
-            if self._totals.decisions == 1:  # the state may have been set since the reset
-                unsafe_starts[0] = not (feasible or recovered)
+            if self._totals.decisions == 1:
+                self._filter.note_first_decisions(_THE_ENV, feasible or recovered)
             ours["unsafe_start"] = unsafe_starts.item()
         return observation, reward, terminated, truncated, {**info, **ours}
 
@@ -281,13 +308,14 @@ class GovernAction(OwnWrapper, gym.ActionWrapper):
         scale = self._filter.scale
         return scale.references(scale.checked_one(action, self._shape))
 
-    def _decide(self, own: OperatingPoint, desired: Plain) -> Decision:
+    def _decide(self, own: OperatingPoint, desired: Plain) -> tuple[Question, Outcome]:
         latest = self._latest
         latest.point = self._filter.sensors.read_one(own)
+        question = self._filter.question(latest.point, desired)
         started = time.perf_counter()
-        decision = self._filter.decide_one(latest.point, desired)
+        outcome = self._filter.decide_one(latest.point, question)
         latest.seconds = time.perf_counter() - started
-        return decision
+        return question, outcome
 
     def _action_for(self, reference: Plain) -> Array:
         scale = self._filter.scale

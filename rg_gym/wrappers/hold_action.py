@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from .. import checks
 from ..envs.simulation import Info
@@ -14,9 +15,17 @@ from .base import OwnWrapper
 from .filter import FIXED
 
 HOLD_FIXED = FIXED | {"steps", "penalty"}
-OVER_A_HOLD = {
+
+
+def _last_named(earlier: Any, later: Any) -> Any:
+    """The later name, unless it is empty. For a batch, that of each env."""
+    return later or earlier if isinstance(later, str) else np.where(later.astype(bool), later, earlier)
+
+
+OVER_A_HOLD: dict[str, Callable[[Any, Any], Any]] = {
     "cost": operator.add,
     "intervened": operator.or_,
+    "limited_by": _last_named,
     "feasible": operator.and_,
     "recovered": operator.or_,
 }

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...model.model import Model
+from ...model.model import NO_CONSTRAINT, Model
 from .corners import MAX_CORNERS, WorstCorners, at_signs, box_corners, search_corners
 from .equilibrium import SteadyStates
 
@@ -62,6 +62,7 @@ _PARAMETER_CORNERS = 16
 _PARAMETER_CASES = 17  # references at which the worst corner of the parameters is searched for
 _UNSTABLE = -1e3  # the margin that a corner with no stable steady state counts as, in nominal ones
 _LADDER = 33  # points on each of the ever finer ladders that find an edge
+_ON_EDGE = 1e-4  # of a nominal margin: an edge with more to spare comes from the range or from stability
 UNKNOWN = 1e30  # the slack of the table next to a node with no stable steady state
 
 
@@ -70,6 +71,7 @@ class Solved(NamedTuple):
 
     steady_margin: Array  # NaN without a stable steady state
     states: Array  # for each reference and each row of `SteadySet.parameters`
+    tightest: Array  # the constraint that has the steady margin, or `NO_CONSTRAINT`
 
 
 class MarginTable(NamedTuple):
@@ -79,6 +81,7 @@ class MarginTable(NamedTuple):
     least: Array
     most: Array
     states: Array
+    tightest: Array
 
 
 class SteadySet:
@@ -131,8 +134,10 @@ class SteadySet:
         states = self.steady.solve(held, None if guess is None else guess.reshape(len(held), -1))
         shares = model.margins(model.with_states(held, states)) / self.steady.nominal.margins
         shares[~np.isfinite(shares) | np.isnan(states).any(axis=1, keepdims=True)] = np.nan
-        steady_margin = (shares - self.floor).reshape(len(references), -1).min(axis=1)
-        return Solved(steady_margin, states.reshape(*shape, -1))
+        spare = (shares - self.floor).reshape(*shape, -1).min(axis=1)
+        steady_margin = spare.min(axis=1)
+        tightest = np.where(np.isnan(steady_margin), NO_CONSTRAINT, spare.argmin(axis=1))
+        return Solved(steady_margin, states.reshape(*shape, -1), tightest)
 
     def contains(self, references: Array, measured: Array | None = None, slack: Array | float = 0.0) -> Array:
         """A truth value for each row. Where the steady margin is solved for, it may lack `slack`."""
@@ -160,6 +165,15 @@ class SteadySet:
         if self.edges is not None:
             return self.edges[:1].copy(), np.nextafter(self.edges[-1:], -np.inf)
         return self.references.min(axis=0), self.references.max(axis=0)
+
+    @functools.cached_property
+    def edge_constraints(self) -> Array:
+        """For each of the `edges`, the constraint that puts it there, or `NO_CONSTRAINT`."""
+        assert self.edges is not None
+        inside = self.edges.copy()
+        inside[1::2] = np.nextafter(inside[1::2], -np.inf)
+        solved = self.solve(inside[:, None], self.model.nominal.measured)
+        return np.where(solved.steady_margin < _ON_EDGE, solved.tightest, NO_CONSTRAINT)
 
     def nearest(self, reference: Array, measured: Array | None = None) -> Array:
         """The nearest admissible reference (of several: the edge, on the way to the nearest admissible node)."""
@@ -205,7 +219,7 @@ class SteadySet:
         states = solved.states[grid.stand_ins(np.isfinite(steady_margin))]
         slack = _interpolation_slack(steady_margin.reshape(grid.shape))
         known = np.nan_to_num(steady_margin, nan=0.0).reshape(grid.shape)
-        return MarginTable(grid, known - slack, known + slack, states)
+        return MarginTable(grid, known - slack, known + slack, states, solved.tightest[: len(nodes)].copy())
 
     def _uniform_table(self, least: float, most: float) -> MarginTable:
         """With the same bounds everywhere."""
@@ -214,7 +228,9 @@ class SteadySet:
         high = np.concatenate([model.high, model.measured_range.high])
         grid = Grid(low, high, 1)
         states = np.tile(self.steady.nominal.state, (1, len(self.parameters), 1))
-        return MarginTable(grid, np.full(grid.shape, least), np.full(grid.shape, most), states)
+        return MarginTable(
+            grid, np.full(grid.shape, least), np.full(grid.shape, most), states, np.full(1, NO_CONSTRAINT)
+        )
 
     def _search_parameters(self) -> WorstCorners:
         if 2 ** len(self.model.parameters) <= _PARAMETER_CORNERS:
@@ -247,7 +263,7 @@ class SteadySet:
         for _ in range(6):  # to a billionth of a cell
             ladder = np.linspace(inside, outside, _LADDER)
             guesses = np.tile(guess, (_LADDER - 2, 1, 1))
-            steady_margin, states = self.solve(ladder[1:-1, None], self.model.nominal.measured, guesses)
+            steady_margin, states, _ = self.solve(ladder[1:-1, None], self.model.nominal.measured, guesses)
             passed = _leading(steady_margin >= 0)
             inside = ladder[passed]
             outside = ladder[passed + 1]
@@ -265,7 +281,7 @@ class WholeRange(SteadySet):
 
     def solve(self, references: Array, measured: Array, guess: Array | None = None) -> Solved:
         states = np.tile(self.steady.nominal.state, (len(references), len(self.parameters), 1))
-        return Solved(np.ones(len(references)), states)
+        return Solved(np.ones(len(references)), states, np.full(len(references), NO_CONSTRAINT))
 
     @functools.cached_property
     def table(self) -> MarginTable:

@@ -13,6 +13,7 @@ from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy,
 from .settling import Nodes, Settling, nearest_node, settles
 
 ALL_CASES = -1
+BY_SCENARIOS = -2  # in place of the constraint that refused a candidate, since their kernel does not tell
 _EXPONENT_BITS = 0x7FF0000000000000
 _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
 
@@ -41,7 +42,7 @@ class SearchConstants(Struct):
     has_feedback: int
     checks_fallback: int
     certifies_fallback: int
-    plan: int  # the address of the plan's law, if it does not hold
+    plan: int  # the address of the plan's law, or 0 if that only keeps the candidate
 
     horizon: int
     screen: int
@@ -98,6 +99,7 @@ class SteadyCheck(Struct):
     function: int
     measured: Reals = later()
     is_hold: int = later()
+    constraint: int = later()  # that the last reference failed by, if it did
     is_fresh: int = later()  # whether a new decision has begun, which nothing of the last may sway
 
 
@@ -110,7 +112,7 @@ class Search(Struct):
     evaluate: int  # the back end's `EvaluatorHandle`
     context: Struct
     steady: SteadyCheck
-    noise_free: NoiseFreeBlock  # only if the settings can ask for one
+    noise_free: NoiseFreeBlock
     settling: Settling  # only with a reserve
     interrupts: InterruptCheck
 
@@ -119,6 +121,7 @@ class Search(Struct):
     fallback: Reals
     ends: Reals  # the last states of a noise-free block, for each case
 
+    refused_by: Ints  # for each candidate that has failed: the constraint
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
     outside: Reals
@@ -136,6 +139,8 @@ class Search(Struct):
     previous: Reals = later()
     desired: Reals = later()
     choice: Reals = later()
+    refused: Reals = later()  # the last candidate that was wanted more than one that passed, and failed
+    constraint: int = later()  # that it failed by
     common_kappa: float = later()
     critical: int = later()  # the case in which a candidate of this decision last fell short
 
@@ -150,11 +155,14 @@ class Batch(Struct):
     previous: Reals
     desired: Reals
     measured: Reals
+    measured_before: Reals
     keys: Ints
     references: Reals
     kappa: Reals
     feasible: Bytes
     recovered: Bytes
+    constraint: Ints
+    refused: Reals
 
 
 @compiled
@@ -208,6 +216,9 @@ def list_admissible(search: Search, count: int) -> None:
         if call(search.steady.function, search.steady, reference):
             query.rows[query.count] = row
             query.count += 1
+            search.refused_by[row] = BY_SCENARIOS
+        else:
+            search.refused_by[row] = search.steady.constraint
 
 
 @compiled
@@ -233,6 +244,7 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool,
         block.lane[lane] = constants.pushed_start + (node + 1) * constants.reserve_size
         block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the prediction going
         block.outside[lane] = 0.0
+        block.largest_lack[lane] = -np.inf
 
     block.state = query.state
     block.measured = query.measured
@@ -261,7 +273,7 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool,
 
 
 @compiled
-def plan_from(search: Search, reference: Reals, case: int) -> Reals:
+def plan_from(search: Search, reference: Reals, case: int, measured_at_start: Reals) -> Reals:
     """The reference that the plan gives, once the caller has put a state at the start of `search.point`.
 
     The rest of that point is filled in, with the plan's reference in its place.
@@ -273,8 +285,8 @@ def plan_from(search: Search, reference: Reals, case: int) -> Reals:
     copy(reference, references, constants.n_references)
     copy(constants.parameters[case * constants.n_parameters :], parameters, constants.n_parameters)
     copy(search.query.measured, measured, constants.n_measured)
-    if not constants.holds:
-        copy(measured, measured[constants.n_measured :], constants.n_measured)
+    if constants.plan:
+        copy(measured_at_start, measured[constants.n_measured :], constants.n_measured)
         call(constants.plan, search.point, search.planned, 1)
         copy(search.planned, references, constants.n_references)
     return references
@@ -297,9 +309,10 @@ def _point_settles(search: Search, row: int, case: int) -> bool:
     """The end check of a candidate, whose last state is at the start of `search.point`."""
     constants = search.constants
     candidate = search.query.references[row * constants.n_references :]
-    plan_from(search, candidate, case)
+    plan_from(search, candidate, case, search.query.measured)
     if settles(search.settling, search.point, candidate, constants.last_pushes[case * constants.n_states :]):
         return True
+    search.refused_by[row] = search.settling.constraint
     spend(search.interrupts, constants.horizon)
     return False
 
@@ -320,10 +333,27 @@ def ask_scenarios(search: Search, steps: int, level: int) -> int:
 @compiled
 def first_passing(search: Search, count: int, steps: int, by_reserve: int, level: int) -> int:
     """The first of so many candidates that is admissible and keeps the reserve, or else passes the scenarios."""
+    if by_reserve and search.constants.cases_by_lane:
+        row = _first_in_all_cases(search, count)
+    else:
+        row = _first_case_by_case(search, count, steps, by_reserve, level)
+    failed = row if row >= 0 else count
+    if failed:
+        note_refusal(search, failed - 1, search.refused_by[failed - 1])
+    return row
+
+
+@compiled
+def note_refusal(search: Search, row: int, constraint: int) -> None:
+    size = search.constants.n_references
+    copy(search.query.references[row * size :], search.refused, size)
+    search.constraint = constraint
+
+
+@compiled
+def _first_case_by_case(search: Search, count: int, steps: int, by_reserve: int, level: int) -> int:
     constants = search.constants
     query = search.query
-    if by_reserve and constants.cases_by_lane:
-        return _first_in_all_cases(search, count)
     list_admissible(search, count)
     # Unless the plan holds the reference, there is no steady state to check. Where the plant comes to rest, only
     # a noise-free prediction tells.
@@ -335,8 +365,8 @@ def first_passing(search: Search, count: int, steps: int, by_reserve: int, level
             for place in range(predicted):
                 row = query.rows[first + place]
                 if search.noise_free.shortfall[place + 1] != 0:
-                    continue
-                if not by_reserve:
+                    search.refused_by[row] = int(search.noise_free.tightest[place + 1])
+                elif not by_reserve:
                     query.rows[kept] = row
                     kept += 1
                 elif steps < constants.horizon or lane_settles(search, place + 1, row, constants.n_settling):
@@ -391,6 +421,8 @@ def _drop_failing(search: Search, case: int) -> int:
         if place >= predicted or search.noise_free.shortfall[place + 1] == 0:
             query.rows[kept] = query.rows[place]
             kept += 1
+        else:
+            search.refused_by[query.rows[place]] = int(search.noise_free.tightest[place + 1])
     passed = predicted - (query.count - kept)
     query.count = kept
     return passed

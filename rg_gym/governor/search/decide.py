@@ -9,17 +9,21 @@ from __future__ import annotations
 from ...backends.interface import FAILED, NO_LEVEL
 from ...codegen.runtime import NO_ITEM, post, regain_gil, release_gil, take, wait
 from ...codegen.structs import Reals, call, compiled, copy, fetch_add, load
+from ...model.model import NO_CONSTRAINT
 from ..settings import EXTRA_HALVINGS, LINE_ROUNDS
 from .candidates import (
     ALL_CASES,
+    BY_SCENARIOS,
     Batch,
     Search,
     ask_scenarios,
     first_passing,
     insert_sorted,
     is_previous,
+    note_refusal,
     place_between,
     plan_from,
+    predict_noise_free,
     snapped,
 )
 from .recover import fallback_returns, recover
@@ -47,6 +51,7 @@ def decide_batch(batch: Batch, search: Search, count: int) -> int:
                 for axis in range(search.constants.n_references):
                     search.common_kappa *= search.choice[axis] == search.desired[axis]
             batch.kappa[env] = search.common_kappa if is_feasible else 0.0
+            batch.constraint[env] = _acting_constraint(search)
             batch.feasible[env] = is_feasible
             batch.recovered[env] = is_recovered and not is_feasible
         fetch_add(batch.work.unfinished, -1)
@@ -70,15 +75,37 @@ def _begin(batch: Batch, search: Search, env: int) -> None:
     search.steady.is_fresh = True
     search.critical = ALL_CASES
     search.previous = batch.previous[env * constants.n_references :]
-    if not constants.holds:
+    if constants.plan:
         # κ counts from the plan's fallback. The batch's row is left alone, since a GPU has the search run again.
         copy(query.state, search.point, constants.n_states)
-        planned = plan_from(search, search.previous, 0)
+        planned = plan_from(search, search.previous, 0, batch.measured_before[env * constants.n_measured :])
         for axis in range(constants.n_references):
             search.fallback[axis] = snapped(constants, axis, search.previous[axis], planned[axis])
         search.previous = search.fallback
     search.desired = batch.desired[env * constants.n_references :]
     search.choice = batch.references[env * constants.n_references :]
+    search.refused = batch.refused[env * constants.n_references :]
+    copy(search.desired, search.refused, constants.n_references)
+    search.constraint = BY_SCENARIOS
+
+
+@compiled
+def _acting_constraint(search: Search) -> int:
+    """The constraint that kept the choice from the command. For the scenarios, the tightest with no noise stands in."""
+    constants = search.constants
+    query = search.query
+    differences = 0
+    for axis in range(constants.n_references):
+        differences += search.choice[axis] != search.desired[axis]
+    if not differences:
+        return NO_CONSTRAINT
+    if search.constraint != BY_SCENARIOS:
+        return search.constraint
+    copy(search.refused, query.references, constants.n_references)
+    query.rows[0] = 0
+    query.count = 1
+    predict_noise_free(search, 0, constants.horizon, False, ALL_CASES)
+    return int(search.noise_free.tightest[1])
 
 
 @compiled
@@ -200,6 +227,7 @@ def _confirm(search: Search) -> bool:
                 copy(query.references, search.choice, constants.n_references)
                 search.common_kappa *= share
                 return True
+            note_refusal(search, 0, BY_SCENARIOS)
     return False
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from ...analysis.steady.admissible import Grid
 from ...certificate.terminal import AT_REST, STEPS_BETWEEN_TESTS, TREND_PERIODS, TerminalSet
 from ...codegen.llvm import compile_rowwise
-from ...codegen.structs import Reals, Struct, call, compiled, copy
+from ...codegen.structs import Reals, Struct, call, compiled, copy, later
+from ...model.model import NO_CONSTRAINT
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -64,6 +65,7 @@ class Settling(Struct):
     moves: Reals
     floors: Reals
     least: Reals  # each margin's, in the first half of the time and then in the second
+    constraint: int = later()  # that the last prediction failed by, if it did
 
 
 def new_settling(terminal: TerminalSet) -> Settling:
@@ -104,6 +106,7 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
     """Go on from a point, whose state comes first and is used up, until it has settled or has come too near a limit."""
     size = check.n_constraints
     box = nearest_node(check.nodes, candidate) * check.n_states
+    check.constraint = NO_CONSTRAINT
     is_pushed = False
     for state in range(check.n_states):
         is_pushed |= push[state] != 0
@@ -119,6 +122,7 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
                 check.least[row] = np.inf
                 check.least[size + row] = np.inf
             if not check.floors[row] <= margin < np.inf:
+                check.constraint = row
                 return False
             least[row] = min(least[row], margin)
         if step % STEPS_BETWEEN_TESTS == 1:
@@ -132,6 +136,7 @@ def settles(check: Settling, point: Reals, candidate: Reals, push: Reals) -> boo
     for row in range(size):
         latest = check.least[size + row]
         if TREND_PERIODS * (check.least[row] - latest) > latest - check.floors[row]:
+            check.constraint = row
             return False
     return True
 

@@ -16,8 +16,8 @@ from ...certificate.certificate import HOLD_SLACK
 from ...checks import Array
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import address_of
-from ...codegen.structs import Bytes, Reals, Struct, call, compiled, copy, later
-from ...model.model import Model
+from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy, later
+from ...model.model import NO_CONSTRAINT, Model
 from .candidates import SteadyCheck
 
 _OF_REACH = 1e-9  # a state's tolerance, as a share of how far it moves
@@ -183,6 +183,7 @@ def _invert_less_identity(matrix: Reals, inverse: Reals, n: int) -> None:
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Intervals(SteadyCheck):
     edges: Reals
+    edge_constraints: Ints
     n_edges: int
 
 
@@ -198,6 +199,7 @@ class Tabulated(SteadyCheck):
     count: int
     least: Reals
     most: Reals
+    tightest: Ints
     states: Reals
 
     solver: Solver
@@ -215,7 +217,12 @@ class Tabulated(SteadyCheck):
 def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
     """For one thread."""
     if steady.edges is not None and steady.is_intervals:
-        return Intervals(function=address_of(is_within), edges=steady.edges, n_edges=steady.edges.size)
+        return Intervals(
+            function=address_of(is_within),
+            edges=steady.edges,
+            edge_constraints=steady.edge_constraints.astype(np.int64),
+            n_edges=steady.edges.size,
+        )
     model = analysis.model
     table = steady.table
     return Tabulated(
@@ -228,6 +235,7 @@ def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
         count=table.grid.count,
         least=table.least,
         most=table.most,
+        tightest=table.tightest.astype(np.int64),
         states=table.states,
         solver=new_solver(analysis, steady.parameters),
         n_corners=len(steady.parameters),
@@ -243,13 +251,18 @@ def new_check(analysis: Analysis, steady: SteadySet) -> SteadyCheck:
 @compiled
 def is_within(check: Intervals, reference: Reals) -> int:
     below = 0
+    nearest = 0
     for edge in range(check.n_edges):
         below += check.edges[edge] <= reference[0]
+        if abs(check.edges[edge] - reference[0]) < abs(check.edges[nearest] - reference[0]):
+            nearest = edge
+    check.constraint = check.edge_constraints[nearest]
     return below & 1
 
 
 @compiled
 def has_steady_margin(check: Tabulated, reference: Reals) -> int:
+    check.constraint = NO_CONSTRAINT
     cell = 0
     nearest = 0
     for axis in range(check.n_axes):
@@ -276,6 +289,7 @@ def has_steady_margin(check: Tabulated, reference: Reals) -> int:
 
     slack = HOLD_SLACK if check.is_hold else 0.0
     if least >= 0 or most < -slack:
+        check.constraint = check.tightest[nearest]
         return int(least >= 0)
     return int(_solves_with_margin(check, reference, nearest, slack, most > _TOUCHED))
 
@@ -305,6 +319,7 @@ def _solves_with_margin(check: Tabulated, reference: Reals, nearest: int, slack:
                 - check.floor[constraint]
             )
             if not -slack <= steady_margin < np.inf:
+                check.constraint = constraint
                 return False
         if may_be_unstable and not is_stable(solver, corner):
             return False

@@ -14,7 +14,7 @@ from ...checks import Array, Plain, plain
 from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
 from ...codegen.structs import ABSENT
-from ..problem import ActionGrid, Decision, Decisions, Problem
+from ..problem import ActionGrid, Decisions, Outcome, Problem
 from ..recovery import recovery_offsets, recovery_shares, recovery_size
 from ..settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_STEPS, refinement_size
 from .candidates import Batch, Search, SearchConstants, Snapping
@@ -47,14 +47,19 @@ class Workspace:
             previous=np.zeros((n_envs, model.n_references)),
             desired=np.zeros((n_envs, model.n_references)),
             measured=np.zeros((n_envs, len(model.measured))),
+            measured_before=np.zeros((n_envs, len(model.measured))),
             keys=np.zeros(n_envs, np.int64),
             references=np.zeros((n_envs, model.n_references)),
             kappa=np.zeros(n_envs),
             feasible=np.zeros(n_envs, np.uint8),
             recovered=np.zeros(n_envs, np.uint8),
+            constraint=np.zeros(n_envs, np.int64),
+            refused=np.zeros((n_envs, model.n_references)),
         )
         self._keys = batch.keys.view(np.uint64)
-        self._found = Decisions(batch.references, batch.kappa, batch.feasible.view(bool), batch.recovered.view(bool))
+        self._found = Decisions(
+            batch.references, batch.kappa, batch.feasible.view(bool), batch.recovered.view(bool), batch.constraint
+        )
 
         steps = ensemble.lanes * settings.horizon
         by_scenario = useful_threads(model, steps, settings.threads)
@@ -68,7 +73,9 @@ class Workspace:
         self._search = self._new_search(by_scenario)
         self._run = functools.partial(callable_of(decide_batch, keeps_gil=True), batch.address, self._search.address)
 
-    def decide(self, states: Array, previous: Array, desired: Array, measured: Array, keys: Array) -> Decisions:
+    def decide(
+        self, states: Array, previous: Array, desired: Array, measured: Array, keys: Array, measured_before: Array
+    ) -> Decisions:
         """One decision for each row of a `DecisionInputs`. After an exception, the workspace must not be reused."""
         batch = self._batch
         count = len(states)
@@ -78,16 +85,20 @@ class Workspace:
         self._keys[:count] = keys
         if measured.size:
             batch.measured[:count] = measured
+            batch.measured_before[:count] = measured_before
         self._search_rows(count)
-        references, kappa, feasible, recovered = self._found
+        references, kappa, feasible, recovered, constraint = self._found
         return Decisions(
             references[:count].copy(),
             kappa[:count].copy(),
             feasible[:count].copy(),
             recovered[:count].copy(),
+            constraint[:count].copy(),
         )
 
-    def decide_one(self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int) -> Decision:
+    def decide_one(
+        self, state: Array, previous: Plain, desired: Plain, measured: Array, key: int, measured_before: Array
+    ) -> Outcome:
         """`decide` for one row. It makes no arrays, which for a small plant take longer than the search."""
         batch = self._batch
         batch.states[0] = state
@@ -96,9 +107,14 @@ class Workspace:
         self._keys[0] = key
         if measured.size:
             batch.measured[0] = measured
+            batch.measured_before[0] = measured_before
         self._search_rows(1)
-        references, kappa, feasible, recovered = self._found
-        return Decision(plain(references[0]), kappa.item(0), feasible.item(0), recovered.item(0))
+        references, kappa, feasible, recovered, constraint = self._found
+        return plain(references[0]), kappa.item(0), feasible.item(0), recovered.item(0), constraint.item(0)
+
+    def first_refused(self) -> Array:
+        """Of the last call's first row: the candidate that its `constraint` refused."""
+        return self._batch.refused[0].copy()
 
     def _search_rows(self, count: int) -> None:
         evaluator = self._evaluator
@@ -130,16 +146,13 @@ class Workspace:
         query = ScenarioQuery(references=np.zeros((most, size)), rows=np.zeros(most, np.int64))
         interrupts = new_interrupt_check(self._interrupted)
         handle = self._evaluator.handle(query, interrupts, threads)
-        predicts_noise_free = problem.settings.reserve or problem.settings.recovery or not certificate.plan.holds
         return Search(
             constants=self._constants,
             query=query,
             evaluate=handle.function,
             context=handle.context,
             steady=new_check(self._analysis, certificate.steady),
-            noise_free=noise_free_block(self._analysis, problem.settings.precision, certificate, problem.cases_by_lane)
-            if predicts_noise_free
-            else ABSENT,
+            noise_free=noise_free_block(self._analysis, problem.settings.precision, certificate, problem.cases_by_lane),
             settling=ABSENT if certificate.terminal is None else new_settling(certificate.terminal),
             interrupts=interrupts,
             point=np.zeros(certificate.plan.law.n_inputs),
@@ -152,6 +165,7 @@ class Workspace:
             order=np.zeros(most, np.int64),
             distances=np.zeros(most),
             reach=np.zeros(size),
+            refused_by=np.zeros(most, np.int64),
             shares=np.zeros(most),
             shortfall=np.zeros(most),
             outside=np.zeros(most),
@@ -193,7 +207,7 @@ def _constants(problem: Problem) -> SearchConstants:
         certifies_fallback=certificate.certifies_fallback,
         checks_fallback=certificate.checks_fallback,
         has_feedback=plan.has_feedback,
-        plan=0 if plan.holds else compile_rowwise(plan.law),
+        plan=compile_rowwise(plan.law) if plan.changes_reference else 0,
         horizon=settings.horizon,
         screen=problem.screen,
         grid_size=settings.grid_size,

@@ -17,7 +17,8 @@ import numpy as np
 
 from ... import checks
 from ...checks import Array
-from ...evaluation.results import printable, rate_bound, table
+from ...display.text import printable, table
+from ...evaluation.results import rate_bound
 from ...evaluation.storage import Path
 from ...model.errors import Allowance, Signature
 
@@ -175,19 +176,19 @@ class ModelError(Allowance):
         Returns:
             The Matplotlib figure, with a panel for each limited output.
         """
-        from ...evaluation import plots
+        from ...display import figures
 
         shown = self.comparison
-        figure, panels = plots.new_panels(len(shown.true), path)
+        figure, panels = figures.new_panels(len(shown.true), path)
         earlier = f"predicted {shown.steps_ahead} step{'s' * (shown.steps_ahead > 1)} before"
         for panel, (name, true) in zip(panels, shown.true.items(), strict=True):
-            panel.plot(shown.times, true, color=plots.APPLIED, linewidth=1.5, label="true")
-            panel.plot(shown.times, shown.from_state[name], ":", color=plots.DEMAND, label="model at the true state")
-            panel.plot(shown.times, shown.predicted[name], color=plots.UNGOVERNED, linewidth=1.0, label=earlier)
+            panel.plot(shown.times, true, color=figures.APPLIED, linewidth=1.5, label="true")
+            panel.plot(shown.times, shown.from_state[name], ":", color=figures.DEMAND, label="model at the true state")
+            panel.plot(shown.times, shown.predicted[name], color=figures.UNGOVERNED, linewidth=1.0, label=earlier)
             for bound in shown.bounds[name]:
-                panel.axhline(bound, color=plots.LIMIT, linewidth=1.0, label="limit")
-            plots.label(panel, name, shown.units[name])
-        return plots.finish(figure, path)
+                panel.axhline(bound, color=figures.LIMIT, linewidth=1.0, label="limit")
+            figures.label(panel, name, shown.units[name])
+        return figures.finish(figure, path)
 
     def save(self, path: Path) -> None:
         """Write a JSON file, which `ModelError.load` reads in this and every later release.

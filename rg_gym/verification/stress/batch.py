@@ -84,7 +84,8 @@ def _simulate(engine: Engine, numbers: list[int], batch_inputs: list[EpisodeInpu
         desired = np.minimum(model.low + shares * width, model.high)
 
         started = time.perf_counter()
-        decisions = engine.decide(states - state_errors[step], references, desired, measured[step], keys)
+        seen = states - state_errors[step]
+        decisions = engine.decide(seen, references, desired, measured[step], keys, measured[max(step - 1, 0)])
         history.seconds[step] = (time.perf_counter() - started) / len(batch_inputs)
         keys += np.uint64(1)
         for column, values in zip(history.decisions, decisions, strict=True):
@@ -150,6 +151,7 @@ def _rollout(governor: ReferenceGovernor, history: History, row: int, inputs: Ep
         reference_units=plant.references,
         output_units=plant.units,
         settings=dataclasses.asdict(governor.settings),
+        limited_by=model.limit_names.take(decisions.constraint),
     )
     return scored_on_commands(episode, model)
 
@@ -173,11 +175,6 @@ def _blank_history(model: Model, steps: int, n_episodes: int) -> History:
         states=np.empty((*rows, model.n_states)),
         ends=np.empty((*rows, model.n_states)),
         desired=np.empty((*rows, model.n_references)),
-        decisions=Decisions(
-            references=np.empty((*rows, model.n_references)),
-            kappa=np.empty(rows),
-            feasible=np.empty(rows, bool),
-            recovered=np.empty(rows, bool),
-        ),
+        decisions=Decisions.passing(np.zeros((*rows, model.n_references))),
         seconds=np.empty(steps),
     )

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from ... import checks
-from ...certificate.base import Analysis
 from ...checks import GovernorWarning
 from ...definition.plant import Plant, analysis_of
+from ...display.text import table
 from ...evaluation.progress import progress_bar
-from ...evaluation.results import BY_MODEL, Rollout, Tally, rate_bound, table
+from ...evaluation.results import BY_MODEL, Rollout, Tally, rate_bound
 from ...evaluation.storage import Path
-from ...governor.governor import ReferenceGovernor
+from ...governor.governor import ReferenceGovernor, engine_of
+from ...governor.terms import TermSize, term_sizes, terms_table
 from ...wrappers.govern_action import GovernAction, arguments_of, regoverned
 from .advice import advise, is_sound
 from .batch import simulate_episodes
@@ -38,7 +39,7 @@ _WIDTH = 100  # characters in a line of the verdict
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class StressReport:
-    """What `stress` returns. Printing it gives a table by policy and the verdict.
+    """What `stress` returns. Printing it gives a table by policy, one of the terms, and the verdict.
 
     Attributes:
         steps: Plant steps, of all policies together.
@@ -50,6 +51,9 @@ class StressReport:
         worst_margins: For each limit, the least distance inside it. Negative means broken.
         verdict: The result in words, with the setting to change if the test failed.
         worst_episode: The episode that came nearest to a limit, or went farthest beyond one.
+        interventions_by_limit: For each limit, at how many steps it kept the reference from the command.
+        terms: Those of the tightening. Each has a `name`, what it `applies_to`, its `basis`, and its largest `shares`
+            of the nominal margin of each limit.
 
     Examples:
         >>> import rg_gym
@@ -67,6 +71,8 @@ class StressReport:
     verdict: str
     worst_episode: Rollout = dataclasses.field(compare=False)
     _table: str
+    interventions_by_limit: dict[str, int] = dataclasses.field(default_factory=dict)
+    terms: tuple[TermSize, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -85,7 +91,8 @@ class StressReport:
         return self.command_error
 
     def __repr__(self) -> str:
-        return f"{self._table}\n\n{textwrap.fill(self.verdict, _WIDTH, break_on_hyphens=False)}"
+        verdict = textwrap.fill(self.verdict, _WIDTH, break_on_hyphens=False)
+        return f"{self._table}\n\n{terms_table(self.terms, self.interventions_by_limit)}\n\n{verdict}"
 
     def plot(self, path: Path | None = None) -> Figure:
         """Draw the worst episode, as `Rollout.plot` does.
@@ -152,7 +159,7 @@ def _stress_plant(plant: Plant, steps: int, seed: int, progress: bool, settings:
     analysis = analysis_of(plant)
     specs = plan_episodes(analysis, steps, seed)
     governor = ReferenceGovernor(plant, **settings)
-    findings = _Findings(analysis)
+    findings = _Findings(governor)
     with progress_bar(steps, "steps", "stress", show=progress) as advance:
         for episode, spec in zip(simulate_episodes(governor, specs, advance), specs, strict=True):
             findings.add(spec, episode)
@@ -169,7 +176,7 @@ def _stress_env(
     length = episode_length(wrapper)
     steps = steps or _DEFAULT_EPISODES * length
     specs = numbered_episodes(seed, min(length, math.ceil(steps / CYCLE)))
-    findings = _Findings(analysis_of(wrapper.governor.plant))
+    findings = _Findings(wrapper.governor)
     with progress_bar(steps, "steps", "stress", show=progress) as advance:
         for episode in drive_episodes(wrapper, specs, steps, advance):
             findings.add(episode.spec, episode.rollout)
@@ -200,7 +207,9 @@ class _Findings:
 
     _worst: Rollout
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, governor: ReferenceGovernor) -> None:
+        analysis = analysis_of(governor.plant)
+        self._terms = term_sizes(engine_of(governor).problem.certificate)
         self.total = Tally(timed=False)
         self.failed: dict[EpisodeSpec, Tally] = {}
         self._by_policy: dict[str, Tally] = collections.defaultdict(lambda: Tally(timed=False))
@@ -240,6 +249,8 @@ class _Findings:
             verdict=" ".join(verdict),
             worst_episode=self._worst,
             _table=self._table(),
+            interventions_by_limit={name: total.by_limit[name] for name in self._nominal},
+            terms=self._terms,
         )
 
     def _margins(self) -> dict[str, float]:

@@ -2,120 +2,45 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorActionWrapper, VectorEnv
+from gymnasium.vector import AutoresetMode, VectorActionWrapper, VectorEnv
 from numpy.typing import ArrayLike
 
 from ... import checks
 from ...checks import Array, Plain
 from ...definition.plant import Plant
-from ...envs.plant_env import PlantEnv
-from ...envs.simulation import Certified, Info, OperatingPoint, StartRule
-from ...envs.task import Task
-from ...envs.vector import PlantVectorEnv, Seeds, Step, batch_simulation_of, masked, reset_mask, seed_list
+from ...envs.simulation import Info, OperatingPoint
+from ...envs.vector import Seeds, Step, masked, reset_mask, seed_list
+from ...governor.explain import Explanation
 from ...governor.governor import ReferenceGovernor
-from ...governor.problem import Decisions
+from ...governor.problem import DecisionInputs, Decisions
 from ...model.errors import Allowance
 from ..base import five_values, refuse_changers, report_changed
 from ..filter import FIXED, Arguments, Filter, Totals, bound_to
 from ..scales import ActionRange
 from ..truth import MismatchCheck
 from .base import OwnVectorWrapper, require_vector_env
-
-
-class OurPlants(Protocol):
-    """How the wrapper reaches the plants of our envs, wherever those run."""
-
-    task: Task
-
-    def start_by(self, rule: StartRule) -> None:
-        """Have every episode from now on start by this rule, automatic resets included."""
-
-    def operating_point(self) -> OperatingPoint: ...
-
-    def announce(self, actions: Array, references: Array) -> None:
-        """Tell the plants the exact references that the coming actions stand for."""
-
-    def has_repeated(self) -> bool:
-        """Whether a plant has taken more than one step since then, as far as that can be seen."""
-
-
-class Batch:
-    """The plants of a `PlantVectorEnv`, which are rows of one simulation."""
-
-    def __init__(self, envs: PlantVectorEnv) -> None:
-        self._simulation = batch_simulation_of(envs)
-        self._steps_before = self._simulation.steps.copy()
-        self.task = self._simulation.task
-
-    def start_by(self, rule: StartRule) -> None:
-        self._simulation.starter.rule = rule
-
-    def operating_point(self) -> OperatingPoint:
-        return self._simulation.operating_point()
-
-    def announce(self, actions: Array, references: Array) -> None:
-        self._steps_before = self._simulation.steps.copy()
-        self._simulation.certified = Certified(actions.copy(), references)
-
-    def has_repeated(self) -> bool:
-        return bool((self._simulation.steps > self._steps_before + 1).any())
-
-
-class SubEnvs:
-    """Our single envs inside one of Gymnasium's vector envs, which may be in other processes."""
-
-    def __init__(self, envs: SyncVectorEnv | AsyncVectorEnv) -> None:
-        self._envs = envs
-        self.task, *others = envs.get_attr("_task")
-        if not all(self.task.same_as(other) for other in others):
-            raise ValueError(
-                "The envs differ in plant or in normalize, so one governor cannot serve all. Wrap each alone."
-            )
-
-    def start_by(self, rule: StartRule) -> None:
-        self._envs.call("_start_by", rule)
-
-    def operating_point(self) -> OperatingPoint:
-        points = self._envs.call("_operating_point")
-        return OperatingPoint(*map(np.concatenate, zip(*points, strict=True)))
-
-    def announce(self, actions: Array, references: Array) -> None:
-        self._envs.set_attr("_certified", list(map(Certified, actions.tolist(), references)))
-
-    def has_repeated(self) -> bool:
-        # Asking would take another message to each worker. A repeated step shows all the same:
-        # it gets the rounded action, and so ends at another reference than the certified one.
-        return False
-
-
-def our_plants(base: VectorEnv, has_action_range: bool) -> OurPlants | None:
-    """None if the envs are not ours. The wrappers of sub-envs are checked on the way."""
-    if isinstance(base, PlantVectorEnv):
-        return Batch(base)
-    if isinstance(base, SyncVectorEnv):
-        samples = base.envs
-    elif isinstance(base, AsyncVectorEnv):  # the wrappers in a worker cannot be seen from here, so look at a twin
-        samples = [base.env_fns[0]()]
-        samples[0].close()
-    else:
-        return None
-    ours = all(isinstance(sample.unwrapped, PlantEnv) for sample in samples)
-    for sample in samples:
-        refuse_changers(sample, ours, has_action_range)
-    return SubEnvs(base) if ours else None
+from .our_plants import our_plants
 
 
 def references_in(info: Mapping[str, Any]) -> Array:
     """Those that our envs report, in a row for each."""
     references = np.asarray(info["reference"], float)
     return references.reshape(len(references), -1)
+
+
+class _Asked(NamedTuple):
+    """The envs that were decided for, and from what."""
+
+    rows: Array
+    inputs: DecisionInputs
 
 
 class _Verdicts(NamedTuple):
@@ -126,14 +51,7 @@ class _Verdicts(NamedTuple):
 
     @classmethod
     def idle(cls, references: Array) -> _Verdicts:
-        n_envs = len(references)
-        decisions = Decisions(
-            references=references.copy(),
-            kappa=np.ones(n_envs),
-            feasible=np.ones(n_envs, bool),
-            recovered=np.zeros(n_envs, bool),
-        )
-        return cls(references.copy(), decisions)
+        return cls(references.copy(), Decisions.passing(references))
 
     def put(self, rows: Array, other: _Verdicts) -> None:
         self.desired[rows] = other.desired
@@ -155,6 +73,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             It does not work under `AutoresetMode.SAME_STEP`, which hides the end of an episode.
         model_error: What `rg_gym.model_error` measured on one of the envs.
         action_range: `(low, high)`: the references that the ends of the action space stand for, in envs not ours.
+        action_table: For envs with `Discrete` actions, the reference that each stands for: a number or a row each.
         penalty: The weight in the reward of the squared correction: one number, or one for each env.
         **settings: Those of `ReferenceGovernor`.
 
@@ -211,11 +130,12 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
                 "first. Use another mode, or give each sub-env its own rg_gym.wrappers.GovernAction."
             )
         if self._plants:
-            self._plants.start_by(self._filter.start_rule(self._plants.task))
+            self._plants.keep_rule(self._filter.start_rule(self._plants.task))
         self._foreign_point = None if self._plants else self._filter.unknown_point()
         self._shape = env.action_space.shape or ()
         self._ended = np.zeros(env.num_envs, bool)
         self._started = np.zeros(env.num_envs, bool)
+        self._stepped: _Asked | None = None
         self._totals = Totals(
             decisions=np.zeros(env.num_envs, int),
             interventions=np.zeros(env.num_envs, int),
@@ -251,11 +171,13 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         mask = reset_mask(options, self.num_envs)
         if isinstance(options, dict):
             options = dict(options)  # Gymnasium's vector envs take "reset_mask" out of the dict that they get
-        observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
+        with self._governed_starts():
+            observations, info = self.env.reset(seed=seed, options=options)  # type: ignore[arg-type]
         for env in np.flatnonzero(mask).tolist():
             self._filter.seed(env, seeds[env])
         self._ended = self._ended & ~mask
         self._started |= mask
+        self._stepped = None
         verdicts = _Verdicts.idle(self._restart(mask, info))
         if self._truth:
             self._truth.update(stepped=np.zeros_like(mask), restarted=mask)
@@ -271,7 +193,27 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         Returns:
             The governed actions, in the same shape.
         """
-        return self._actions_for(self._govern(actions).decisions.references)
+        return self._actions_for(self._govern(actions)[0].decisions.references)
+
+    def explain(self, index: int = 0) -> Explanation:
+        """Say why one env's decision at the last step went no farther. Asking changes nothing.
+
+        Args:
+            index: The number of the env.
+
+        Returns:
+            What the single wrapper's `explain` does.
+
+        Raises:
+            ValueError: There is no such env, or the last step made no decision for it.
+        """
+        index = checks.integer("index", index, 0, self.num_envs - 1)
+        if self._stepped is None or index not in self._stepped.rows:
+            raise ValueError(
+                f"Env {index} has no decision to explain, since it has just been reset. Call step() first."
+            )
+        is_its_row = self._stepped.rows == index
+        return self._filter.explain(DecisionInputs(*(column[is_its_row] for column in self._stepped.inputs)))
 
     def action_masks(self) -> Array:
         """Ask which `Discrete` actions are safe now. Asking changes nothing.
@@ -284,7 +226,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         """
         rows = np.flatnonzero(~self._ended)
         point = self._filter.sensors.read_rows(self._own_point(), rows)
-        running = self._filter.action_masks(point, self._filter.keys.take(rows))
+        running = self._filter.action_masks(rows, point)
         masks = np.ones((self.num_envs, running.shape[1]), bool)
         masks[rows] = running
         return masks
@@ -301,14 +243,18 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         """
         waiting = self._ended
         running = ~waiting
-        verdicts = self._govern(actions, self._filter.mismatch)
+        verdicts, asked = self._govern(actions, self._filter.mismatch)
         references = verdicts.decisions.references
         governed = self._actions_for(references)
         if self._plants:
             self._plants.announce(governed, references)
-        step = Step(*five_values(self.env.step(governed)))
-
         mode = self.autoreset_mode
+        if mode is AutoresetMode.SAME_STEP or asked is None or len(asked.rows) < self.num_envs:
+            with self._governed_starts():
+                step = Step(*five_values(self.env.step(governed)))
+        else:  # no env can be reset in this step
+            step = Step(*five_values(self.env.step(governed)))
+
         ended = step.ended
         resets_now = mode is AutoresetMode.SAME_STEP and bool(ended.any())
         if self._foreign_point:
@@ -317,13 +263,14 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             self._check_received(references, step, running, resets_now)
 
         change = references - verdicts.desired
-        self._filter.keys += running
+        self._stepped = asked
+        if asked:
+            self._filter.advance(*asked)
         self._totals.add(_lengths(change), verdicts.decisions.feasible, running)
-        if self._filter.unsafe_starts is not None:  # a state may have been set since its reset
+        if self._filter.unsafe_starts is not None:
             is_first = running & (self._totals.decisions == 1)
-            self._filter.unsafe_starts[is_first] = ~(verdicts.decisions.feasible | verdicts.decisions.recovered)[
-                is_first
-            ]
+            is_certified = verdicts.decisions.feasible | verdicts.decisions.recovered
+            self._filter.note_first_decisions(is_first, is_certified[is_first])
         rewards = step.rewards
         if np.any(self._penalty):
             # float_power rounds as a single env's `**` does.
@@ -347,6 +294,18 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
     def _keywords(self) -> dict[str, Any]:
         return self._filter.arguments.keywords(self._penalty)
 
+    @contextlib.contextmanager
+    def _governed_starts(self) -> Iterator[None]:
+        """Within it, our envs start where this governor can hold them. On their own they start as they always do."""
+        if self._plants is None:
+            yield
+            return
+        self._plants.use_rule(True)
+        try:
+            yield
+        finally:
+            self._plants.use_rule(False)
+
     def _own_point(self) -> OperatingPoint:
         if not self._started.all():
             raise gym.error.ResetNeeded("Call reset() on every env before the first step().")
@@ -358,24 +317,25 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         assert point is not None
         return point
 
-    def _govern(self, actions: object, mismatch: MismatchCheck | None = None) -> _Verdicts:
+    def _govern(self, actions: object, mismatch: MismatchCheck | None = None) -> tuple[_Verdicts, _Asked | None]:
         """Decide for the envs that are running. If they will take the step, `mismatch` is told of it."""
         own = self._own_point()
         scale = self._filter.scale
         desired = scale.references(scale.checked(actions, self._shape))
         rows = np.flatnonzero(~self._ended)
         if not rows.size:
-            return _Verdicts.idle(own.references)
+            return _Verdicts.idle(own.references), None
         point = self._filter.sensors.read_rows(own, rows)
         desired = desired.take(rows, axis=0)
-        decided = _Verdicts(desired, self._filter.decide(point, desired, self._filter.keys.take(rows)))
+        asked = _Asked(rows, self._filter.inputs(rows, point, desired))
+        decided = _Verdicts(desired, self._filter.decide(asked.inputs))
         if mismatch:
             mismatch.add(rows, point, decided.decisions.references)
         if rows.size == self.num_envs:
-            return decided
+            return decided, asked
         verdicts = _Verdicts.idle(own.references)
         verdicts.put(rows, decided)
-        return verdicts
+        return verdicts, asked
 
     def _actions_for(self, references: Array) -> Array:
         scale = self._filter.scale
@@ -397,8 +357,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         """Forget the episodes of these envs, and give the references of all."""
         for total in vars(self._totals).values():
             total[mask] = 0
-        if self._filter.mismatch:
-            self._filter.mismatch.restart(mask)
+        self._filter.restart(mask)
         if self._foreign_point:
             self._foreign_point.references[mask] = self._filter.initial_reference
         if self._filter.unsafe_starts is not None:
@@ -414,6 +373,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
             intervened=(decisions.references != verdicts.desired).any(axis=1),
             feasible=decisions.feasible,
             recovered=decisions.recovered,
+            limited_by=self._filter.limit_names.take(decisions.constraint),
         )
         if self._filter.unsafe_starts is not None:
             info["unsafe_start"] = self._filter.unsafe_starts
