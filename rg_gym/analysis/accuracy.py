@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..checks import Array
+from ..model.integration import Method
 from ..model.model import Model, within_limits
+from .linearise import Slopes, slopes_at, state_responses
+from .lqr import GROWING
 from .peaks import early_margins
-from .probes import OPERATIONS, at_parameter_corners, out_of_phase, probe_steps
+from .probes import at_parameter_corners, out_of_phase, probe_steps
 from .simulator import Sample, simulate, simulator_of
 from .steady.admissible import SteadySet
 from .steady.stability import is_misrepresented
@@ -50,7 +53,7 @@ def step_errors(admissible: SteadySet, turning: Callable[[], Array | None], turn
             return np.full(len(model.constraints), np.inf)
         probes = at_parameter_corners(admissible, probe_steps(admissible, PROBES, 1e-3))
         errors = _but_outliers(_errors_along(model, probes, steps, nominal.margins))
-        if model.between_samples or model.implicit:
+        if model.between_samples or model.method is Method.IMPLICIT:
             large = at_parameter_corners(admissible, probe_steps(admissible, 2 * PROBES, 0.2))
             if model.between_samples:
                 errors = np.maximum(errors, _but_outliers(_early_errors(model, probes, nominal.margins)))
@@ -65,15 +68,64 @@ def step_errors(admissible: SteadySet, turning: Callable[[], Array | None], turn
     return errors
 
 
+def response_errors(model: Model, points: Array, feedback: Array, nominal_margins: Array, steps: int) -> Array:
+    """The error that inputs can build up, by the linearisation: `Σ |h - h'|` times each input's size.
+
+    `h` is a margin's impulse response under the model's substeps, and `h'` that under twice as many. A step of the
+    reference may hardly stir a mode that the noise excites, or that commands in time with it pump. An input counts
+    only up to the size at which its own response would fill the nominal margin, since the governor allows no more.
+    With `between_samples`, the same sum bounds how far the middle of a substep lies off the line between its ends.
+
+    Args:
+        model: One that is integrated, or checked between its samples.
+        points: Where to linearise.
+        feedback: For each point, the slopes of the plan's references by the state.
+        nominal_margins: The result is a share of these, for each constraint.
+        steps: Of the responses.
+    """
+    errors = np.zeros(len(nominal_margins))
+    finer = model.refined(2 * (model.resolution or 1))
+    pairs = zip(slopes_at(model, points), slopes_at(finer, points, finer.margins_within), feedback, strict=True)
+    for coarse, fine, gain in pairs:
+        rough, exact = (_impulse_responses(model, slopes, gain, steps) for slopes in (coarse, fine))
+        if rough is None or exact is None:
+            continue
+        gaps = np.abs(rough[:, 0] - exact[:, 0]).sum(axis=0)
+        if model.between_samples:
+            bends = np.abs(exact[:, 1::2] - (exact[:, :-1:2] + exact[:, 2::2]) / 2)
+            bends[0, ..., model.n_states :] = 0.0  # the probes follow what a new reference does at once
+            gaps += bends.sum(axis=0).max(axis=0)
+        reach = (np.abs(exact).sum(axis=0) / nominal_margins[:, None]).max(axis=(0, 1))
+        errors = np.fmax(errors, (gaps / np.maximum(reach, 1.0)).sum(axis=1) / nominal_margins)
+    return errors
+
+
+def _impulse_responses(model: Model, slopes: Slopes, gain: Array, steps: int) -> Array | None:
+    """For each step, time within it, constraint and input. None where the linearisation says nothing.
+
+    The inputs are the noise, the references and the changes of the signals, each at its size.
+    """
+    columns = model.layout.columns
+    closed = Slopes(*(rows[:, columns.state] + rows[:, columns.reference] @ gain for rows in slopes))
+    if not np.isfinite(np.vstack(closed)).all() or np.abs(np.linalg.eigvals(closed.step)).max() > GROWING:
+        return None
+    low, high = model.measured_range
+    pushes = [
+        np.diag(model.disturbance.extent),
+        slopes.step[:, columns.reference] * (model.high - model.low) / 2,
+        slopes.step[:, columns.measured] * np.minimum(model.drift.high, (high - low) / 2),
+    ]
+    responses = state_responses(model, closed, steps) @ np.hstack(pushes)
+    return responses.reshape(steps + 1, -1, len(model.constraints), responses.shape[-1])
+
+
 def _but_outliers(errors: Array) -> Array:
     return np.sort(errors, axis=0)[-1 - _OUTLIERS]
 
 
 def steps_for_peaks(admissible: SteadySet) -> int:
     """How long to follow a probe in the search for peaks between the samples."""
-    model = admissible.model
-    affordable = OPERATIONS // (len(model.substep.nodes) * (model.substeps or 1))
-    return min(_steps_to_compare(admissible), _PEAK_STEPS, max(affordable, 2 * _STEPS[0]))
+    return min(_steps_to_compare(admissible), _PEAK_STEPS)
 
 
 def _steps_to_compare(admissible: SteadySet) -> int:

@@ -6,7 +6,9 @@ nothing has to be recorded first. A large one is differentiated in native code, 
 
 from __future__ import annotations
 
+import functools
 import weakref
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,11 @@ from .simulator import Evaluator, evaluator
 
 _CONSTANT, _AFFINE, _OTHER = range(3)
 _LARGE = 400  # operations
+
+_KINKED = {"absolute", "minimum", "maximum", "copysign", "where"}
+_NUDGE = 1e-10  # of an input: far above its rounding, and too little to change a smooth slope
+_LEAST_NUDGE = 1e-13
+_SAME_SLOPE = 1e-3  # of the largest in a row
 
 
 class _SparseJacobian(NamedTuple):
@@ -151,10 +158,52 @@ class Slopes(NamedTuple):
         return bool(np.isfinite(both).all())
 
 
-def slopes_at(model: Model, points: Array) -> list[Slopes]:
-    steps = step_jacobians(model, points)
-    margins = linearise(model.margins, points).jacobians
-    return [Slopes(*pair) for pair in zip(steps, margins, strict=True)]
+def slopes_at(model: Model, points: Array, margins: Program | None = None) -> list[Slopes]:
+    """For each point. `margins` may stand in for the model's own."""
+    margins = margins or model.margins
+    steps = on_one_side(model.substep, functools.partial(step_jacobians, model), points)
+    rows = on_one_side(margins, lambda points: linearise(margins, points).jacobians, points)
+    return [Slopes(*pair) for pair in zip(steps, rows, strict=True)]
+
+
+class Sides(NamedTuple):
+    """The Jacobians just ahead of some points and just behind them. They are the same but at a kink."""
+
+    ahead: Array
+    behind: Array
+
+
+def sides_of_kinks(program: Program, jacobians_at: Callable[[Array], Array], points: Array) -> Sides:
+    """At a kink, the rules for `abs` and `maximum` may add up to a slope that the program has on neither side.
+
+    Args:
+        program: What is differentiated. It is only asked whether it can have a kink.
+        jacobians_at: Gives the Jacobians at rows of points.
+        points: They are nudged a little along one line that no kink is likely to lie on.
+    """
+    at_points = jacobians_at(points)
+    if not any(node.op in _KINKED for node in program.nodes):
+        return Sides(at_points, at_points)
+    direction = np.random.default_rng(0).uniform(0.5, 1.0, points.shape[1])
+    with np.errstate(all="ignore"):
+        nudge = direction * np.maximum(_NUDGE * np.abs(points), _LEAST_NUDGE)
+        tolerance = _SAME_SLOPE * np.abs(at_points).max(axis=-1, keepdims=True, initial=0.0) + _SAME_SLOPE**2
+
+        def beside(nudged: Array) -> Array:
+            """An infinite slope at the point itself stays, since it says that simulation must decide."""
+            jacobians = jacobians_at(nudged)
+            differs = (np.abs(jacobians - at_points) > tolerance).any(axis=(1, 2))
+            is_kink = differs & np.isfinite(jacobians + at_points).all(axis=(1, 2))
+            return np.where(is_kink[:, None, None], jacobians, at_points)
+
+        return Sides(beside(points + nudge), beside(points - nudge))
+
+
+def on_one_side(program: Program, jacobians_at: Callable[[Array], Array], points: Array) -> Array:
+    """Jacobians that the program has. Of the two at a kink, the larger."""
+    ahead, behind = sides_of_kinks(program, jacobians_at, points)
+    is_larger = np.abs(behind).sum(axis=(1, 2)) > np.abs(ahead).sum(axis=(1, 2))
+    return np.where(is_larger[:, None, None], behind, ahead)
 
 
 def state_responses(model: Model, slopes: Slopes, steps: int) -> Array:
@@ -176,6 +225,13 @@ def step_responses(slopes: Slopes, responses: Array, columns: slice) -> Array:
 def before(values: Array) -> Array:
     """For each step, the sum over the steps before it."""
     return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values[:-1], axis=0)])
+
+
+def convolved(responses: Array, inputs: Array) -> Array:
+    """For each step `j`, the sum over `l <= j` of `inputs[l] * responses[j - l]`. Their other axes broadcast."""
+    size = 2 * len(responses)
+    spectrum = np.fft.rfft(responses, size, axis=0) * np.fft.rfft(inputs, size, axis=0)
+    return np.fft.irfft(spectrum, size, axis=0)[: len(responses)]
 
 
 def harm(responses: Array, noise: Noise) -> Array:

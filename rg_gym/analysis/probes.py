@@ -5,29 +5,41 @@ Each function gives rows of points. All are seeded, so a plant gets the same pro
 
 from __future__ import annotations
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from ..model.model import Model, within_limits
+from .rest import is_at_rest
 from .simulator import simulate, simulator_of
 from .steady.admissible import SteadySet
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps
-OPERATIONS = 2**20  # in a run toward the limits, so that a large model does not take minutes to make
-_SHORTEST_RUN = 512  # steps
+_SHORTEST_RUN = 256  # steps, since a plant may all but stop on its way, and then go on
 _SPACING = 1.25  # from one step at which points are taken to the next
 _DISTANCES = np.geomspace(1e-6, 1e3, 256)  # of a state's nominal size, or of 1
 _BESIDE = 0.9  # of the way to a limit
 _OPERATING_POINTS = 5
-_BUDGET = 5 * 10**9  # operations
+_BUDGET = 4 * 10**10  # operations for one check, which take about ten seconds
+_FEWEST = 8  # probes
+_HALVINGS = 8
 
 
-def affordable_cases(model: Model, rows: int, steps: int) -> int:
-    """How many cases of so many predictions each can be simulated in about a second."""
-    return _BUDGET // (rows * steps * len(model.substep.nodes) * (model.substeps or 1))
+def affordable(model: Model, wanted: int, steps_of_each: int, check: str) -> int:
+    """How many probes a check gets: those `wanted`, or for a very large model fewer, with a warning."""
+    count = max(_BUDGET // (steps_of_each * len(model.substep.nodes) * (model.substeps or 1)), _FEWEST)
+    if count >= wanted:
+        return wanted
+    warnings.warn(
+        f"This model is so large that {check} got {count} probes in place of {wanted}, and may have missed a case. "
+        "Test the governor with rg_gym.stress, or leave the fastest dynamics out of the model.",
+        GovernorWarning,
+        stacklevel=2,
+    )
+    return count
 
 
 def probe_steps(admissible: SteadySet, count: int = 64, smallest: float = 0.01) -> Array:
@@ -71,23 +83,51 @@ def at_parameter_corners(admissible: SteadySet, probes: Array) -> Array:
 
 
 def on_the_way(model: Model, probes: Array) -> Array:
-    """Points of the probes at ever later steps, until they break a limit.
+    """Points of the probes at ever later steps, until they break a limit or have all come to rest.
 
     Under a saturated drive, the time to stop grows for as long as the plant gathers speed.
     """
+    probes = _starting_within(model, probes)
+    probes = probes[: affordable(model, len(probes), LONGEST_CROSSING, "the survey of its transients")]
     within = np.ones(len(probes), bool)
+    earlier = probes[:, model.layout.columns.state]
+    fastest = np.zeros_like(earlier)
     taken = []
     due = 0.0
-    operations = len(model.substep.nodes) * (model.substeps or 1)
-    steps = int(np.clip(OPERATIONS // operations, _SHORTEST_RUN, LONGEST_CROSSING))
-    for step, sample in enumerate(simulate(model, probes, steps)):
+    for step, sample in enumerate(simulate(model, probes, LONGEST_CROSSING)):
         within &= within_limits(*sample)
+        with np.errstate(all="ignore"):
+            speed = np.abs(sample.states - earlier)
+        earlier = sample.states
+        fastest = np.fmax(fastest, speed)
         if step >= due:
             taken.append(model.with_states(probes[within], sample.states[within]))
             due = _SPACING * step
+            if step > _SHORTEST_RUN and is_at_rest(speed, fastest, np.abs(earlier))[within].all():
+                break
         if not within.any():
             break
     return np.vstack(taken)
+
+
+def fastest_on_the_way(model: Model, probes: Array, steps: int) -> Array:
+    """Each probe at the step at which it loses a margin fastest, among those at which it is within the limits."""
+    samples = list(simulate(model, probes, min(steps, _LONGEST_SURVEY)))
+    within = np.logical_and.accumulate([within_limits(*sample) for sample in samples])
+    margins = np.array([sample.margins for sample in samples])
+    with np.errstate(all="ignore"):
+        losses = np.nan_to_num(-np.diff(margins, axis=0, prepend=margins[:1]) / np.abs(margins[0]).max(axis=0))
+    chosen = np.where(within, losses.max(axis=-1), 0.0).argmax(axis=0)
+    return model.with_states(probes, np.array([samples[step].states[row] for row, step in enumerate(chosen)]))
+
+
+def _starting_within(model: Model, probes: Array) -> Array:
+    """A reference that breaks a limit at once is taken nearer to the nominal one, until it does not."""
+    for _ in range(_HALVINGS):
+        references = probes[:, model.layout.columns.reference]
+        breaks = (simulator_of(model).margins(probes) < 0).any(axis=1, keepdims=True)
+        probes = model.with_references(probes, np.where(breaks, (references + model.nominal_reference) / 2, references))
+    return probes
 
 
 def steady_points(admissible: SteadySet) -> Array:

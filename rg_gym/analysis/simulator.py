@@ -72,7 +72,7 @@ class Simulator:
     def step(self, points: Array, steps: int = 1) -> Array:
         """The states after one step or more."""
         if self._policy is None:
-            return self._advance(points, steps)[1]
+            return self.advance(points, steps)[1]
         for sample in self.run(points, steps):
             states = sample.states
         return states
@@ -83,12 +83,12 @@ class Simulator:
         states = points[..., self._columns.state].copy()
         passed = None
         for _ in range(steps + 1):
-            least, following, margins = self._advance(self.steered(points), 1)
+            least, following, margins = self.advance(self.steered(points), 1)
             yield Sample(states, margins if passed is None else np.minimum(margins, passed))
             passed = least if self._n_least else None
             points[..., self._columns.state] = states = following
 
-    def _advance(self, points: Array, steps: int) -> tuple[Array, Array, Array]:
+    def advance(self, points: Array, steps: int) -> tuple[Array, Array, Array]:
         """The least margins on the way (if they count), the states at the end, and the margins at the start."""
         start = self._n_least
         end = start + self._n_states

@@ -77,6 +77,7 @@ class NoiseFreeBlock(Block):
     offset: Reals = later()
     end: Reals = later()  # the last state: all lanes of its first entry, then those of the second
     relaxed: int = later()
+    if_broken: Reals = later()
 
 
 def kernel_source(loop: Loop, block: type[Block], precision: str, shape: Shape) -> str:

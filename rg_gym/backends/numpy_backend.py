@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.simulator import Sample
 from ..certificate.base import Analysis
-from ..certificate.prediction import Unknowns, predict
+from ..certificate.prediction import Stepper, Unknowns, predict
 from ..certificate.worst_cases import scenario_corners
 from ..checks import Array
 from ..model.scenarios import Scenario
@@ -53,4 +53,4 @@ class NumpyBackend:
             measured=initial.measured,
         )
         unknowns = Unknowns(by_lane(scenario.drift), by_lane(scenario.state_error), disturbance)
-        return predict(self._analysis.plan, points, unknowns, steps)
+        return predict(Stepper(self._analysis.plan), points, unknowns, steps)

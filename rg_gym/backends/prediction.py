@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.linearise import reads_reference
-from ..analysis.probes import probe_steps
+from ..analysis.probes import affordable, probe_steps
 from ..analysis.simulator import Simulator, simulate
 from ..certificate.base import Analysis
 from ..certificate.cases import BY_CASE
@@ -31,7 +31,6 @@ from ..tracing.symbols import Expression, Value, apply
 from .interface import Ensemble, KernelVariant
 
 _PROBES = 256
-_LARGE = 10**7  # operations in a prediction, beyond which fewer probes are taken
 _OUTLIERS = 3  # where a model switches, a rare probe switches a step apart in the two precisions
 _SAFETY = 3.0
 _COARSE = 0.01  # of a nominal margin
@@ -49,8 +48,10 @@ def rounding_guards(analysis: Analysis, precision: str) -> Array:
     It is a multiple of the gap near the limits between the kernels' arithmetic and plain float64, along step
     responses over the plant's horizon.
     """
+    steps = max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING))
+    count = affordable(analysis.model, _PROBES, 2 * steps, "the measurement of its rounding")
     key = repr(("guards", analysis.model.fingerprint, precision, cache.target()))
-    return np.frombuffer(cache.fetch(key, lambda: _measure(analysis, precision).tobytes()))
+    return np.frombuffer(cache.fetch(key, lambda: _measure(analysis, precision, count, steps).tobytes()))
 
 
 def warn_if_coarse(analysis: Analysis) -> bool:
@@ -68,12 +69,9 @@ def warn_if_coarse(analysis: Analysis) -> bool:
     return is_coarse
 
 
-def _measure(analysis: Analysis, precision: str) -> Array:
+def _measure(analysis: Analysis, precision: str, count: int, steps: int) -> Array:
     model = analysis.model
     nominal = analysis.nominal_margins
-    steps = max(analysis.horizon, min(analysis.steady.nominal.settling_steps, _LONGEST_SETTLING))
-    is_large = steps * (model.substeps or 1) * len(model.substep.nodes) > _LARGE
-    count = _PROBES // 8 if is_large else _PROBES
     probes = probe_steps(analysis.admissible, count)
     in_kernel = Simulator(model, kernel_precision=precision).run(probes, steps)
 
@@ -276,7 +274,8 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
     The word `lane` says where a lane's own rows, or its case's record, start in the `reserve_table`.
-    If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has.
+    If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has. Where that
+    breaks a limit, they need the margin `if_broken`.
     """
     model = analysis.model
     n = model.n_states
@@ -298,12 +297,13 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
     loop.update(step.state, following)
 
     is_relaxed = ~(loop.word("relaxed") < 1)
+    (if_broken,) = loop.reals("if_broken", 1)
     total: Value = 0.0
     lacks = []
     is_inside = step.is_finite
     for margin, needed, nominal in zip(step.margins, reserve, analysis.nominal_margins.tolist(), strict=True):
         held = apply("first_lane", margin)
-        needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, 0.0, held), needed)
+        needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, if_broken, held), needed)
         lacks.append((needed - margin) / nominal)
         total = total + apply("where", margin < needed, lacks[-1], 0.0)
         is_inside = is_inside & (margin >= 0)

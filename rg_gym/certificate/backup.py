@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import checks
-from ..analysis.linearise import before, harm, slopes_at, state_responses
 from ..analysis.peaks import missed_peaks
 from ..analysis.probes import at_parameter_corners, beside_limits, distances_to_limits, on_the_way, probe_steps
 from ..analysis.progress import Progress
@@ -19,12 +18,12 @@ from ..analysis.steady.stability import MARGINAL, poles
 from ..checks import Array
 from ..model.model import Model
 from ..model.plans import Plan
-from ..tracing.program import Program
+from ..tracing.program import Program, linearise
 from .backup_checks import backup_plan, chatter, creeps, returning_box
 from .base import FOLLOWED_HORIZONS, Boxes, SearchHints
 from .cases import Cases
 from .returning import ReturningAnalysis
-from .tightening import Basis, Scope, Term
+from .tightening import Basis, Term
 
 _SHORTEST_RETURN = 16  # steps
 
@@ -39,8 +38,6 @@ class BackupAnalysis(ReturningAnalysis):
         cases_by_lane=True,
     )
     turning_share = 1.0
-    slow = 0.05
-    trembling = 1e-9
 
     def __init__(self, model: Model, progress: Progress) -> None:
         point = model.points()[None]
@@ -100,33 +97,20 @@ class BackupAnalysis(ReturningAnalysis):
         probes[::2, model.layout.columns.reference] = np.where(is_low, model.low, model.high)
         return probes
 
+    def _feedback(self, points: Array) -> Array:
+        return linearise(self.backup_law, points, self.model.layout.columns.state).jacobians
+
     def _probe_peaks(self) -> Array:
         """For two steps, since no action is held for long."""
         return missed_peaks(self.model, self.turning_probes(), 2, self.nominal_margins, may_stay=False)
 
     def own_terms(self, horizon: int) -> list[Term]:
-        terms = [Term("state error, fed back", self._for_fed_back_error(horizon), Basis.MEASURED, Scope.UNPUSHED)]
-        if self.model.actions is not None:
-            switching = np.zeros((horizon + 1, len(self.model.constraints)))
-            switching[2:] = chatter(self.plan, self.nominal_state, horizon)
-            terms.append(Term("discrete actions", switching, Basis.MEASURED))
-        return terms
-
-    def _for_fed_back_error(self, horizon: int) -> Array:
-        """The controller acts on a new estimate at each step, and so turns its error `e` into a disturbance `B K e`.
-
-        Returns:
-            Shape `(horizon + 1, n_constraints)`, in the outputs' units.
-        """
-        model = self.model
-        columns = model.layout.columns.state
-        point = model.points(state=self.nominal_state[None])
-        (open_loop,) = slopes_at(model, point)
-        (closed_loop,) = slopes_at(self.loop, point)
-        with np.errstate(all="ignore"):
-            responses = state_responses(model, closed_loop, horizon) @ (open_loop.step - closed_loop.step)[:, columns]
-            at_once = harm((open_loop.margins - closed_loop.margins)[:, columns], model.state_error)
-            return np.nan_to_num(before(harm(responses, model.state_error)) + at_once, posinf=0.0)
+        """With discrete actions, the controller switches between them for ever, from the second step on."""
+        if self.model.actions is None:
+            return []
+        switching = np.zeros((horizon + 1, len(self.model.constraints)))
+        switching[2:] = chatter(self.plan, self.nominal_state, horizon)
+        return [Term("discrete actions", switching, Basis.MEASURED)]
 
     @property
     def terminal_scale(self) -> Array:

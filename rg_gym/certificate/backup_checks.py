@@ -7,6 +7,7 @@ import numpy as np
 from ..analysis.linearise import Slopes, slopes_at
 from ..analysis.lqr import GROWING, lqr
 from ..analysis.probes import nudged
+from ..analysis.rest import is_at_rest
 from ..analysis.simulator import Simulator, simulate, simulator_of
 from ..analysis.steady.stability import finely_integrated
 from ..checks import Array
@@ -18,13 +19,12 @@ from ..tracing.symbols import symbols
 _OFF_REST = 1e-4  # of what the actions can do to a state: the most that it may move in a step at the nominal point
 _OFF_NOMINAL = 1e-3  # of the range
 _NUDGES = (1 / 16, 1 / 256)  # of the way to an end of the range, for one step
-_STOPPED = 0.01  # of the fastest that a state has moved
 _LONGEST_RETURN = MAX_HORIZON // 4  # steps
 _BOX_SHARES = 0.7 ** np.arange(10)
 _BOX_CORNERS = 32
-_HOME = 0.1  # of a box
 _STRAYED = 2.0  # times a box
 _CREEP_STEPS = 2048
+_SLOWING = 0.5  # of the way in those steps: a plant that goes less in as many again will stop, however slowly
 _MOST_CHATTER = 0.5  # of a nominal margin
 _CHATTER_STEPS = (256, 4096)
 
@@ -74,8 +74,8 @@ def returning_box(closed_loop: Model, width: Array, steps: int) -> Array:
     with np.errstate(all="ignore"):
         for states, margins in simulate(closed_loop, points, steps):
             within &= within_limits(states, margins)
-            is_near = np.abs(states - closed_loop.state_guess) <= _HOME * _BOX_SHARES[:, None, None] * width
-            is_home |= within & is_near.all(axis=-1)
+            distance = np.abs(states - closed_loop.state_guess) * is_bounded
+            is_home |= within & is_at_rest(distance, np.abs(_BOX_SHARES[:, None, None] * corners))
             if (is_home | ~within).all():
                 break
     # One that friction stops on its way is neither home nor lost.
@@ -124,9 +124,7 @@ def _comes_to_rest(model: Model, closed_loop: Model) -> bool:
             before = states
             fastest = np.fmax(fastest, speed)
             within &= within_limits(states, margins)
-            # A state that a push does not move may still tremble with the rounding of the others.
-            rounding = 1e-12 * (np.abs(states) + fastest.max(axis=-1, keepdims=True))
-            rests = within & (speed <= _STOPPED * fastest + rounding).all(axis=-1)
+            rests = within & is_at_rest(speed, fastest, np.abs(states))
             if rests.any(axis=1).all() or not within.any(axis=1).all():
                 break
     return bool(rests.any(axis=1).all())
@@ -146,8 +144,7 @@ def creeps(plan: Plan, parameters: Array) -> bool:
         halfway = simulator.step(points, _CREEP_STEPS)
         end = simulator.step(model.with_states(points, halfway), _CREEP_STEPS)
         first_way = np.abs(halfway - model.state_guess)
-        rounding = 1e-9 * (np.abs(end) + first_way.max(axis=-1, keepdims=True))
-        return not (np.abs(end - halfway) <= first_way / 2 + rounding).all()
+        return not is_at_rest(np.abs(end - halfway), first_way, np.abs(end), _SLOWING).all()
 
 
 def chatter(plan: Plan, rest: Array, horizon: int) -> Array:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..analysis.accuracy import PROBES, step_errors
+from ..analysis.accuracy import PROBES, response_errors, step_errors
 from ..analysis.linearise import Slopes, is_linear, reaction_steps, slopes_at
 from ..analysis.probes import Survey, on_the_way, probe_steps, state_scale, steady_points, survey
 from ..analysis.progress import Progress
@@ -243,7 +243,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def prediction_starts(self, count: int) -> Array:
-        """Points from which the governor might predict, each with the reference that its plan then applies."""
+        """Points from which the governor might predict, each with a candidate."""
 
     def turning_probes(self) -> Array | None:
         """Moving points under a new reference. From rest, a held one never turns the plant round, and few jump far."""
@@ -269,7 +269,18 @@ class Analysis(ABC):
     def step_errors(self) -> Array:
         """The error of the substeps in each margin, as a share of the nominal one."""
         with self.progress.stage("checking the accuracy of its step"):
-            return step_errors(self.admissible, self.turning_probes, self.turning_share)
+            errors = step_errors(self.admissible, self.turning_probes, self.turning_share)
+            if not (self.model.is_integrated or self.model.between_samples):
+                return errors
+            points = self.operating_points
+            steps = min(self.steady.nominal.settling_steps, LONGEST_SETTLING)
+            with np.errstate(all="ignore"):
+                built_up = response_errors(self.model, points, self._feedback(points), self.nominal_margins, steps)
+            return np.maximum(errors, built_up)
+
+    def _feedback(self, points: Array) -> Array:
+        """For each point, the slopes of the plan's references by the state."""
+        return np.zeros((len(points), self.model.n_references, self.model.n_states))
 
     @functools.cached_property
     def missed_peaks(self) -> Array:

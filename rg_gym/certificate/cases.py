@@ -71,6 +71,11 @@ class Cases(NamedTuple):
         arrays: dict[str, Any] = {name: values[rows] for name, values in self.by_case.items()}
         return self._replace(**arrays, n_pushed=int(self.is_pushed[rows].sum()))
 
+    def without_noise(self) -> Cases:
+        """The same parameters and drifts, with no push and no state error."""
+        nothing = np.zeros_like(self.push)
+        return self._replace(push=nothing, state_error=nothing, offset=nothing, n_pushed=0)
+
     def joined(self, pushed: Cases) -> Cases:
         """These and then the pushed ones, whose gains count."""
         arrays: dict[str, Any] = {name: np.vstack([rows, pushed.by_case[name]]) for name, rows in self.by_case.items()}

@@ -20,7 +20,7 @@ from .base import Analysis, Request, once_for_each
 from .cases import Cases
 from .invariance import InvarianceBounds, invariance_bounds
 from .prediction import Predicted, predict_cases
-from .pushes import pushed_cases
+from .pushes import beyond_pushes, pushed_cases
 from .reserve import reserve_beyond, tabulate_reserve
 from .terminal import LEAST_ROOM, TerminalSet, end_check
 from .tightening import Basis, Scope, Term, Tightening
@@ -118,6 +118,15 @@ class Certificate:
         return self.request.has_reserve and self.plan.has_feedback
 
     @property
+    def guards_fallback(self) -> bool:
+        """Whether recovery first tries what is no worse than the fallback wherever that keeps the limits.
+
+        After a step under the true parameters, the fallback may fail at another corner, and still be safe. Mending that
+        corner at the cost of the true one would break a limit.
+        """
+        return self.request.has_reserve and bool(self.plan.model.parameters)
+
+    @property
     def certifies_fallback(self) -> bool:
         """Whether a decision is feasible if the backup's action passes the scenarios alone, as it is with a hold.
 
@@ -187,24 +196,28 @@ def _for_a_move(analysis: Analysis, request: Request, cases: Cases, rounding: Te
     if not request.has_reserve:
         return Tightening.empty(analysis.model, request.horizon + 1)
     return tabulate_reserve(analysis, request).plus(
-        *_own_terms(analysis, request.horizon),
+        *_own_terms(analysis, request),
         _for_integration(analysis, cases),
         rounding,
     )
 
 
 @once_for_each
-def _own_terms(analysis: Analysis, horizon: int) -> list[Term]:
-    return analysis.own_terms(horizon)
+@np.errstate(all="ignore")
+def _own_terms(analysis: Analysis, request: Request) -> list[Term]:
+    """Those of the plan, and of the pushed cases."""
+    cases = _cases(analysis, request)
+    of_pushes = [beyond_pushes(analysis, cases.chosen(cases.is_pushed), request)] if cases.n_pushed else []
+    return [*analysis.own_terms(request.horizon), *of_pushes]
 
 
 def _for_integration(analysis: Analysis, cases: Cases) -> Term:
     """The true plant follows its equations and not their integration: once in this prediction, once in those after."""
-    errors = analysis.step_errors
+    errors = np.minimum(analysis.step_errors, TOO_COARSE)  # of more, the user has been warned
     if cases.n_pushed and not analysis.plan.has_feedback:
         errors = _WHEN_SATURATED * errors
     table = np.zeros((len(cases.gains), len(errors)))
-    table[1:] = 2 * np.minimum(errors, TOO_COARSE) * analysis.nominal_margins
+    table[1:] = 2 * errors * analysis.nominal_margins
     return Term("integration", table, Basis.MEASURED)
 
 

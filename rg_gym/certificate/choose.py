@@ -13,6 +13,7 @@ from ..analysis.progress import Progress
 from ..analysis.steady.equilibrium import find_nominal, newton
 from ..analysis.steady.stability import fastest_pole, is_misrepresented
 from ..checks import Array, GovernorWarning
+from ..model.integration import Method
 from ..model.model import MAX_SUBSTEPS, Model
 from .backup import BackupAnalysis
 from .base import Analysis
@@ -71,7 +72,7 @@ def _choose_method(model: Model, point: Array) -> Analysis | None:
     is_stiff = math.isinf(error) or fastest_pole(model, point) * model.dt > MAX_SUBSTEPS
     if error <= TOO_COARSE or not is_stiff or not model.is_integrated:
         return explicit
-    implicit = _fewest_substeps(dataclasses.replace(model, implicit=True), point, progress)
+    implicit = _fewest_substeps(dataclasses.replace(model, method=Method.IMPLICIT), point, progress)
     return implicit if _error_of(implicit) < error else explicit
 
 
@@ -86,7 +87,9 @@ def _fewest_substeps(model: Model, point: Array, progress: Progress) -> Analysis
 
     substeps = _first_substeps(model, point)
     analysis = analysed(substeps)
-    order = 2 if model.between_samples else 3 if model.implicit else 4  # a peak is missed by the square of a substep
+    order = (
+        2 if model.between_samples else 3 if model.method is Method.IMPLICIT else 4
+    )  # a peak is missed by the square of a substep
     while (error := _error_of(analysis)) > _ACCURATE and substeps < MAX_SUBSTEPS:
         ratio = (error / _ACCURATE) ** (1 / order) if math.isfinite(error) else 2.0
         more = min(math.ceil(1.05 * ratio * substeps), MAX_SUBSTEPS)
@@ -100,9 +103,9 @@ def _fewest_substeps(model: Model, point: Array, progress: Progress) -> Analysis
 
 def _first_substeps(model: Model, point: Array) -> int:
     """Fewer could make a sampled loop look unstable, or let a swing pass unseen between two substeps."""
-    if model.flow is None:
+    if model.flow is None and model.is_integrated:
         return 1
-    fastest = fastest_pole(model, point, swinging=model.implicit or not model.is_integrated)
+    fastest = fastest_pole(model, point, swinging=model.method is Method.IMPLICIT or not model.is_integrated)
     return int(np.clip(np.ceil(fastest * model.dt / 1.5), 1, MAX_SUBSTEPS))
 
 
@@ -122,7 +125,7 @@ def _why_unstable(model: Model, substeps: int | None) -> str:
 def _why_inaccurate(analysis: Analysis, substeps: int | None) -> str | None:
     model = analysis.model
     errors = analysis.step_errors
-    method = "The implicit method" if model.implicit else "RK4" if model.is_integrated else "The check between samples"
+    method = model.method.value if model.is_integrated else "The check between samples"
     if math.isinf(errors.max()):
         return (
             f"{method} with substeps={model.resolution} is unstable in part of the reference range where the model is "

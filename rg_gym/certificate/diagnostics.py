@@ -6,11 +6,13 @@ import warnings
 
 from ..analysis.probes import on_the_way, probe_steps
 from ..checks import Array, GovernorWarning
+from ..model.model import Model
 from .base import Analysis
 from .certificate import Certificate
 from .invariance import invariance_bounds
 from .pushes import BEARABLE, taken_at_rest
 from .short_horizon import latest_violation
+from .tightening import Term
 
 _NOTABLE_PEAK = 0.015  # of a nominal margin
 
@@ -88,12 +90,38 @@ def _no_room_to_move(analysis: Analysis, certificate: Certificate) -> str | None
         spare = spare_in(on_the_way(model, probe_steps(steady))[:, model.layout.columns.state])
     if (spare >= 0).all(axis=1).any():
         return None
-    constraint = model.constraints[spare[spare.min(axis=1).argmax()].argmin()]
+    best = spare.min(axis=1).argmax()
+    constraint = spare[best].argmin()
+    terms = certificate.tightening.terms_of(references[min(best, len(references) - 1)], is_pushed=False)
+    term = max(terms, key=lambda term: term.table[:, constraint].max())
+    share = term.table[:, constraint].max() / analysis.nominal_margins[constraint]
     return (
-        f"With {certificate.request.setting} the noise takes the whole margin of {constraint.name!r} at "
-        "every steady state, so the reference will hardly move, and the noise alone may break that limit. Lower "
-        "reserve, widen the limit, or make the controller reject the disturbance better."
+        f"With {certificate.request.setting} the tightening takes the whole margin of "
+        f"{model.constraints[constraint].name!r} at every steady state, so the reference will hardly move, and that "
+        f"limit may break whatever it does. Its largest term is {term.name!r}, with {share:.0%} of the nominal margin. "
+        f"{_cure(model, term)}"
     )
+
+
+def _cure(model: Model, term: Term) -> str:
+    """What the user can do about a term."""
+    signals = ", ".join(repr(signal.name) for signal in model.measured if signal.rate)
+    parameters = ", ".join(repr(parameter.name) for parameter in model.parameters)
+    for_noise = "Lower reserve, widen the limit, or make the controller reject the disturbance better."
+    if model.disturbance.is_correlated:
+        for_noise = f"The recorded log is correlated in time, so its effect on the plant builds up. {for_noise}"
+    cures = {
+        "noise": for_noise,
+        "state error": "Estimate the state better, and lower state_error, or widen the limit.",
+        "parameters": f"Narrow the range of the uncertain {parameters}, or widen the limit.",
+        "drift": f"Lower the rate or the range of the measured {signals}, or widen the limit.",
+        "discrete actions": "Give actions that lie closer together.",
+        "integration": "Raise substeps.",
+        "rounding": 'Give precision="float64".',
+        "model error": "Improve the model, for which ModelError.plot shows where it errs.",
+        "epsilon": "Lower epsilon.",
+    }
+    return cures[term.name]
 
 
 def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | None:
@@ -105,10 +133,11 @@ def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | Non
     if taken.max() <= BEARABLE:
         return None
     name = analysis.model.constraints[int(taken.argmax())].name
+    correlated = ", and whose log is correlated in time" if analysis.model.disturbance.is_correlated else ""
     share = f"{taken.max():.0%}" if taken.max() < 1 else "all"
     return (
         f"The noise can overpower this plant's controller. Even at the nominal point, noise that pushes one way as far "
         f"as {certificate.request.setting} allows for takes {share} of the margin of {name!r}. So the reference "
         "will hardly move, and the noise alone may break that limit. Check the size of the disturbance, which is "
-        "added at each step, or give the controller more authority."
+        f"added at each step{correlated}, or give the controller more authority."
     )

@@ -11,19 +11,20 @@ import numpy as np
 from ..analysis.accuracy import steps_for_peaks
 from ..analysis.linearise import is_affine, is_linear, linearise_law
 from ..analysis.peaks import missed_peaks
-from ..analysis.probes import long_strokes, probe_steps
+from ..analysis.probes import fastest_on_the_way, long_strokes, probe_steps
 from ..analysis.progress import Progress
+from ..analysis.rest import is_at_rest
 from ..analysis.simulator import simulate, simulator_of
 from ..analysis.steady.admissible import Grid, SteadySet
+from ..analysis.steady.corners import MAX_CORNERS, box_corners
 from ..analysis.steady.equilibrium import Nominal, SteadyStates
 from ..analysis.steady.stability import MARGINAL, exact_factors, poles
 from ..checks import Array
-from ..model.model import MAX_HORIZON, Model
+from ..model.model import MAX_HORIZON, Model, within_limits
 from ..model.plans import Hold, Plan
 from .base import Analysis, Boxes
 from .following import drift_gains
 
-_SETTLED = 0.02  # of the farthest that a state has been from where it ends
 _TINY = 0.005
 
 
@@ -61,7 +62,9 @@ class HoldAnalysis(Analysis):
         return None if steps is None else max(steps, by_poles)
 
     def prediction_starts(self, count: int) -> Array:
-        return long_strokes(self.admissible, count)
+        """Half are at rest, and half under way."""
+        strokes = long_strokes(self.admissible, count - count // 2)
+        return np.vstack([strokes, fastest_on_the_way(self.model, strokes[: count // 2], self.response_steps)])
 
     def _probe_peaks(self) -> Array:
         steps = steps_for_peaks(self.admissible)
@@ -85,6 +88,24 @@ class HoldAnalysis(Analysis):
 
     def doubts(self, steady: SteadySet) -> Iterator[str]:
         yield from self._slow_leak()
+        yield from self._signal_leaves_no_reference(steady)
+
+    def _signal_leaves_no_reference(self, steady: SteadySet) -> Iterator[str]:
+        """Whether the measured signals can go where no steady state is admissible."""
+        model = self.model
+        if not model.measured:
+            return
+        for is_high in box_corners(len(model.measured), MAX_CORNERS):
+            values = np.where(is_high, model.measured_range.high, model.measured_range.low)
+            if not steady.has_any(values):
+                pairs = zip(model.measured, values, strict=True)
+                where = " and ".join(f"{signal.name!r} at {value:g}" for signal, value in pairs)
+                yield (
+                    f"With the measured {where}, no reference has a steady state that keeps the limits with room to "
+                    "spare, so a limit can break there. Narrow the range in Measured(low, high), or widen "
+                    "reference_range or the limits."
+                )
+                return
 
     def _slow_leak(self) -> Iterator[str]:
         """Whether the plant all but integrates, like a battery with its self-discharge."""
@@ -120,8 +141,8 @@ def _simulated_steps(admissible: SteadySet, most: int) -> int | None:
         # In a dead zone, where it comes to rest depends on the side from which it comes.
         last = simulator_of(model).step(points, most)
         following = simulator_of(model).step(model.with_states(points, last))
-        rests = np.isclose(following, last, rtol=1e-9, atol=1e-12).all(axis=1, keepdims=True)
-        steps = _steps_to_reach(model, points, np.where(rests, last, ends), most)
+        rests = is_at_rest(np.abs(following - last), np.abs(last - points[:, columns.state]), np.abs(last), share=0.0)
+        steps = _steps_to_reach(model, points, np.where(rests[:, None], last, ends), most)
     return steps
 
 
@@ -133,8 +154,7 @@ def _steps_to_reach(model: Model, points: Array, ends: Array, most: int) -> int 
     for step, (states, margins) in enumerate(simulate(model, points, most)):
         distance = np.abs(states - ends)
         farthest = np.maximum(farthest, distance)
-        rounding = 1e-9 * (np.abs(ends) + farthest.max(axis=1, keepdims=True))
-        going &= (margins >= 0).all(axis=1) & (distance > _SETTLED * farthest + rounding).any(axis=1)
+        going &= within_limits(states, margins) & ~is_at_rest(distance, farthest, np.abs(ends))
         if not going.any():
             return step
         largest = np.maximum(largest, distance[going].max(axis=0))

@@ -13,7 +13,8 @@ from ..checks import Array
 from ..model.model import MAX_HORIZON
 from .base import Analysis, Request, once_for_each
 from .noise import WORST
-from .reserve import reserve_at
+from .reserve import reserve_from
+from .responses import Linearised
 from .tightening import Basis, Term
 
 _SMALL_TAIL = 0.01  # of a nominal margin: a transient this small is paid for by the steady margin
@@ -52,6 +53,8 @@ def invariance_bounds(analysis: Analysis) -> InvarianceBounds | str:
         return "its limits also count between the samples"
     if not is_linear(model):
         return "it is not linear"
+    if model.is_integrated:
+        return "its step is not exact, as it is with Plant.linear, or with dynamics= and no substeps= or parameters="
     if not (model.disturbance.bounded and model.state_error.bounded):
         return "Gaussian noise has no bound"
 
@@ -60,5 +63,6 @@ def invariance_bounds(analysis: Analysis) -> InvarianceBounds | str:
     tails = bound_tails(model, slopes, model.high - model.low, analysis.nominal_margins)
     if tails is None or (tails.reference[MAX_HORIZON:] > _SMALL_TAIL).any():
         return "its transients outlast the longest horizon"
-    summed = reserve_at(model, slopes, Request(WORST, len(tails.noise), 0)).sum(axis=0).max(axis=0)
+    responses = Linearised(slopes, slopes).responses(model, len(tails.noise))
+    summed = reserve_from(model, responses, Request(WORST, len(tails.noise), 0)).sum(axis=0).max(axis=0)
     return InvarianceBounds(summed / analysis.nominal_margins + _STATE_ERROR_COUNTS * tails.noise[-1], tails.reference)

@@ -21,7 +21,35 @@ _SHARPENED_STEPS = 12
 _SHARPENED_AT_LAST = 512  # steps whose pushes count for the last bound. Leaving some out only weakens it.
 _SHARPENED_PUSHES = 8  # of each step
 _MOST_WINDOWS = 2048  # of a log, of each of the two kinds
+_MOST_SEGMENTS = 64  # of a log, for its spectrum
 _AT_ONCE = 64  # windows
+
+
+def largest_bound(noise: Noise, responses: Array, deviations: float, vertex_steps: int) -> Array:
+    """The largest `disturbance_bound` of several linearisations, which are the second axis of `responses`.
+
+    The bounds for a number of deviations are dear. So they are found for those linearisations alone that have the
+    largest worst case or variance: after a first few steps, or at the last.
+    """
+    worst = before(harm(responses, noise))
+    if deviations == WORST or not worst.any():
+        return worst.max(axis=1)
+    variances = before(((responses @ noise.covariance) * responses).sum(axis=-1))
+    sizes = [worst[-1], *variances[1:4], variances[-1]]
+    if isinstance(noise, RecordedNoise) and noise.is_correlated and responses.shape[1] > 1:
+        sizes.append(_variance_under_log(noise, responses))
+    pairs = {(row, constraint) for size in sizes for constraint, row in enumerate(size.argmax(axis=0).tolist())}
+    rows, constraints = np.array(sorted(pairs)).T
+    bounds = disturbance_bound(noise, responses[:, rows, constraints], deviations, vertex_steps)
+    return np.column_stack([bounds[:, constraints == each].max(axis=1) for each in range(responses.shape[2])])
+
+
+def _variance_under_log(noise: RecordedNoise, responses: Array) -> Array:
+    """Of each response, by the log's spectrum, up to a factor. It only ranks them, so components count one by one."""
+    length = min(2 * len(responses), len(noise.values))
+    segments = (noise.values - noise.mean)[: min(len(noise.values) // length, _MOST_SEGMENTS) * length]
+    spectrum = np.square(np.abs(np.fft.rfft(segments.reshape(-1, length, noise.size), axis=1))).mean(axis=0)
+    return np.einsum("flcs,fs->lc", np.square(np.abs(np.fft.rfft(responses, length, axis=0))), spectrum)
 
 
 def disturbance_bound(noise: Noise, responses: Array, deviations: float, vertex_steps: int) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.simulator import Sample
+from ..analysis.simulator import Sample, evaluator, simulator_of
 from ..checks import Array
 from ..model.model import within_limits
 from ..model.plans import Plan
@@ -24,6 +24,10 @@ class Unknowns(NamedTuple):
     state_error: Array
     disturbance: Callable[[int], Array]  # of each step
 
+    @classmethod
+    def of(cls, cases: Cases) -> Unknowns:
+        return cls(cases.drift, cases.state_error, lambda step: cases.gains[step] * cases.push)
+
 
 class Predicted(NamedTuple):
     """Some references, each in every case."""
@@ -32,34 +36,71 @@ class Predicted(NamedTuple):
     ends: Array  # for each reference and case: the last state in a point, with the candidate and the present signals
 
 
-def predict(plan: Plan, start: Array, unknowns: Unknowns, steps: int) -> Iterator[Sample]:
+class Stepper:
+    """Evaluates a plan's programs in NumPy."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    def margins(self, points: Array) -> Array:
+        return self.plan.model.margins(points)
+
+    def references(self, points: Array, measured_at_start: Array) -> Array:
+        return self.plan.law(points, measured_at_start)
+
+    def advance(self, points: Array) -> tuple[Array, Array | float]:
+        """The next states, and the least margins on the way there if those count."""
+        model = self.plan.model
+        return model.step(points), model.least_margins(points) if model.between_samples else np.inf
+
+
+class NativeStepper(Stepper):
+    """The same in native code, for the many predictions that making a certificate takes."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self._simulator = simulator_of(plan.model)
+        self._law = evaluator(plan.law)
+
+    def margins(self, points: Array) -> Array:
+        return self._simulator.margins(points)
+
+    def references(self, points: Array, measured_at_start: Array) -> Array:
+        return self._law(np.concatenate([points, measured_at_start], axis=-1))
+
+    def advance(self, points: Array) -> tuple[Array, Array | float]:
+        least, states, _ = self._simulator.advance(points, 1)
+        return states, least if self.plan.model.between_samples else np.inf
+
+
+def predict(stepper: Stepper, start: Array, unknowns: Unknowns, steps: int) -> Iterator[Sample]:
     """The states and the margins at steps 0 to `steps`. The margins are all NaN where anything is not finite.
 
     Args:
-        plan: What follows the candidate.
+        stepper: Has the plan that follows the candidate.
         start: Points with the true state, the candidate, the true parameters and the present signals.
         unknowns: They broadcast with the points.
         steps: The last step.
     """
+    plan = stepper.plan
     model = plan.model
     columns = model.layout.columns
     passed: Array | float = np.inf  # the least margins between the last sample and this one
     points = start
     for step in range(steps + 1):
         states = points[..., columns.state]
-        margins = model.margins(points)
+        margins = stepper.margins(points)
         if step and plan.changes_reference:  # where the reference changes, the limits must hold under both
             seen = model.with_states(points, states - unknowns.state_error)
             seen = model.with_references(seen, start[..., columns.reference])
-            points = model.with_references(points, plan.law(seen, start[..., columns.measured]))
-            margins = np.minimum(margins, model.margins(points))
+            points = model.with_references(points, stepper.references(seen, start[..., columns.measured]))
+            margins = np.minimum(margins, stepper.margins(points))
         margins = np.minimum(margins, passed)
         is_finite = within_limits(states, np.abs(margins))
         yield Sample(states, np.where(is_finite[..., None], margins, np.nan))
         if step < steps:
-            if model.between_samples:
-                passed = model.least_margins(points)
-            points = model.with_states(points, model.step(points) + unknowns.disturbance(step))
+            following, passed = stepper.advance(points)
+            points = model.with_states(points, following + unknowns.disturbance(step))
             drifted = points[..., columns.measured] + unknowns.drift
             points[..., columns.measured] = np.clip(drifted, *model.measured_range)
 
@@ -72,6 +113,5 @@ def predict_cases(plan: Plan, cases: Cases, state: Array, measured: Array, refer
         parameters=cases.parameters,
         measured=measured,
     )
-    unknowns = Unknowns(cases.drift, cases.state_error, lambda step: cases.gains[step] * cases.push)
-    states, margins = zip(*predict(plan.cautious, points, unknowns, steps), strict=True)
+    states, margins = zip(*predict(Stepper(plan.cautious), points, Unknowns.of(cases), steps), strict=True)
     return Predicted(np.stack(margins, axis=2), plan.model.with_states(points, states[-1]))

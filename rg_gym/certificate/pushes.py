@@ -9,19 +9,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..analysis.linearise import is_affine, is_linear
-from ..analysis.probes import affordable_cases
+from ..analysis.linearise import convolved, is_affine, is_linear
+from ..analysis.probes import affordable
 from ..checks import Array
 from ..model.distributions import RecordedNoise
-from .base import Analysis
+from .base import Analysis, Request
 from .cases import Cases, corner_signs, varying
 from .noise import WORST, disturbance_bound
-from .worst_cases import most_harmful, shares_along, worst_along
+from .reserve import reserve_from
+from .responses import linearised_at
+from .tightening import Basis, Scope, Term
+from .worst_cases import shares_along, worst_along
 
 _ALL_CORNERS = 8  # with more, the worst ones are searched for
 _MOST_CORNERS = 16
-_CASES = 48
-_FEWEST_CASES = 8  # for a large model
+_STARTS = 48  # of the predictions that tell whether a plant needs the pushes
 _LONGEST_CASE = 1024  # steps
 
 # A loop needs the pushes where, near a limit, they take this much more than its reserve. On a linear plant they take
@@ -32,6 +34,24 @@ _NOTABLE = 0.001  # of a nominal margin, which every move keeps clear anyway
 _NEAR = 0.3  # of a nominal margin. Farther from its limit, a curved margin may have any slope.
 _OVERRUN = -0.5  # of a nominal margin. A probe that overruns a limit by less stands for one that just keeps it.
 BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
+
+
+def beyond_pushes(analysis: Analysis, pushed: Cases, request: Request) -> Term:
+    """Margin for noise that changes its sign, and so pumps a swing while it also works against the brakes.
+
+    By a linearisation, the noise and the state error can take their two terms of the reserve, and the most harmful
+    case takes only its own loss. The pushed cases keep the difference, so for a linear plant the two add up exactly.
+    """
+    model = analysis.model
+    table = np.zeros((request.horizon + 1, len(model.constraints)))
+    distinct = {each.key: each for each in linearised_at(analysis, analysis.operating_points) if each}
+    for linearised in distinct.values():
+        responses = linearised.responses(model, request.horizon)
+        whole = reserve_from(model, responses, request)[:2].sum(axis=0)
+        by_push = convolved(responses.to_state @ pushed.push.T, np.append(0.0, pushed.gains[:-1]).reshape(-1, 1, 1, 1))
+        by_error = responses.to_state @ pushed.offset.T + (responses.to_estimate @ pushed.state_error.T).cumsum(axis=0)
+        table = np.fmax(table, whole + (by_push + by_error).min(axis=(1, 3)))
+    return Term("noise that turns", table, Basis.MEASURED, Scope.PUSHED)
 
 
 def pushed_cases(analysis: Analysis, deviations: float, at_rest: Array) -> Cases | None:
@@ -57,14 +77,12 @@ def pushed_cases(analysis: Analysis, deviations: float, at_rest: Array) -> Cases
 
 
 def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
-    """The corners that are worst along predictions, or at rest if the model is too large for that search."""
+    """The corners that are worst along predictions."""
     model = analysis.model
     # The search tries each neighbour of a corner for each constraint, in about three passes.
     rows = 3 * len(model.constraints) * int(varies.sum())
-    cases = min(affordable_cases(model, rows, len(gains)), _CASES // 3)
-    if cases < _FEWEST_CASES // 2:
-        return most_harmful(model, analysis.nominal_state)
-    return worst_along(analysis, varies, gains, cases).signs
+    count = affordable(model, _STARTS // 3, rows * len(gains), "the search for the worst noise")
+    return worst_along(analysis, varies, gains, count).signs
 
 
 def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
@@ -80,17 +98,19 @@ def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:
     return np.diff(disturbance_bound(noise, responses, deviations, 0).max(axis=1))
 
 
+@np.errstate(all="ignore")
 def taken_at_rest(analysis: Analysis, pushed: Cases) -> Array:
-    """The most that the pushes take from each margin of a plant at its nominal point, as a share of that margin."""
+    """The most that the noise of these cases takes from each margin at the nominal point, as a share of that margin."""
     starts = analysis.model.points(state=np.tile(analysis.nominal_state, (pushed.size, 1)))
-    least = np.min(list(shares_along(analysis, starts, pushed)), axis=(0, 1))
-    return np.nan_to_num(1 - least, nan=np.inf)
+    noisy, quiet = (np.array(list(shares_along(analysis, starts, cases))) for cases in (pushed, pushed.without_noise()))
+    # What a parameter or a drift takes is no doing of the noise.
+    return np.nan_to_num(np.nan_to_num(quiet, nan=-np.inf).min(axis=(0, 1)) - noisy.min(axis=(0, 1)), nan=np.inf)
 
 
 def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Array) -> bool:
     model = analysis.model
     gains = gains[:_LONGEST_CASE]
-    cases = int(np.clip(affordable_cases(model, 2 * len(signs), len(gains)), _FEWEST_CASES, _CASES))
+    cases = affordable(model, _STARTS, 2 * len(signs) * len(gains), "the test of its loop under noise")
     starts = np.repeat(analysis.prediction_starts(cases), len(signs), axis=0)
     signs = np.tile(signs, (cases, 1))
     predictions = (

@@ -13,6 +13,7 @@ import numpy as np
 from .. import checks
 from ..analysis.linearise import Slopes, slopes_at
 from ..analysis.probes import LONGEST_CROSSING, Survey, on_the_way, probe_steps, survey
+from ..analysis.rest import is_at_rest
 from ..analysis.simulator import simulate, simulator_of
 from ..analysis.steady.admissible import WholeRange
 from ..analysis.tails import lasting_part, without_integrators
@@ -33,8 +34,6 @@ class ReturningAnalysis(Analysis):
     """A plan that does not hold its candidate."""
 
     steady_sets = WholeRange
-    slow: float
-    trembling = 0.0
 
     def released(self, points: Array) -> Array:
         return self.plan.applied(points)
@@ -62,7 +61,7 @@ class ReturningAnalysis(Analysis):
 
     def prediction_starts(self, count: int) -> Array:
         reached = on_the_way(self.model, probe_steps(self.admissible))
-        return self.released(np.random.default_rng(0).choice(reached, count))
+        return np.random.default_rng(0).choice(reached, count)
 
     def _decaying_slopes(self) -> list[Slopes]:
         return [without_integrators(self.model, slopes) for slopes in super()._decaying_slopes()]
@@ -94,8 +93,7 @@ class ReturningAnalysis(Analysis):
             states = sample.states
             fastest = np.fmax(fastest, speed)
             within &= within_limits(*sample)
-            rounding = 1e-12 * np.abs(states) + self.trembling * typical
-            going &= within & (speed > self.slow * fastest + rounding).any(axis=1)
+            going &= within & ~is_at_rest(speed, fastest, np.abs(states) + typical)
             if not going.any():
                 return Released(step, model.with_states(points, states)[within])
         return Released(None, points[:0])

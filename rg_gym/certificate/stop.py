@@ -28,8 +28,6 @@ from .worst_cases import unpushed_cases
 class StopAnalysis(ReturningAnalysis):
     """Its terminal set is any state in which the plant rests."""
 
-    slow = 0.005
-
     def __init__(self, model: Model, nominal: Nominal, progress: Progress) -> None:
         assert nominal.feeds_integrator is not None
         super().__init__(NominalRest(model, nominal), progress)

@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,7 @@ class Term(NamedTuple):
 
     Attributes:
         name: What takes the margin, as users read it.
-        table: In the outputs' units. It broadcasts to `(nodes, steps, constraints)`, and only one for the unpushed
-            cases may differ by node.
+        table: In the outputs' units. It broadcasts to `(nodes, steps, constraints)`.
     """
 
     name: str
@@ -84,12 +84,12 @@ class Tightening:
     @functools.cached_property
     def table(self) -> Array:
         """For the cases with no push: `(nodes, steps, constraints)`."""
-        return self._sum(self.shape, is_pushed=False)
+        return self._sum(is_pushed=False)
 
     @functools.cached_property
     def when_pushed(self) -> Array:
-        """For the others: `(steps, constraints)`."""
-        return self._sum(self.shape[1:], is_pushed=True)
+        """For the others, which take the most of any node: `(steps, constraints)`."""
+        return self._sum(is_pushed=True)[0]
 
     def of(self, references: Array, is_pushed: Array) -> Array:
         """For each reference, case, step and constraint. `is_pushed` has a truth value for each case."""
@@ -98,8 +98,14 @@ class Tightening:
     def terms_of(self, reference: Array, is_pushed: bool) -> list[Term]:
         """Those that count for one reference in one case, each with a table `(steps, constraints)`."""
         (node,) = self.grid.nearest(reference[None])
-        counting = (term for term in self.terms if term.counts(is_pushed))
-        return [term._replace(table=np.broadcast_to(term.table, self.shape)[node]) for term in counting]
+        return [term._replace(table=term.table[node]) for term in self._counting(is_pushed)]
 
-    def _sum(self, shape: tuple[int, ...], is_pushed: bool) -> Array:
-        return sum((term.table for term in self.terms if term.counts(is_pushed)), np.zeros(shape))
+    def _counting(self, is_pushed: bool) -> Iterator[Term]:
+        """With tables of the whole `shape`."""
+        for term in self.terms:
+            if term.counts(is_pushed):
+                table = np.broadcast_to(term.table, self.shape)
+                yield term._replace(table=np.broadcast_to(table.max(axis=0), self.shape) if is_pushed else table)
+
+    def _sum(self, is_pushed: bool) -> Array:
+        return sum((term.table for term in self._counting(is_pushed)), np.zeros(self.shape))

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..analysis.linearise import step_jacobians
-from ..analysis.simulator import simulator_of
 from ..analysis.steady.corners import MAX_CORNERS, WorstCorners, search_corners
 from ..checks import Array
 from ..model.model import Model
@@ -15,6 +14,7 @@ from ..model.scenarios import Corners
 from ..tracing.program import linearise
 from .base import Analysis, once_for_each
 from .cases import Cases, corner_signs, split_sources, varying
+from .prediction import NativeStepper, Unknowns, predict
 
 _CASES = 16  # each costs the search for a move as much again
 _MOST_CASES = 32
@@ -63,6 +63,7 @@ def _worst_constants(analysis: Analysis) -> WorstCorners:
     return WorstCorners(np.vstack([signs, moving.signs]), np.concatenate([at_rest.constraints, moving.constraints]))
 
 
+@np.errstate(all="ignore")
 def worst_along(analysis: Analysis, varies: Array, gains: Array, n_starts: int) -> WorstCorners:
     """The corners of some columns of the box that take the margins lowest along a sample of predictions."""
     starts = analysis.prediction_starts(n_starts)
@@ -84,18 +85,12 @@ def worst_along(analysis: Analysis, varies: Array, gains: Array, n_starts: int) 
 
 def shares_along(analysis: Analysis, starts: Array, cases: Cases) -> Iterator[Array]:
     """The margins at each step, as shares of the nominal ones, with a row for each start and its own case."""
-    model = analysis.loop
-    columns = model.layout.columns
-    simulator = simulator_of(model)
+    columns = analysis.model.layout.columns
     points = starts.copy()
     points[:, columns.parameters] = cases.parameters
     points[:, columns.state] += cases.offset
-    for gain in cases.gains:
-        with np.errstate(all="ignore"):
-            shares = simulator.margins(points) / analysis.nominal_margins
-            points[:, columns.state] = simulator.step(points) + gain * cases.push
-        points[:, columns.measured] = np.clip(points[:, columns.measured] + cases.drift, *model.measured_range)
-        yield shares
+    for sample in predict(NativeStepper(analysis.plan.cautious), points, Unknowns.of(cases), len(cases.gains) - 1):
+        yield sample.margins / analysis.nominal_margins
 
 
 def most_harmful(model: Model, nominal_state: Array) -> Array:

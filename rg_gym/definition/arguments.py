@@ -1,27 +1,70 @@
-"""Check the arguments that define a plant, and trace its equations."""
+"""Check the arguments that define a plant."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import checks
 from ..checks import Array, GovernorWarning
 from ..model.distributions import Distribution, Noise, no_noise, noise_of
 from ..model.flows import SampledFlow
-from ..model.model import Constraint, Inputs, Layout, Measured, Model, Parameter, Signal
-from ..tracing.program import Program
-from ..tracing.trace import Traced, TraceError, trace
-
-_SAMPLES = 8  # points at which a program is compared with its function
+from ..model.model import MAX_HORIZON, Constraint, Measured, Model, Parameter, Signal
 
 
-def reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
+class Declared(NamedTuple):
+    """A plant's numbers, checked."""
+
+    dt: float
+    state: Array  # a guess at the nominal one
+    reference: Array
+    low: Array
+    high: Array
+    values: dict[str, float] | None  # of all parameters. None if the functions take no `p`.
+    uncertain: tuple[Parameter, ...]
+    signals: tuple[Signal, ...]
+    epsilon: float
+    horizon: int | None
+
+
+def declared(
+    *,
+    dt: float,
+    nominal_state: ArrayLike,
+    nominal_reference: ArrayLike,
+    reference_range: Sequence[ArrayLike],
+    parameters: Mapping[str, float] | None,
+    uncertainty: Mapping[str, Distribution] | None,
+    measured: Mapping[str, Measured] | None,
+    epsilon: float,
+    horizon: int | None,
+) -> Declared:
+    """From the arguments of `Plant` that have these names."""
+    dt = checks.real("dt", dt, 0)
+    state = checks.frozen(checks.vector("nominal_state", nominal_state))
+    reference = checks.frozen(checks.vector("nominal_reference", nominal_reference))
+    low, high = _reference_range(reference_range, reference)
+    values, uncertain = _parameters(parameters, uncertainty)
+    return Declared(
+        dt=dt,
+        state=state,
+        reference=reference,
+        low=low,
+        high=high,
+        values=None if parameters is None else values,
+        uncertain=uncertain,
+        signals=_measured(measured, values, uncertain),
+        epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
+        horizon=None if horizon is None else checks.integer("horizon", horizon, 1, MAX_HORIZON),
+    )
+
+
+def _reference_range(given: Any, nominal: Array) -> tuple[Array, Array]:
     size = nominal.size
     usage = f"reference_range must be (low, high), each a number or a list of {size}, with low below high"
     try:
@@ -78,7 +121,7 @@ def distribution(name: str, given: object, size: int, or_first: int | None = Non
     return noise
 
 
-def parameters(
+def _parameters(
     given: Mapping[str, float] | None, uncertainty: Mapping[str, Distribution] | None
 ) -> tuple[dict[str, float], tuple[Parameter, ...]]:
     """The values of all parameters, and the uncertain ones."""
@@ -94,7 +137,7 @@ def parameters(
     return values, uncertain
 
 
-def measured(given: object, values: Mapping[str, float], uncertain: Sequence[Parameter]) -> tuple[Signal, ...]:
+def _measured(given: object, values: Mapping[str, float], uncertain: Sequence[Parameter]) -> tuple[Signal, ...]:
     if given is None:
         return ()
     if not isinstance(given, Mapping) or not all(isinstance(each, Measured) for each in given.values()):
@@ -150,131 +193,3 @@ def warn_if_unread(model: Model, references: Sequence[str]) -> None:
             GovernorWarning,
             stacklevel=3,
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Tracer:
-    """Calls a plant's functions as users write them: on `x`, `v` and, if there are parameters, `p`."""
-
-    nominal: Inputs[Array]
-    reference_width: Array
-    values: Mapping[str, float] | None  # of all parameters
-    uncertain: Sequence[str]
-    measured: Sequence[str]
-    n_own_states: int | None = None  # if a sampled loop has added others, which are no part of `x`
-    n_controller_states: int = 0
-
-    def outputs(self, function: object) -> tuple[Program, tuple[str, ...]]:
-        program, names = self._trace("outputs", function, takes_state=True)
-        if not names:
-            raise TraceError('`outputs` must return a dict of named values, such as {"angle": x[0]}.')
-        return program, names
-
-    def states(self, role: str, function: object, *, takes_state: bool = True) -> Program:
-        """A function that gives one value for each state."""
-        program, names = self._trace(role, function, takes_state)
-        size = len(self.nominal.state)
-        if names is not None or len(program.outputs) != size:
-            got = len(program.outputs) if names is None else "a dict"
-            raise TraceError(f"`{role}` must return a list of {size} values, as nominal_state has, but returned {got}.")
-        return program
-
-    def controller(self, function: Callable[..., Any]) -> Program:
-        """A function that gives the plant's inputs, and then its own next states if it has any."""
-        program, names = self._trace("controller", function, takes_state=True)
-        size = self.n_controller_states
-        if size:
-            with np.errstate(all="ignore"):
-                result = function(*self._arguments("controller", Layout.of(self.nominal).stack(self.nominal)))
-            if not isinstance(result, tuple | list) or len(result) != 2 or np.size(result[1]) != size:
-                raise TraceError(
-                    "With controller_state, `controller` must return a pair: the inputs, and a list of its "
-                    f"{size} next state(s). It returned {result!r:.100}."
-                )
-        if names is not None or len(program.outputs) <= size:
-            raise TraceError("`controller` must return the plant's inputs, as a number or a list of them.")
-        return program
-
-    def open_loop(self, function: object, nominal_inputs: Array) -> Program:
-        """Dynamics that take a controller's inputs in place of the reference. Their program takes those last."""
-        layout = Layout.of(self.nominal)
-
-        def arguments(row: Array) -> list[object]:
-            state, _, *parameters = self._arguments("dynamics", row[: layout.size])
-            return [state, row[layout.size :], *parameters]
-
-        shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, nominal_inputs.size))
-        samples = np.hstack([self._samples(layout), nominal_inputs + shares * (np.abs(nominal_inputs) + 1)])
-        program, names = trace("dynamics", function, samples.shape[1], arguments, samples)
-        if names is not None or len(program.outputs) != self.n_own_states:
-            got = len(program.outputs) if names is None else "a dict"
-            raise TraceError(
-                f"`dynamics` must return a list of {self.n_own_states} values, as nominal_state has, not {got}."
-            )
-        return program
-
-    def backup(self, given: object) -> Program | Literal["lqr"] | None:
-        """A controller, which gives one value for each reference."""
-        if given is None:
-            return None
-        if isinstance(given, str) and given == "lqr":
-            return "lqr"
-        if not callable(given):
-            raise ValueError(f'backup must be a function of the state, or "lqr", got {given!r:.100}.')
-        program, names = self._trace("backup", given, takes_state=True, takes_reference=False)
-        size = len(self.nominal.reference)
-        if names is not None or len(program.outputs) != size:
-            got = len(program.outputs) if names is None else "a dict"
-            raise TraceError(f"`backup` must return a list of {size} values, one for each action, but returned {got}.")
-        return program
-
-    def _trace(self, role: str, function: object, takes_state: bool, takes_reference: bool = True) -> Traced:
-        layout = Layout.of(self.nominal)
-
-        def arguments(point: Array) -> list[object]:
-            state, reference, *parameters = self._arguments(role, point)
-            return [state] * takes_state + [reference] * takes_reference + parameters
-
-        return trace(role, function, layout.size, arguments, self._samples(layout))
-
-    def _arguments(self, role: str, point: Array) -> list[object]:
-        """`x` and `v`, then `z` for the functions that get it, and then `p` if there are parameters."""
-        columns = Layout.of(self.nominal).columns
-        state = point[columns.state]
-        found: list[object] = [state[: self.n_own_states], point[columns.reference]]
-        if self.n_controller_states and role in ("controller", "outputs"):
-            found.append(state[self.n_own_states :][: self.n_controller_states])
-        if self.values is not None:
-            values = dict(self.values)
-            values.update(zip(self.uncertain, point[columns.parameters], strict=True))
-            values.update(zip(self.measured, point[columns.measured], strict=True))
-            found.append(values)
-        return found
-
-    def _samples(self, layout: Layout) -> Array:
-        """Points near the nominal state, all over the reference range."""
-        state = self.nominal.state
-        widths = np.zeros(layout.size)
-        widths[layout.columns.state] = 0.1 * np.abs(state) + (state == 0)
-        widths[layout.columns.reference] = self.reference_width
-        shares = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, layout.size))
-        return layout.stack(self.nominal) + widths * shares
-
-    def opened(self, model: Model, law: Callable[[Tracer], Program | SampledFlow], outputs: object) -> Model | None:
-        """The same model with all its parameters as inputs, if its functions allow that. `law` traces its motion."""
-        declared = {parameter.name for parameter in model.parameters + model.measured}
-        others = [
-            Parameter(name, value, no_noise(1)) for name, value in (self.values or {}).items() if name not in declared
-        ]
-        if not others:
-            return model
-        draft = dataclasses.replace(model, parameters=(*model.parameters, *others), steady_formula=None, backup=None)
-        tracer = dataclasses.replace(self, nominal=draft.nominal, uncertain=[each.name for each in draft.parameters])
-        try:
-            draft = dataclasses.replace(draft, outputs=tracer.outputs(outputs)[0])
-            motion = law(tracer)
-        except TraceError:
-            return None
-        if isinstance(motion, SampledFlow):
-            return dataclasses.replace(draft, flow=motion).refined(model.resolution or 1)
-        return dataclasses.replace(draft, law=motion)

@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
-from ..model.flows import LinearFlow, product
+from ..model.flows import LinearFlow
+from ..model.integration import product
 from ..tracing.symbols import Value
 
 # Neither library is imported for its types: python-control is no dependency, and scipy.signal is slow to load.

@@ -16,13 +16,10 @@ from ..certificate.base import Analysis, once_for_each
 from ..certificate.choose import analyse, with_plan
 from ..checks import Array, Plain
 from ..model.distributions import Distribution, no_noise
-from ..model.flows import SampledFlow
-from ..model.model import MAX_HORIZON, MAX_SUBSTEPS, Inputs, Measured, Model, checked_values
-from ..tracing.program import Program
+from ..model.model import Measured, Model, checked_values
 from . import arguments
-from .arguments import Tracer
-from .linear import LinearSystem, SampledSystem, sampled_system
-from .sampled import sampled_loop
+from .build import build_model, checked_motion, open_model, trace_equations
+from .linear import LinearSystem, sampled_system
 
 MeasuredValues = Mapping[str, ArrayLike] | None
 Limit = tuple[float | None, float | None]
@@ -51,7 +48,7 @@ class Plant:
         horizon: Steps to predict. By default, long enough for step responses across the range to settle.
         epsilon: The share of each nominal margin that a steady state must keep, from 0 to below 1.
         substeps: RK4 steps in one sample time, from 1 to 64. By default, as many as an accurate prediction needs,
-            and those of an implicit method if the plant is too stiff for RK4.
+            those of an implicit method if the plant is too stiff for RK4, and the exact solution if it is linear.
         steady_state: A formula for the steady state, as a function of `v`. By default it is solved for.
         parameters: Named numbers, passed to the functions as `p`.
         uncertainty: For some parameters, the distribution of their error. Each scenario draws its own.
@@ -112,81 +109,30 @@ class Plant:
         controller_state: ArrayLike | None = None,
         delay: int = 0,
     ) -> None:
-        if (dynamics is None) == (step is None):
-            raise ValueError("Give exactly one of dynamics= (dx/dt) and step= (the next state).")
-        if substeps is not None:
-            substeps = checks.integer("substeps", substeps, 1, MAX_SUBSTEPS)
-        flow = step.flow if isinstance(step, SampledSystem) else None
-        if checks.flag("between_samples", between_samples) and dynamics is None and flow is None:
-            raise ValueError(
-                "between_samples needs equations in continuous time, since a discrete-time plant has no state between "
-                "its samples. Give dynamics=, or a continuous system to Plant.linear."
-            )
-        if step is not None and flow is None and substeps not in (None, 1):
-            raise ValueError("substeps applies to dynamics= only. Leave it out with step=.")
-        loop = sampled_loop(dynamics, controller, delay, controller_state)
-        dt = checks.real("dt", dt, 0)
-        guess = checks.frozen(checks.vector("nominal_state", nominal_state))
-        nominal = checks.frozen(checks.vector("nominal_reference", nominal_reference))
-        low, high = arguments.reference_range(reference_range, nominal)
-        values, uncertain = arguments.parameters(parameters, uncertainty)
-        signals = arguments.measured(measured, values, uncertain)
-        n = guess.size
-        m = nominal.size
-        tracer = Tracer(
-            nominal=Inputs(
-                guess,
-                nominal,
-                np.array([each.nominal for each in uncertain]),
-                np.array([each.nominal for each in signals]),
-            ),
-            reference_width=high - low,
-            values=None if parameters is None else values,
-            uncertain=[each.name for each in uncertain],
-            measured=[each.name for each in signals],
-        )
-        if loop is not None:
-            tracer = loop.widened(tracer)
-        size = tracer.nominal.state.size
-
-        def trace_motion(tracer: Tracer) -> Program | SampledFlow:
-            if loop is not None:
-                return loop.flow(tracer)
-            return tracer.states("step" if dynamics is None else "dynamics", dynamics or step)
-
-        output_program, names = tracer.outputs(outputs)
-        formula = None if steady_state is None else tracer.states("steady_state", steady_state, takes_state=False)
-        motion = trace_motion(tracer)
-        model = Model(
-            law=motion.law(dt, implicit=False) if isinstance(motion, SampledFlow) else motion,
-            substeps=None if dynamics is None or loop is not None else 1,
+        motion = checked_motion(dynamics, step, controller, controller_state, delay, substeps, between_samples)
+        declared = arguments.declared(
             dt=dt,
-            outputs=output_program,
-            output_names=names,
-            constraints=arguments.constraints(limits, names),
-            steady_formula=formula,
-            backup=tracer.backup(backup),
-            state_guess=tracer.nominal.state,
-            nominal_reference=nominal,
-            low=low,
-            high=high,
-            parameters=uncertain,
-            measured=signals,
-            disturbance=arguments.distribution("disturbance", disturbance, size, or_first=n),
-            state_error=arguments.distribution("state_error", state_error, size, or_first=n),
-            epsilon=checks.real("epsilon", epsilon, 0, 1, allow_low=True),
-            given_horizon=None if horizon is None else checks.integer("horizon", horizon, 1, MAX_HORIZON),
-            flow=motion if isinstance(motion, SampledFlow) else flow,
-            between_samples=bool(between_samples),
+            nominal_state=nominal_state,
+            nominal_reference=nominal_reference,
+            reference_range=reference_range,
+            parameters=parameters,
+            uncertainty=uncertainty,
+            measured=measured,
+            epsilon=epsilon,
+            horizon=horizon,
         )
-        added = [] if loop is None else loop.added_names(size - n)
+        equations = trace_equations(declared, motion, outputs, steady_state, backup)
+        model = build_model(declared, motion, equations, limits, disturbance, state_error)
+
+        n = declared.state.size
+        added = [] if motion.loop is None else motion.loop.added_names(model.n_states - n)
         self._states = arguments.signals("states", states, [f"x{i}" for i in range(n)], added)
-        self._references = arguments.signals("references", references, [f"v{i}" for i in range(m)])
-        checks.known("output", units or {}, names)
-        self._units = {name: str((units or {}).get(name, "")) for name in names}
+        self._references = arguments.signals("references", references, [f"v{i}" for i in range(model.n_references)])
+        checks.known("output", units or {}, model.output_names)
+        self._units = {name: str((units or {}).get(name, "")) for name in model.output_names}
         arguments.warn_if_unread(model, list(self._references))
-        self._analysis = analyse(model, substeps)
-        self._open_model = tracer.opened(self._model, trace_motion, outputs)
+        self._analysis = analyse(model, motion.substeps)
+        self._open_model = open_model(self._model, equations)
 
     @classmethod
     def linear(

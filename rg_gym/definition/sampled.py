@@ -14,7 +14,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..model.flows import SampledFlow
-from .arguments import Tracer
+from .tracer import Tracer
 
 MAX_DELAY = 100  # steps; each adds a state for each input
 

@@ -122,8 +122,8 @@ class Explanation:
         if self.test == Stage.TERMINAL_SET:
             when += ", beyond the horizon"
         return (
-            f"{start} the limit of {self.limit!r} at {self.bound:g}, {when} (case: {printable(self.case)}). There it keeps a "
-            f"margin of {self.margin:.4g}, and needs {self.needed:.4g}."
+            f"{start} the limit of {self.limit!r} at {self.bound:g}, {when} (case: {printable(self.case)}). "
+            f"There it keeps a margin of {self.margin:.4g}, and needs {self.needed:.4g}."
         )
 
 

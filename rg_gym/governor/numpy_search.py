@@ -5,6 +5,7 @@ Read this first: `search/` does the same, step for step.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,13 +13,12 @@ import numpy as np
 
 from ..backends.interface import Ensemble
 from ..backends.numpy_backend import NumpyBackend
-from ..backends.prediction import MAX_SHORTFALL
 from ..certificate.base import Analysis
 from ..certificate.cause import find_cause
 from ..checks import Array
 from ..model.model import NO_CONSTRAINT
+from .numpy_recovery import NumpyRecovery
 from .problem import Decision, DecisionInputs, Problem
-from .recovery import recovery_offsets, recovery_shares
 from .settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_RANKS, SIDE_STEPS, refinement_size
 
 # From references and a number of steps to whether each passes.
@@ -60,7 +60,10 @@ class NumpySearch:
         if not was_searched and self._may_fall_back():
             return Decision(previous, float(is_reached), feasible=True, recovered=False)
         if self._settings.recovery:
-            decision = self._recover(desired)
+            recovery = NumpyRecovery(
+                self._problem, self._now, functools.partial(self._by_scenario, steps=self._horizon)
+            )
+            decision = recovery.decide(desired)
             if decision.recovered and self._certificate.certifies_fallback and self._fallback_returns():
                 kappa = float(np.array_equal(decision.reference, desired))
                 return Decision(decision.reference, kappa, feasible=True, recovered=False)
@@ -85,7 +88,7 @@ class NumpySearch:
             return Decision(move.reference, move.kappa, feasible=True, recovered=False)
         if move and not np.array_equal(move.reference, self.previous):
             for share in (1.0, *BACK_OFFS) if self._settings.recovery else (1.0,):
-                reference = self._between(self.previous, move.reference, share)[None]
+                reference = self._problem.between(self.previous, move.reference, share)[None]
                 is_kept = share == 1 or self._keeps_reserve(reference, self._horizon)[0]
                 if is_kept and self._passes_scenarios(reference, self._horizon)[0]:
                     return Decision(reference[0], share * move.kappa, feasible=True, recovered=False)
@@ -93,10 +96,7 @@ class NumpySearch:
 
     def _choose_listed(self, desired: Array) -> Decision | None:
         """Of discrete actions, the nearest to the desired one that passes every test."""
-        model = self._problem.model
-        assert model.actions is not None
-        distances = np.square((model.actions - desired) / (model.high - model.low)).sum(axis=1)
-        for action in model.actions[distances.argsort(kind="stable")]:
+        for action in self._problem.nearest_actions(desired):
             is_kept = not self._settings.reserve or self._keeps_reserve(action[None], self._horizon)[0]
             if is_kept and self._passes_scenarios(action[None], self._horizon)[0]:
                 return Decision(action, float((action == desired).all()), feasible=True, recovered=False)
@@ -177,7 +177,7 @@ class NumpySearch:
             for along, aside in steps:
                 reference = desired.copy() if along == 1 else start + along * (desired - start)
                 reference[axis] += aside * widths[axis]
-                references.append(self._snapped(np.clip(reference, *self._problem.span), start))
+                references.append(self._problem.snapped(np.clip(reference, *self._problem.span), start))
         distances = np.square((references - desired) / widths).sum(axis=1)
         ranks = (SIDE_RANKS * distances / squared_length).astype(int)
         order = ranks.argsort(kind="stable")
@@ -210,7 +210,7 @@ class NumpySearch:
     def grid(self, start: Array, target: Array) -> Array:
         """The references of Algorithm 3, from κ = 1 down."""
         intervals = self._settings.grid_size - 1
-        return np.array([self._between(start, target, point / intervals) for point in range(intervals, -1, -1)])
+        return np.array([self._problem.between(start, target, point / intervals) for point in range(intervals, -1, -1)])
 
     def _search(self, start: Array, target: Array) -> Bracket | None:
         test = self._keeps_reserve if self._settings.reserve else self._passes_scenarios
@@ -242,7 +242,7 @@ class NumpySearch:
             if not remaining and not kappa and not self._certificate.plan.has_feedback:
                 shares += [shares[-1] / 2**halvings for halvings in range(1, EXTRA_HALVINGS + 1)]
             shares.append(0.0)
-            references = np.array([self._snapped(low_end + share * (gap * span), low_end) for share in shares])
+            references = np.array([self._problem.snapped(low_end + share * (gap * span), low_end) for share in shares])
             passes = test(references, steps if remaining else self._horizon)
             passes[-1] |= steps == self._horizon  # then the low end has passed already
             if not passes.any():
@@ -263,7 +263,7 @@ class NumpySearch:
         certified = 0.0
         leading = np.array(True)
         for _ in range(self._settings.iterations):
-            reference = self._between(start, target, kappa)[None]
+            reference = self._problem.between(start, target, kappa)[None]
             if self._settings.reserve:
                 passed = test(reference, self._horizon)
             else:
@@ -281,54 +281,4 @@ class NumpySearch:
             kappa = (low + high) / 2
         if not certified and not test(start[None], self._horizon)[0]:
             return None
-        return Bracket(certified, self._between(start, target, certified), high - low)
-
-    def _between(self, start: Array, target: Array, kappa: float) -> Array:
-        """Exactly the target at κ = 1, since that may be the very end of the range."""
-        return target if kappa == 1 else self._snapped(start + kappa * (target - start), start)
-
-    def _snapped(self, reference: Array, start: Array) -> Array:
-        grid = self._problem.grid
-        return reference if grid is None else np.where(reference == start, start, grid.snap(reference))
-
-    # Recovery.
-
-    def _recover(self, desired: Array) -> Decision:
-        """The candidates go by their shortfall below the reserve, and where that is equal, nearest first."""
-        references = self._recovery_candidates(desired)
-        is_admissible = self._is_admissible(references)
-        if not is_admissible.any() and self._problem.model.actions is None:
-            references[0] = self._problem.nominal
-            is_admissible = self._is_admissible(references)
-
-        margins, ends = self._certificate.predict(self._now, references, self._horizon)
-        needed = self._certificate.tightening.of(references, self._certificate.cases.is_pushed)
-        lack = (needed - margins).clip(0) / self._certificate.nominal_margins
-        shortfall = np.fmin(lack.sum(axis=-1), MAX_SHORTFALL).sum(axis=(1, 2))
-        outside = (~(margins >= 0).all(axis=-1)).sum(axis=(1, 2))
-        rows = shortfall.argsort(kind="stable")
-        if is_admissible.any():
-            rows = rows[is_admissible[rows]]
-            passes = self._by_scenario(references[rows], self._horizon).all(axis=1)
-            best = rows[passes.argmax()]
-            needs_rest = self._certificate.plan.has_feedback
-            if passes.any() and (not needs_rest or self._certificate.settles(ends[[best], :1])[0]):
-                return Decision(references[best], 0.0, feasible=False, recovered=True)
-        if len(references) - 1 in rows:  # never stay outside the limits for longer than the command would
-            rows = rows[outside[rows] <= outside[-1]]
-        return Decision(references[rows[0]], 0.0, feasible=False, recovered=False)
-
-    def _recovery_candidates(self, desired: Array) -> Array:
-        """The previous reference, each offset toward the demand and away, the line to nominal, and the desired one."""
-        model = self._problem.model
-        previous = self.previous
-        if model.actions is not None:
-            return np.vstack([previous, model.actions, desired])
-        toward = (desired - previous) / (model.high - model.low) ** 2
-        references = [previous]
-        for offset in recovery_offsets(model):
-            sign = -1.0 if (offset * toward).sum() < 0 else 1.0
-            references += [self._snapped(previous + way * offset, previous) for way in (sign, -sign)]
-        to_nominal = self._problem.nominal - previous
-        references += [self._snapped(previous + share * to_nominal, previous) for share in recovery_shares(model)]
-        return np.clip([*references, desired], *self._problem.span)
+        return Bracket(certified, self._problem.between(start, target, certified), high - low)

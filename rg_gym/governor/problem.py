@@ -159,9 +159,22 @@ class Problem:
         state = inputs.states[env]
         previous = inputs.previous[env]
         fallback = self.certificate.plan.fallback(state, previous, inputs.measured[env], inputs.measured_before[env])
-        if self.grid is not None:
-            fallback = np.where(fallback == previous, previous, self.grid.snap(fallback))
-        return Situation(state, inputs.measured[env], fallback)
+        return Situation(state, inputs.measured[env], self.snapped(fallback, previous))
+
+    def snapped(self, reference: Array, start: Array) -> Array:
+        """The nearest that an action can stand for. `start` is known to be one."""
+        return reference if self.grid is None else np.where(reference == start, start, self.grid.snap(reference))
+
+    def between(self, start: Array, target: Array, kappa: float) -> Array:
+        """Exactly the target at κ = 1, since that may be the very end of the range."""
+        return target if kappa == 1 else self.snapped(start + kappa * (target - start), start)
+
+    def nearest_actions(self, desired: Array) -> Array:
+        """The discrete actions, nearest to the command first."""
+        model = self.model
+        assert model.actions is not None
+        distances = np.square((model.actions - desired) / (model.high - model.low)).sum(axis=1)
+        return model.actions[distances.argsort(kind="stable")]
 
     def explicit(self, scenarios: Array | None) -> Ensemble:
         """The ensemble with these scenarios in place of the sampled ones."""

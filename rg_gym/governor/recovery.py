@@ -13,6 +13,17 @@ from ..model.model import Model
 _DISTANCES = np.concatenate([np.arange(1, 21) / 800, 0.025 * 1.5 ** np.arange(1, 10)])
 _MOST_FOR_DIAGONALS = 3  # references; beyond that there are too many pairs
 
+HARMLESS = 5e-5  # of a nominal margin: no worse than the fallback, but for the rounding of an action
+
+# Where nothing is certified, each reference goes on toward the command as far as that does no more harm.
+NEARER_POINTS = 15  # on the way there: one block of predictions
+SAME_SHORTFALL = 1e-6  # a share of it that only rounding adds
+
+
+def recovery_rounds(model: Model) -> int:
+    """Most candidates change one reference. So while none is certified, recovery starts again from the best."""
+    return model.n_references if model.actions is None else 1
+
 
 def recovery_shares(model: Model) -> Array:
     """Points on the line from the previous reference to the nominal one, and beyond, on which all back off together."""

@@ -15,7 +15,7 @@ from .. import checks
 from ..certificate.base import Analysis
 from ..certificate.invariance import InvarianceBounds, invariance_bounds
 from ..model.model import MAX_HORIZON
-from .recovery import recovery_size
+from .recovery import recovery_rounds, recovery_size
 from .risk import scenarios_needed, violation_probability
 
 # If a move keeps the reserve but fails the scenarios, these shares of it are tried before the hold.
@@ -220,7 +220,8 @@ def _count_candidates(analysis: Analysis, settings: Settings) -> int:
     model = analysis.model
     if model.actions is not None:
         return len(model.actions) + 1
-    offsets = recovery_size(model) if settings.recovery else 0
+    rounds = recovery_rounds(model)
+    offsets = rounds * recovery_size(model) + 2 * (rounds - 1) if settings.recovery else 0
     if settings.reserve:
         # The move, which is found before the draw, and the hold. Recovery also tries the desired reference.
         return 2 + (len(BACK_OFFS) + offsets + 1 if settings.recovery else 0)

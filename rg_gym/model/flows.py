@@ -13,7 +13,7 @@ import numpy as np
 from ..checks import Array
 from ..tracing.program import Program, linearise
 from ..tracing.symbols import Value, symbols
-from .integration import advance
+from .integration import Method, advance, product
 
 
 class SampledFlow(NamedTuple):
@@ -31,16 +31,17 @@ class SampledFlow(NamedTuple):
     def n_inputs(self) -> int:
         return self.dynamics.n_inputs - self.controller.n_inputs
 
-    def law(self, dt: float, implicit: bool) -> Program:
+    def law(self, dt: float, method: Method) -> Program:
         """The whole state after one step."""
         point = symbols(self.controller.n_inputs)
-        own = self._path(point, dt, implicit)[-1]
+        own = self._path(point, dt, method)[-1]
         following_controller = self.controller.run(point)[self.n_inputs :]
         return Program.record(point, [*own, *following_controller, *self._queue(point)[self.n_inputs :]])
 
-    def outputs_within(self, outputs: Program, point: Sequence[Value], dt: float, implicit: bool) -> list[list[Value]]:
-        """The outputs after each substep."""
-        return [outputs.run([*own, *point[len(own) :]]) for own in self._path(point, dt, implicit)]
+    def states_within(self, point: Sequence[Value], dt: float, method: Method) -> list[list[Value]]:
+        """The whole state after each substep. That of the controller stays as it is until the step's end."""
+        size = len(self.dynamics.outputs) + len(self.controller.outputs) + (self.delay - 1) * self.n_inputs
+        return [[*own, *point[len(own) : size]] for own in self._path(point, dt, method)]
 
     def jacobians(self, points: Array) -> Array:
         """Of the continuous dynamics by the plant's own states, with the input held."""
@@ -54,11 +55,11 @@ class SampledFlow(NamedTuple):
         start = len(self.dynamics.outputs) + len(computed) - self.n_inputs
         return [*point[start : start + self.delay * self.n_inputs], *computed[: self.n_inputs]]
 
-    def _path(self, point: Sequence[Value], dt: float, implicit: bool) -> list[list[Value]]:
+    def _path(self, point: Sequence[Value], dt: float, method: Method) -> list[list[Value]]:
         inputs = [*point, *self._queue(point)[: self.n_inputs]]
         path = []
         for _ in range(self.substeps):
-            own = advance(self.dynamics, inputs, dt / self.substeps, implicit)
+            own = advance(self.dynamics, inputs, dt / self.substeps, method)
             inputs[: len(own)] = own
             path.append(own)
         return path
@@ -79,18 +80,10 @@ class LinearFlow(NamedTuple):
         with np.errstate(all="ignore"):
             return np.asarray(expm(np.vstack([self.dynamics, np.zeros((size - n, size))]) * time))
 
-    def outputs_within(self, outputs: Program, point: Sequence[Value], dt: float, implicit: bool) -> list[list[Value]]:
+    def outputs_within(self, point: Sequence[Value], dt: float) -> list[list[Value]]:
         """The outputs after each substep. They cost little, since no state is computed on the way."""
         times = dt * np.arange(1, self.substeps + 1) / self.substeps
         return [product(self.readout @ self.transition(time), point) for time in times]
 
     def jacobians(self, points: Array) -> Array:
         return np.tile(self.dynamics[:, : len(self.dynamics)], (len(points), 1, 1))
-
-
-def product(matrix: Array, vector: Sequence[Value]) -> list[Value]:
-    """Without the zeros, which would cost time and hide a delay."""
-    rows = []
-    for weights in matrix.tolist():
-        rows.append(sum((weight * value for weight, value in zip(weights, vector, strict=True) if weight), 0.0))
-    return rows

@@ -1,7 +1,8 @@
-"""One step of an integrator, on symbols: classical RK4, and a linearly implicit method for stiff plants."""
+"""One step of an integrator, on symbols: RK4, a linearly implicit method for stiff plants, or the exact solution."""
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -9,14 +10,23 @@ import numpy as np
 
 from ..checks import Array
 from ..tracing.program import Dual, Program, SparseRow, differentiate
-from ..tracing.symbols import Value, apply
+from ..tracing.symbols import Expression, Value, apply, symbols
 
 Rate = Callable[[Sequence[Value]], list[Value]]  # from a state to its derivative by time
 
+_LINEAR_OPERATIONS = {"input", "add", "subtract", "negative", "multiply", "divide"}
 _RK4_POLYNOMIAL = (1 / 24, 1 / 6, 1 / 2, 1, 1)
 
 
-def advance(law: Program, point: Sequence[Value], dt: float, implicit: bool) -> list[Value]:
+class Method(enum.Enum):
+    """How a substep is taken. The values are what messages call each."""
+
+    RK4 = "RK4"
+    IMPLICIT = "The implicit method"
+    EXACT = "The exact step"  # only where `constant_jacobian` gives one
+
+
+def advance(law: Program, point: Sequence[Value], dt: float, method: Method) -> list[Value]:
     """The states after `dt`. They are the law's first inputs, and it gives their derivatives. The rest are held."""
     size = len(law.outputs)
     state = list(point[:size])
@@ -24,8 +34,10 @@ def advance(law: Program, point: Sequence[Value], dt: float, implicit: bool) -> 
     def rate(at: Sequence[Value]) -> list[Value]:
         return law.run([*at, *point[size:]])
 
-    if not implicit:
+    if method is Method.RK4:
         return _runge_kutta(rate, state, dt)
+    if method is Method.EXACT:
+        return _plus(state, product(_integrated_transition(law, dt), rate(state)), 1.0)
     # One Rosenbrock step takes a fast mode up to 12% past its end. After two it is short of it, as the true one is.
     for _ in range(2):
         inputs = [Dual(value, {index: 1.0}) for index, value in enumerate(state)]
@@ -36,12 +48,57 @@ def advance(law: Program, point: Sequence[Value], dt: float, implicit: bool) -> 
     return state
 
 
-def amplification(z: Array, implicit: bool) -> Array:
+def amplification(z: Array, method: Method) -> Array:
     """By how much one step multiplies a mode, where `z` is its pole times the length of the step."""
-    if implicit:
+    if method is Method.EXACT:
+        return np.exp(z)
+    if method is Method.IMPLICIT:
         half = z / 2
         return ((1 - half + half**3 / 6) / (1 - half / 2) ** 4) ** 2
     return np.polyval(_RK4_POLYNOMIAL, z)
+
+
+def constant_jacobian(law: Program) -> Array | None:
+    """The matrix `A`, if the law is `A x + g(v, p)`. The references and parameters may enter `g` in any way."""
+    size = len(law.outputs)
+    inputs = [Dual(value, {index: 1.0} if index < size else {}) for index, value in enumerate(symbols(law.n_inputs))]
+    by_state = law.descendants(range(size))
+    # A switch has no slope, but is not linear either.
+    if any(law.nodes[index].op not in _LINEAR_OPERATIONS for index in by_state):
+        return None
+    jacobian = np.zeros((size, size))
+    for row, dual in enumerate(differentiate(law, inputs)):
+        for column, slope in dual.slopes.items():
+            if isinstance(slope, Expression):
+                return None
+            jacobian[row, column] = slope
+    return jacobian if np.isfinite(jacobian).all() else None
+
+
+def _integrated_transition(law: Program, dt: float) -> Array:
+    """`Γ = ∫ exp(A s) ds` from 0 to `dt` (Van Loan, 1978), so that the next state is `x + Γ dx/dt`.
+
+    In that form a steady state stays one to the last digit, also in float32.
+    """
+    from scipy.linalg import expm, matrix_balance
+
+    jacobian = constant_jacobian(law)
+    assert jacobian is not None
+    size = len(jacobian)
+    # The units of the states can differ by many powers of ten.
+    balanced, (scales, _) = matrix_balance(jacobian * dt, permute=False, separate=True)
+    with np.errstate(all="ignore"):
+        integral = expm(np.block([[balanced, np.eye(size)], [np.zeros((size, 2 * size))]]))[:size, size:]
+    reaches = np.linalg.matrix_power((jacobian != 0) | np.eye(size, dtype=bool), size)
+    return np.where(reaches, dt * integral * scales[:, None] / scales, 0.0)
+
+
+def product(matrix: Array, vector: Sequence[Value]) -> list[Value]:
+    """Without the zeros, which would cost time and hide a delay."""
+    rows = []
+    for weights in matrix.tolist():
+        rows.append(sum((weight * value for weight, value in zip(weights, vector, strict=True) if weight), 0.0))
+    return rows
 
 
 def _plus(start: Sequence[Value], slope: Sequence[Value], weight: float) -> list[Value]:

@@ -16,9 +16,10 @@ from .. import checks
 from ..checks import Array
 from ..tracing.program import Program
 from ..tracing.symbols import Value, symbols
+from .dips import least_on_line
 from .distributions import Noise, UniformNoise
 from .flows import LinearFlow, SampledFlow
-from .integration import advance
+from .integration import Method, advance
 
 MAX_HORIZON = 65_536
 MAX_SUBSTEPS = 64
@@ -194,7 +195,7 @@ class Model:
     state_error: Noise
     epsilon: float
     given_horizon: int | None
-    implicit: bool = False  # whether a substep is linearly implicit, and not RK4
+    method: Method = Method.RK4
     flow: SampledFlow | LinearFlow | None = None  # the motion within a step, if `law` is a whole step and it is known
     between_samples: bool = False  # whether the limits must also hold after each substep
     backup: Program | Literal["lqr"] | None = None  # a controller that reads no reference
@@ -258,7 +259,7 @@ class Model:
             substeps=None,
             steady_formula=None,
             backup=None,
-            implicit=False,
+            method=Method.RK4,
             flow=None,
             between_samples=False,
         )
@@ -286,16 +287,23 @@ class Model:
         return self.substeps if self.flow is None else self.flow.substeps
 
     @property
+    def rates(self) -> Program | None:
+        """The equations in continuous time that `method` advances, if there are any."""
+        if isinstance(self.flow, SampledFlow):
+            return self.flow.dynamics
+        return None if self.substeps is None else self.law
+
+    @property
     def is_integrated(self) -> bool:
         """Whether its step only approximates the equations."""
-        return self.substeps is not None or isinstance(self.flow, SampledFlow)
+        return self.rates is not None and self.method is not Method.EXACT
 
     def refined(self, substeps: int) -> Model:
         """The same plant with another `resolution`."""
         if self.flow is None:
             return dataclasses.replace(self, substeps=substeps)
         flow = self.flow._replace(substeps=substeps)
-        law = flow.law(self.dt, self.implicit) if isinstance(flow, SampledFlow) else self.law
+        law = flow.law(self.dt, self.method) if isinstance(flow, SampledFlow) else self.law
         return dataclasses.replace(self, flow=flow, law=law)
 
     @functools.cached_property
@@ -304,7 +312,7 @@ class Model:
         if self.substeps is None:
             return self.law
         point = symbols(self.layout.size)
-        return Program.record(point, advance(self.law, point, self.dt / self.substeps, self.implicit))
+        return Program.record(point, advance(self.law, point, self.dt / self.substeps, self.method))
 
     @functools.cached_property
     def step(self) -> Program:
@@ -335,13 +343,39 @@ class Model:
         least: list[Value] = inputs[:count]
         point = inputs[count:]
         state = self.substep.run(point)
-        if self.flow is None:
-            passed = [self.outputs.run([*state, *point[self.n_states :]])]
-        else:
-            passed = self.flow.outputs_within(self.outputs, point, self.dt, self.implicit)
-        for outputs in passed:
-            least = list(map(np.minimum, least, self._margins_of(outputs)))
+        for margins in self._margins_in_substep(point, state):
+            least = list(map(np.minimum, least, margins))
         return Program.record(inputs, [*least, *state])
+
+    def _margins_in_substep(self, point: Sequence[Value], following: list[Value]) -> list[list[Value]]:
+        """For each part of a `substep` from the point: the least margins, at its end or in a dip on the way there."""
+        if isinstance(self.flow, LinearFlow):
+            return list(map(self._margins_of, self.flow.outputs_within(point, self.dt)))
+        path = [following] if self.flow is None else self.flow.states_within(point, self.dt, self.method)
+        starts = [point[: self.n_states], *path[:-1]]
+        held = point[self.n_states :]
+        return [least_on_line(self.margins, start, end, held) for start, end in zip(starts, path, strict=True)]
+
+    @functools.cached_property
+    def margins_within(self) -> Program:
+        """From a point to the margins there, and with `between_samples` then to those after each substep."""
+        if not self.between_samples:
+            return self.margins
+        point = symbols(self.layout.size)
+        held = point[self.n_states :]
+        if isinstance(self.flow, LinearFlow):
+            later = list(map(self._margins_of, self.flow.outputs_within(point, self.dt)))
+        else:
+            later = [self.margins.run([*state, *held]) for state in self._states_within(point)]
+        return Program.record(point, itertools.chain(self.margins.run(point), *later))
+
+    def _states_within(self, point: Sequence[Value]) -> list[list[Value]]:
+        if isinstance(self.flow, SampledFlow):
+            return self.flow.states_within(point, self.dt, self.method)
+        path = [list(point[: self.n_states])]
+        for _ in range(self.substeps or 1):
+            path.append(self.substep.run([*path[-1], *point[self.n_states :]]))
+        return path[1:]
 
     @functools.cached_property
     def least_margins(self) -> Program:

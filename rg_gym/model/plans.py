@@ -59,10 +59,26 @@ class Plan(ABC):
         """The plan that a move is predicted with, before the scenarios test it with this one."""
         return self
 
-    @property
+    @functools.cached_property
     def closed_loop(self) -> Model:
-        """The model whose slopes say how the plant responds to noise while it follows the plan."""
-        return self.model
+        """The model whose slopes say how the plant responds to noise and signals while it follows the plan."""
+        if self.steered(self.model.outputs) is self.model.outputs:
+            return self.model
+        return self.model.sampled(law=self.steered(self.model.step), outputs=self.steered(self.model.outputs))
+
+    def steered(self, program: Program) -> Program:
+        """A program of the model, as it is in the `closed_loop`."""
+        point: list[Value] = list(symbols(self.model.layout.size))
+        references = self._smooth(point)
+        if references is None:
+            return program
+        inner = list(point)
+        inner[self.model.layout.columns.reference] = references
+        return Program.record(point, program.run(inner))
+
+    def _smooth(self, point: list[Value]) -> list[Value] | None:
+        """The references as the plan changes them with the state or the signals, in a form that has slopes."""
+        return None
 
     def applied(self, points: Array, measured_at_start: Array | None = None) -> Array:
         """A copy of the points, in which the plan has taken over from their references."""
@@ -98,19 +114,16 @@ class Hold(Plan):
                 references[axis] = _clipped(sum(changes, references[axis]), self.model.low[axis], self.model.high[axis])
         return references
 
-    @functools.cached_property
-    def closed_loop(self) -> Model:
+    def _smooth(self, point: list[Value]) -> list[Value] | None:
+        """Only the slopes matter, so the reference need not stay in its range."""
         if not self.drift_gains.any():
-            return self.model
-        point = symbols(self.model.layout.size)
+            return None
         now = self.model.layout.split(point)
-        # Only the slopes matter, so the reference need not stay in its range.
         changes = [value - signal.nominal for value, signal in zip(now.measured, self.model.measured, strict=True)]
-        countered = [
+        return [
             sum((gain * change for gain, change in zip(gains, changes, strict=True) if gain), reference)
             for reference, gains in zip(now.reference, self.drift_gains.tolist(), strict=True)
         ]
-        return _with_references(self.model, point, countered)
 
 
 class Stop(Plan):
@@ -160,11 +173,9 @@ class Backup(Plan):
         point = symbols(self.model.layout.size)
         return Program.record(point, self._continuous(self.model.layout.split(point)))
 
-    @functools.cached_property
-    def closed_loop(self) -> Model:
+    def _smooth(self, point: list[Value]) -> list[Value]:
         """Under the cautious plan. Discrete actions have no slope, so here the controller is not rounded to them."""
-        point = symbols(self.model.layout.size)
-        return _with_references(self.model, point, self.cautious.continuous_law.run(point))
+        return self.cautious.continuous_law.run(point)
 
 
 def _clipped(value: Value, low: float, high: float) -> Value:
@@ -186,13 +197,3 @@ def _nearest_action(model: Model, wanted: Sequence[Value]) -> list[Value]:
         nearest = [apply("where", distance < least, entry, kept) for entry, kept in zip(row, nearest, strict=True)]
         least = np.minimum(distance, least)
     return [entry + 0.0 * least for entry in nearest]  # so that a controller that gives NaN still gives NaN
-
-
-def _with_references(model: Model, point: list[Value], references: Sequence[Value]) -> Model:
-    """The discrete-time model that holds these references, which are expressions of the point, for each step."""
-    inner = list(point)
-    inner[model.layout.columns.reference] = references
-    return model.sampled(
-        law=Program.record(point, model.step.run(inner)),
-        outputs=Program.record(point, model.outputs.run(inner)),
-    )

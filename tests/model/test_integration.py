@@ -9,14 +9,14 @@ from support import program_of
 
 import rg_gym
 from rg_gym.definition.plant import analysis_of
-from rg_gym.model.integration import advance, amplification
+from rg_gym.model.integration import Method, advance, amplification
 from rg_gym.tracing.program import Dual, Program, differentiate, linearise
 from rg_gym.tracing.symbols import symbols
 
 
 def implicit_step(law, dt):
     point = symbols(law.n_inputs)
-    return Program.record(point, advance(law, point, dt, implicit=True))
+    return Program.record(point, advance(law, point, dt, Method.IMPLICIT))
 
 
 def solved(dynamics, state, reference, dt):
@@ -57,7 +57,7 @@ def test_zero_pivots_are_swapped_away(seed):
     matrix[0, 2] = 2.0
     state = generator.normal(size=5)
     poles, modes = np.linalg.eig(matrix)
-    expected = (modes @ (amplification(poles, implicit=True) * np.linalg.solve(modes, state))).real
+    expected = (modes @ (amplification(poles, Method.IMPLICIT) * np.linalg.solve(modes, state))).real
     for law in (lambda x, v: v[0] * (matrix @ x), lambda x, v: matrix @ x):
         assert implicit_step(program_of(law, 5, 1), 1.0)(state, np.ones(1)) == pytest.approx(expected, rel=1e-6)
 
@@ -105,7 +105,7 @@ def stiff_plant(dynamics):
 @pytest.mark.parametrize("dynamics", STIFF)
 def test_a_stiff_plant_follows_its_equations(dynamics):
     plant = stiff_plant(dynamics)
-    assert analysis_of(plant).model.implicit
+    assert analysis_of(plant).model.method is Method.IMPLICIT
     ours = true = plant.nominal_state
     for reference in np.repeat([0.7, 0.2], 8):
         ours = plant.step(ours, reference)

@@ -61,6 +61,7 @@ _SAMPLES = 256  # in place of nodes, where there are too many axes for a table
 _PARAMETER_CORNERS = 16
 _PARAMETER_CASES = 17  # references at which the worst corner of the parameters is searched for
 _UNSTABLE = -1e3  # the margin that a corner with no stable steady state counts as, in nominal ones
+_ZOOMS = 12  # each halves the box in which an admissible reference is looked for
 _LADDER = 33  # points on each of the ever finer ladders that find an edge
 _ON_EDGE = 1e-4  # of a nominal margin: an edge with more to spare comes from the range or from stability
 UNKNOWN = 1e30  # the slack of the table next to a node with no stable steady state
@@ -159,6 +160,22 @@ class SteadySet:
             steady_margin = self.solve(references[doubtful], measured, guess).steady_margin
             inside[doubtful] = steady_margin >= -np.broadcast_to(slack, inside.shape)[doubtful]
         return inside
+
+    def has_any(self, measured: Array) -> bool:
+        """Whether some reference is admissible under these signals. They may all lie between two nodes."""
+        model = self.model
+        nodes = self._nodes()
+        if self.contains(nodes, measured).any():
+            return True
+        generator = np.random.default_rng(0)
+        for width in 0.5 ** np.arange(2, 2 + _ZOOMS):
+            steady_margin = np.nan_to_num(self.solve(nodes, measured).steady_margin, nan=-np.inf)
+            if steady_margin.max() >= 0:
+                return True
+            best = nodes[steady_margin.argmax()]
+            around = width * (model.high - model.low) * generator.uniform(-1, 1, (_SAMPLES, model.n_references))
+            nodes = np.vstack([best, (best + around).clip(model.low, model.high)])
+        return False
 
     def span(self) -> tuple[Array, Array]:
         """The lowest and highest admissible value of each reference (of several: among the table's nodes)."""

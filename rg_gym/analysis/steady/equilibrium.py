@@ -11,8 +11,9 @@ from ...checks import Array, frozen
 from ...model.model import MAX_HORIZON, Model
 from ...tracing.program import Linearisation, linearise
 from ..linearise import is_affine, linearise_law
+from ..rest import is_at_rest
 from ..simulator import simulator_of
-from .stability import MARGINAL, exact_factors, integrated_factors, poles, push_and_release, repels
+from .stability import MARGINAL, exact_factors, growth_by_side, integrated_factors, poles, push_and_release, repels
 
 _RELATIVE = 1e-9  # a change this small ends the iteration; the next would be about its square
 _ROUNDING = 1e-13  # of the largest state: what rounding leaves in the others
@@ -20,7 +21,6 @@ _RANK = 1e-10  # singular values below this share of the largest count as zero
 
 _RELAXATION_STEPS = 500
 _NEAR_ONE = 1e-6  # a repeated eigenvalue is only known to about the square root of the rounding
-_STOPPED = 0.01  # of how far apart the ends of pushes lie; RK4 trembles around an infinite slope
 _SETPOINT_SAMPLES = 12
 _LEAST_SETTLING = 16  # where no pole says how long settling takes; step responses then lengthen it
 
@@ -139,8 +139,9 @@ def find_nominal(model: Model) -> Nominal:
     """Refuses a model that does not come to rest within its limits."""
     point = model.points(state=_steady_state(model))
     modes = poles(model, point)[0]
-    growth = exact_factors(model, modes).max()
-    if growth > 1 + _NEAR_ONE:
+    least, growth = (each.item() for each in growth_by_side(model, point))
+    # At a kink that is unstable on one side only, the other may bring the plant back.
+    if growth > 1 + _NEAR_ONE and (least > 1 + _NEAR_ONE or not push_and_release(model, point).returns[0]):
         raise ValueError(
             f"The closed loop is unstable at the nominal point {_state_of(model, point)}: each step multiplies "
             f"a small deviation by {growth:.6g}, and the governor needs less than 1. Add a stabilising "
@@ -148,7 +149,7 @@ def find_nominal(model: Model) -> Nominal:
             'controller that brings the plant to rest, or backup="lqr".'
         )
     margins = checked_margins(model, point)
-    is_decided = bool(growth < 1 - MARGINAL)
+    is_decided = bool(least < 1 - MARGINAL)
     integrates = not is_decided and _integrates(model, point)
     feeding = _feeding_integrators(model, point) if integrates else None
     steps = settling_steps(model, modes, is_decided)
@@ -249,7 +250,7 @@ def _stops_where_left(model: Model, point: Array, ends: Array) -> bool:
         motion = np.abs(relax(model, ends, point) - ends).max()
         by_direction = ends.reshape(2 * model.n_references, -1, model.n_states)
         spread = np.ptp(by_direction, axis=1).max()
-        return bool(motion < _STOPPED * spread)
+        return bool(spread > 0 and is_at_rest(np.array([motion]), np.array([spread])))
 
 
 def _free_directions(model: Model, point: Array) -> Array:
@@ -323,9 +324,9 @@ class SteadyStates:
         """The stable steady state of each row, or NaN where there is none."""
         model = self.model
         states = self._search(held, guess) if model.steady_formula is None else model.steady_formula(held)
-        growth = exact_factors(model, poles(model, model.with_states(held, states))).max(axis=1)
-        stable = growth < 1 - MARGINAL
-        undecided = ~stable & ~(growth > 1 + MARGINAL) & np.isfinite(states).all(axis=1)
+        least, most = growth_by_side(model, model.with_states(held, states))
+        stable = most < 1 - MARGINAL
+        undecided = ~stable & ~(least > 1 + MARGINAL) & np.isfinite(states).all(axis=1)
         if undecided.any():
             stable[undecided] = push_and_release(model, model.with_states(held, states)[undecided]).returns
         states[~stable] = np.nan
@@ -372,7 +373,7 @@ class SteadyStates:
             with np.errstate(all="ignore"):
                 following = simulator_of(model).step(model.with_states(held[lost], later))
                 motion = np.maximum(np.abs(later - relaxed[lost]), np.abs(following - later))
-                rests = motion.max(axis=1) <= _AT_REST * np.abs(later - start).max(axis=1)
+                rests = is_at_rest(motion, np.abs(later - start).max(axis=1, keepdims=True), share=_AT_REST)
             states[lost] = np.where(rests[:, None], later, np.nan)
         return np.where(np.isnan(states).any(axis=1, keepdims=True), otherwise, states)
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...model.integration import amplification
+from ...model.integration import Method, amplification
 from ...model.model import Model
 from ...tracing.program import Program
 from ...tracing.symbols import Value, apply, symbols
-from ..linearise import linearise_law
+from ..linearise import linearise_law, sides_of_kinks
 from ..simulator import evaluator, simulate, simulator_of
 
 MARGINAL = 1e-9  # a mode whose factor for each step is this near 1 neither grows nor decays
@@ -34,8 +34,28 @@ _TREND = 0.01  # from one window to the next
 
 
 def poles(model: Model, points: Array) -> Array:
-    """The eigenvalues of the law at each point. NaN where a slope is infinite or undefined."""
-    return _eigenvalues(linearise_law(model, points).jacobians, points)
+    """The eigenvalues of the law at each point, and at a kink those of the more stable side.
+
+    They are NaN where a slope is infinite or undefined.
+    """
+    return poles_by_side(model, points)[0]
+
+
+def poles_by_side(model: Model, points: Array) -> tuple[Array, Array]:
+    """Those on the more stable side of a kink at each point, and those on the other."""
+    sides = sides_of_kinks(model.law, lambda points: linearise_law(model, points).jacobians, points)
+    ahead = _eigenvalues(sides.ahead, points)
+    if np.array_equal(*sides, equal_nan=True):
+        return ahead, ahead
+    behind = _eigenvalues(sides.behind, points)
+    is_calmer = (exact_factors(model, behind).max(axis=1) < exact_factors(model, ahead).max(axis=1))[:, None]
+    return np.where(is_calmer, behind, ahead), np.where(is_calmer, ahead, behind)
+
+
+def growth_by_side(model: Model, points: Array) -> tuple[Array, Array]:
+    """For each point, the largest of the `exact_factors` on the more stable side of a kink, and on the other."""
+    calmer, other = (exact_factors(model, modes).max(axis=1) for modes in poles_by_side(model, points))
+    return calmer, other
 
 
 def continuous_poles(model: Model, points: Array) -> Array:
@@ -60,7 +80,7 @@ def is_misrepresented(model: Model, points: Array) -> Array:
     with np.errstate(all="ignore"):
         exact = np.exp(modes.real * model.dt)
     integrated = _amplified(model, modes)
-    if model.implicit:
+    if model.method is Method.IMPLICIT:
         return np.asarray(((exact > _LASTING) & (integrated < exact / 2)).any(axis=1))
     return np.asarray(((integrated > 1) & (exact < 0.999)).any(axis=1))
 
@@ -90,7 +110,7 @@ def integrated_factors(model: Model, poles: Array) -> Array:
 def _amplified(model: Model, poles: Array) -> Array:
     substeps = model.resolution or 1
     with np.errstate(all="ignore"):
-        return np.abs(amplification(poles * model.dt / substeps, model.implicit)) ** substeps
+        return np.abs(amplification(poles * model.dt / substeps, model.method)) ** substeps
 
 
 class Release(NamedTuple):

@@ -13,6 +13,9 @@ from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy,
 from .settling import Nodes, Settling, nearest_node, settles
 
 ALL_CASES = -1
+# What a candidate needs where the fallback is short of the tightening: all of it, or no more than the fallback has.
+# The last two differ where the fallback breaks a limit: a move must keep that, and recovery need not.
+IN_FULL, AS_A_MOVE, AS_RECOVERY = range(3)
 BY_SCENARIOS = -2  # in place of the constraint that refused a candidate, since their kernel does not tell
 _EXPONENT_BITS = 0x7FF0000000000000
 _ROUNDER = 1.5 * 2.0**52  # adding this many spacings rounds a float64 to a whole number of them
@@ -60,6 +63,9 @@ class SearchConstants(Struct):
     n_shares: int
 
     recovers: int
+    recovery_rounds: int
+    guards_fallback: int
+    if_broken: Reals  # for each demand: what a candidate needs where the fallback breaks a limit
     offsets: Reals
     n_offsets: int
     line_shares: Reals  # of the way to the nominal reference
@@ -125,6 +131,9 @@ class Search(Struct):
     shares: Reals  # for each candidate of a grid
     shortfall: Reals  # for each candidate of recovery
     outside: Reals
+    harms_fallback: Reals
+    rank: Reals
+    centre: Reals  # of those candidates
     lacking: Reals  # the shortfall of one candidate in each case
     case_ends: Reals  # and its last state in each
     sideways: Reals  # the candidates to the side of the line, before they are sorted
@@ -206,6 +215,20 @@ def insert_sorted(rows: Ints, place: int, row: int, keys: Reals) -> None:
 
 
 @compiled
+def sort_actions(search: Search) -> None:
+    """Put the numbers of the discrete actions into `search.order`, nearest to the command first."""
+    constants = search.constants
+    size = constants.n_references
+    for action in range(constants.n_actions):
+        distance = 0.0
+        for axis in range(size):
+            gap = (constants.actions[action * size + axis] - search.desired[axis]) / constants.widths[axis]
+            distance += gap * gap
+        search.distances[action] = distance
+        insert_sorted(search.order, action, action, search.distances)
+
+
+@compiled
 def list_admissible(search: Search, count: int) -> None:
     """List those of the first candidates that pass the steady-state check."""
     query = search.query
@@ -222,12 +245,13 @@ def list_admissible(search: Search, count: int) -> None:
 
 
 @compiled
-def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool, only: int) -> int:
+def predict_noise_free(search: Search, first: int, steps: int, demand: int, only: int) -> int:
     """Predict listed candidates with no noise, from the place `first` on, and give how many had a lane.
 
     `only` is one case, or `ALL_CASES`.
 
-    The first lane is the hold. Relaxed, the prediction ends when all the others have fallen short.
+    The first lane is the fallback. Unless the `demand` is `IN_FULL`, the prediction ends
+    when all the others have fallen short.
     """
     constants = search.constants
     query = search.query
@@ -249,8 +273,9 @@ def predict_noise_free(search: Search, first: int, steps: int, is_relaxed: bool,
     block.state = query.state
     block.measured = query.measured
     block.steps = steps
-    block.relaxed = is_relaxed
-    block.stop = AT_LAST_FAILURE if is_relaxed else NEVER
+    block.relaxed = demand != IN_FULL
+    block.if_broken = constants.if_broken[demand:]
+    block.stop = NEVER if demand == IN_FULL else AT_LAST_FAILURE
     for case in range(constants.n_cases):
         if only != ALL_CASES and case != only:
             continue
@@ -361,7 +386,7 @@ def _first_case_by_case(search: Search, count: int, steps: int, by_reserve: int,
         kept = 0
         first = 0
         while first < query.count:
-            predicted = predict_noise_free(search, first, steps, True, ALL_CASES)
+            predicted = predict_noise_free(search, first, steps, AS_A_MOVE, ALL_CASES)
             for place in range(predicted):
                 row = query.rows[first + place]
                 if search.noise_free.shortfall[place + 1] != 0:
@@ -415,7 +440,7 @@ def _first_in_all_cases(search: Search, count: int) -> int:
 def _drop_failing(search: Search, case: int) -> int:
     """Take those of the first listed candidates off the list that fall short in a case. Give how many pass."""
     query = search.query
-    predicted = predict_noise_free(search, 0, search.constants.horizon, True, case)
+    predicted = predict_noise_free(search, 0, search.constants.horizon, AS_A_MOVE, case)
     kept = 0
     for place in range(query.count):
         if place >= predicted or search.noise_free.shortfall[place + 1] == 0:
@@ -437,6 +462,7 @@ def _predict_in_all_cases(search: Search, row: int) -> None:
     block.measured = search.query.measured
     block.steps = constants.horizon
     block.relaxed = False
+    block.if_broken = constants.if_broken
     block.stop = NEVER
     block.end = search.ends
     for first in range(0, constants.n_cases, block.width):

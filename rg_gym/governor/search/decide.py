@@ -14,17 +14,18 @@ from ..settings import EXTRA_HALVINGS, LINE_ROUNDS
 from .candidates import (
     ALL_CASES,
     BY_SCENARIOS,
+    IN_FULL,
     Batch,
     Search,
     ask_scenarios,
     first_passing,
-    insert_sorted,
     is_previous,
     note_refusal,
     place_between,
     plan_from,
     predict_noise_free,
     snapped,
+    sort_actions,
 )
 from .recover import fallback_returns, recover
 from .sideways import step_aside
@@ -104,7 +105,7 @@ def _acting_constraint(search: Search) -> int:
     copy(search.refused, query.references, constants.n_references)
     query.rows[0] = 0
     query.count = 1
-    predict_noise_free(search, 0, constants.horizon, False, ALL_CASES)
+    predict_noise_free(search, 0, constants.horizon, IN_FULL, ALL_CASES)
     return int(search.noise_free.tightest[1])
 
 
@@ -142,13 +143,7 @@ def _choose_listed(search: Search) -> bool:
     """Of discrete actions, put the nearest to the desired one that passes every test into `search.choice`."""
     constants = search.constants
     size = constants.n_references
-    for action in range(constants.n_actions):
-        distance = 0.0
-        for axis in range(size):
-            gap = (constants.actions[action * size + axis] - search.desired[axis]) / constants.widths[axis]
-            distance += gap * gap
-        search.distances[action] = distance
-        insert_sorted(search.order, action, action, search.distances)
+    sort_actions(search)
     for place in range(constants.n_actions):
         action = search.order[place]
         copy(constants.actions[action * size :], search.query.references, size)

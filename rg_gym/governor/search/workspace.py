@@ -15,7 +15,7 @@ from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import WorkerGroup, WorkQueue, address_of, callable_of, new_interrupt_check
 from ...codegen.structs import ABSENT
 from ..problem import ActionGrid, Decisions, Outcome, Problem
-from ..recovery import recovery_offsets, recovery_shares, recovery_size
+from ..recovery import NEARER_POINTS, recovery_offsets, recovery_rounds, recovery_shares, recovery_size
 from ..settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_STEPS, refinement_size
 from .candidates import Batch, Search, SearchConstants, Snapping
 from .decide import bisect, decide_batch
@@ -169,6 +169,9 @@ class Workspace:
             shares=np.zeros(most),
             shortfall=np.zeros(most),
             outside=np.zeros(most),
+            harms_fallback=np.zeros(most),
+            rank=np.zeros(most),
+            centre=np.zeros(size),
             target=np.zeros(size),
             low_end=np.zeros(size),
         )
@@ -182,8 +185,12 @@ def _capacity(problem: Problem, n_envs: int) -> Capacity:
     aside = problem.model.n_references * (len(SIDE_STEPS) + 2) if problem.side_rounds else 0
     return Capacity(
         n_envs=n_envs,
-        n_references=max(refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2, aside),
-        n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model)) + 4,
+        n_references=max(
+            refinement_size(settings.grid_size) + EXTRA_HALVINGS, recovery_size(problem.model) + 2, aside, NEARER_POINTS
+        ),
+        n_queries=max(lines * on_a_line + len(BACK_OFFS), recovery_size(problem.model))
+        + 3
+        + recovery_rounds(problem.model),
         has_levels=settings.method == "bisection" and not settings.reserve,
     )
 
@@ -223,6 +230,9 @@ def _constants(problem: Problem) -> SearchConstants:
         shares=shares,
         n_shares=len(shares),
         recovers=settings.recovery,
+        recovery_rounds=recovery_rounds(model),
+        guards_fallback=certificate.guards_fallback,
+        if_broken=np.array([0.0, 0.0, -np.inf]),
         offsets=offsets,
         n_offsets=len(offsets),
         line_shares=line_shares,
