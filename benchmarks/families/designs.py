@@ -30,6 +30,14 @@ class Design:
     between_samples: bool = False
     reach: float = 1.0  # of the limit: beyond it, the plant cannot be held at all
     authority: float = np.inf  # the most that the controller can change the rate of a noisy state by
+    home: Callable | None = None  # from the state and `p` to the command that stays at zero, if that is not 0 itself
+    controller: Callable | None = None  # if it is sampled: from `x`, `v` and `p` to what `law` takes in place of `v`
+    delay: int = 0  # steps, of that controller
+    actions: np.ndarray | None = None  # a row for each, if they are discrete
+    noise: np.ndarray | None = None  # the bound for each state. By default it is drawn to suit the plant's response.
+    is_gaussian: bool = False
+    state_error: np.ndarray | None = None  # likewise
+    speeds: dict[int, int] = dataclasses.field(default_factory=dict)  # the state that is the speed of each position
 
 
 def log_uniform(rng, low, high, size=None):
@@ -264,7 +272,18 @@ def raw_force(rng):
         noisy=[1],
         fastest=2.0,
         reach=min(np.arcsin(RANGE / tipping), 1.0) if tipping > RANGE else 1.0,
-        backup=(lambda x: [-5 * x[1]]) if brakes else "lqr",
+        backup=(lambda x, p: [-5 * x[1]]) if brakes else "lqr",
+        home=lambda x, p: [-8 * x[0] - 5 * x[1]],
+    )
+
+
+def with_curved_outputs(design, rng):
+    """The same limits on outputs that are not affine: flat at rest, steepest there, or one for both sides."""
+    plain = design.outputs
+    curves = [lambda y: y * abs(y), lambda y: np.tanh(y) / np.tanh(1.0), lambda y: y * y]
+    curve = curves[rng.integers(len(curves))]
+    return dataclasses.replace(
+        design, outputs=lambda x, v, p: list(map(curve, plain(x, v, p))), reach=0.5 * design.reach
     )
 
 

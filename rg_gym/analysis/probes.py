@@ -110,15 +110,22 @@ def on_the_way(model: Model, probes: Array) -> Array:
     return np.vstack(taken)
 
 
-def fastest_on_the_way(model: Model, probes: Array, steps: int) -> Array:
-    """Each probe at the step at which it loses a margin fastest, among those at which it is within the limits."""
+def toward_limits(model: Model, probes: Array, steps: int) -> tuple[Array, Array]:
+    """Each probe where it loses a margin fastest, and then halfway from there to where that margin is least.
+
+    Only the steps count at which it is still within the limits.
+    """
     samples = list(simulate(model, probes, min(steps, _LONGEST_SURVEY)))
     within = np.logical_and.accumulate([within_limits(*sample) for sample in samples])
-    margins = np.array([sample.margins for sample in samples])
+    states, margins = map(np.array, zip(*samples, strict=True))
+    rows = np.arange(len(probes))
     with np.errstate(all="ignore"):
         losses = np.nan_to_num(-np.diff(margins, axis=0, prepend=margins[:1]) / np.abs(margins[0]).max(axis=0))
-    chosen = np.where(within, losses.max(axis=-1), 0.0).argmax(axis=0)
-    return model.with_states(probes, np.array([samples[step].states[row] for row, step in enumerate(chosen)]))
+    fastest = np.where(within, losses.max(axis=-1), 0.0).argmax(axis=0)
+    approached = losses[fastest, rows].argmax(axis=-1)
+    nearest = np.where(within, margins[:, rows, approached], np.inf).argmin(axis=0)
+    first, second = (model.with_states(probes, states[step, rows]) for step in (fastest, (fastest + nearest) // 2))
+    return first, second
 
 
 def _starting_within(model: Model, probes: Array) -> Array:

@@ -21,6 +21,8 @@ from .hold import HoldAnalysis
 from .stop import StopAnalysis
 
 _ACCURATE = 0.0025  # of a nominal margin
+_ORDERS = {Method.RK4: 4, Method.IMPLICIT: 3}
+_ORDER_OF_PEAKS = 2  # a peak is missed by the square of a substep
 
 
 def with_plan(model: Model, progress: Progress | None = None) -> Analysis:
@@ -73,7 +75,8 @@ def _choose_method(model: Model, point: Array) -> Analysis | None:
     if error <= TOO_COARSE or not is_stiff or not model.is_integrated:
         return explicit
     implicit = _fewest_substeps(dataclasses.replace(model, method=Method.IMPLICIT), point, progress)
-    return implicit if _error_of(implicit) < error else explicit
+    # Where RK4 fails at the nominal point itself, an implicit method that fails only far from it is still of use.
+    return implicit if _error_of(implicit) < error or explicit is None or _is_wrong_at_nominal(explicit) else explicit
 
 
 def _fewest_substeps(model: Model, point: Array, progress: Progress) -> Analysis | None:
@@ -87,9 +90,7 @@ def _fewest_substeps(model: Model, point: Array, progress: Progress) -> Analysis
 
     substeps = _first_substeps(model, point)
     analysis = analysed(substeps)
-    order = (
-        2 if model.between_samples else 3 if model.method is Method.IMPLICIT else 4
-    )  # a peak is missed by the square of a substep
+    order = _ORDER_OF_PEAKS if model.between_samples else _ORDERS[model.method]
     while (error := _error_of(analysis)) > _ACCURATE and substeps < MAX_SUBSTEPS:
         ratio = (error / _ACCURATE) ** (1 / order) if math.isfinite(error) else 2.0
         more = min(math.ceil(1.05 * ratio * substeps), MAX_SUBSTEPS)

@@ -11,7 +11,7 @@ import numpy as np
 from ..analysis.accuracy import steps_for_peaks
 from ..analysis.linearise import is_affine, is_linear, linearise_law
 from ..analysis.peaks import missed_peaks
-from ..analysis.probes import fastest_on_the_way, long_strokes, probe_steps
+from ..analysis.probes import long_strokes, probe_steps, toward_limits
 from ..analysis.progress import Progress
 from ..analysis.rest import is_at_rest
 from ..analysis.simulator import simulate, simulator_of
@@ -62,9 +62,9 @@ class HoldAnalysis(Analysis):
         return None if steps is None else max(steps, by_poles)
 
     def prediction_starts(self, count: int) -> Array:
-        """Half are at rest, and half under way."""
-        strokes = long_strokes(self.admissible, count - count // 2)
-        return np.vstack([strokes, fastest_on_the_way(self.model, strokes[: count // 2], self.response_steps)])
+        """A third are at rest, a third at full speed toward a limit, and a third have begun to brake."""
+        strokes = long_strokes(self.admissible, count - 2 * (count // 3))
+        return np.vstack([strokes, *toward_limits(self.model, strokes[: count // 3], self.response_steps)])
 
     def _probe_peaks(self) -> Array:
         steps = steps_for_peaks(self.admissible)

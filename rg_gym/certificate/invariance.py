@@ -63,6 +63,6 @@ def invariance_bounds(analysis: Analysis) -> InvarianceBounds | str:
     tails = bound_tails(model, slopes, model.high - model.low, analysis.nominal_margins)
     if tails is None or (tails.reference[MAX_HORIZON:] > _SMALL_TAIL).any():
         return "its transients outlast the longest horizon"
-    responses = Linearised(slopes, slopes).responses(model, len(tails.noise))
+    responses = Linearised(slopes, slopes, len(model.constraints)).responses(model, len(tails.noise))
     summed = reserve_from(model, responses, Request(WORST, len(tails.noise), 0)).sum(axis=0).max(axis=0)
     return InvarianceBounds(summed / analysis.nominal_margins + _STATE_ERROR_COUNTS * tails.noise[-1], tails.reference)

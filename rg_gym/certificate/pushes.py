@@ -19,10 +19,13 @@ from .noise import WORST, disturbance_bound
 from .reserve import reserve_from
 from .responses import linearised_at
 from .tightening import Basis, Scope, Term
-from .worst_cases import shares_along, worst_along
+from .worst_cases import least_shares, most_harmful, shares_along, worst_along
 
-_ALL_CORNERS = 8  # with more, the worst ones are searched for
-_MOST_CORNERS = 16
+_ALL_CORNERS = 16  # with more, those are chosen that cover the others
+_FEWEST_CORNERS = 12
+_MOST_CORNERS = 32
+_POOL = 128  # corners to choose from
+_COVERED = 0.001  # of a nominal margin: how much more another corner may take than the chosen ones
 _STARTS = 48  # of the predictions that tell whether a plant needs the pushes
 _LONGEST_CASE = 1024  # steps
 
@@ -33,6 +36,7 @@ _EXCESS_OVER_WORST = 1.05  # they take no more than that reserve
 _NOTABLE = 0.001  # of a nominal margin, which every move keeps clear anyway
 _NEAR = 0.3  # of a nominal margin. Farther from its limit, a curved margin may have any slope.
 _OVERRUN = -0.5  # of a nominal margin. A probe that overruns a limit by less stands for one that just keeps it.
+_FAR_OVERRUN = -1.0  # beyond that, it does not matter which corner is worse
 BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
 
 
@@ -62,10 +66,10 @@ def pushed_cases(analysis: Analysis, deviations: float, at_rest: Array) -> Cases
     if not has_noise or is_linear(analysis.plan.closed_loop):
         return None
     gains = _envelope(analysis, deviations, len(at_rest))
-    wanted = None
-    if 2 ** int(varies.sum()) > _ALL_CORNERS:
-        wanted = _worst_pushes(analysis, varies, gains[:_LONGEST_CASE])
-    signs = corner_signs(varies, _ALL_CORNERS, wanted, _MOST_CORNERS)
+    if 2 ** int(varies.sum()) <= _ALL_CORNERS:
+        signs = corner_signs(varies, _ALL_CORNERS, None)
+    else:
+        signs = _covering_corners(analysis, varies, gains[:_LONGEST_CASE])
     pushed = Cases.at(model, signs, gains)
     if analysis.plan.has_feedback:
         # A backup is saturated just where it matters, and the policy may lead it to states that no probe has seen.
@@ -76,13 +80,34 @@ def pushed_cases(analysis: Analysis, deviations: float, at_rest: Array) -> Cases
     return pushed if _exceeds_reserve(analysis, signs, gains, excess * at_rest) else None
 
 
-def _worst_pushes(analysis: Analysis, varies: Array, gains: Array) -> Array:
-    """The corners that are worst along predictions."""
+def _covering_corners(analysis: Analysis, varies: Array, gains: Array) -> Array:
+    """Corners of which one is about the worst for each constraint, along each of a sample of predictions.
+
+    This is a greedy set cover: the next corner is that which most reduces what the chosen ones miss.
+    """
     model = analysis.model
-    # The search tries each neighbour of a corner for each constraint, in about three passes.
-    rows = 3 * len(model.constraints) * int(varies.sum())
-    count = affordable(model, _STARTS // 3, rows * len(gains), "the search for the worst noise")
-    return worst_along(analysis, varies, gains, count).signs
+    wanted = None
+    if 2 ** int(varies.sum()) > _POOL:
+        # The search tries each neighbour of a corner for each constraint, in about three passes.
+        rows = 3 * len(model.constraints) * int(varies.sum())
+        count = affordable(model, _STARTS // 3, rows * len(gains), "the search for the worst noise")
+        wanted = np.vstack(
+            [worst_along(analysis, varies, gains, count).signs, most_harmful(model, analysis.nominal_state)]
+        )
+    pool = corner_signs(varies, _POOL, wanted)
+
+    starts = analysis.prediction_starts(affordable(model, _STARTS, len(pool) * len(gains), "the choice of its cases"))
+    least = least_shares(analysis, np.tile(starts, (len(pool), 1)), np.repeat(pool, len(starts), axis=0), gains)
+    least = least.reshape(len(pool), -1).clip(min=_FAR_OVERRUN)
+    missed = least - least.min(axis=0)  # by each corner alone
+    chosen: list[int] = []
+    uncovered = missed.max(axis=0)
+    while len(chosen) < _FEWEST_CORNERS or (len(chosen) < _MOST_CORNERS and uncovered.max() > _COVERED):
+        left = np.minimum(missed, uncovered).sum(axis=1)
+        left[chosen] = np.inf
+        chosen.append(int(left.argmin()))
+        uncovered = np.minimum(uncovered, missed[chosen[-1]])
+    return pool[chosen]
 
 
 def _envelope(analysis: Analysis, deviations: float, steps: int) -> Array:

@@ -16,6 +16,7 @@ from ..analysis.steady.admissible import Grid
 from ..analysis.steady.corners import box_corners
 from ..analysis.tails import bound_tails, steps_to_fade
 from ..checks import Array
+from ..model.dips import curved_constraints
 from ..model.model import Model
 from ..tracing.program import linearise
 from .base import Analysis, Request, once_for_each
@@ -183,9 +184,7 @@ def _at_nodes(analysis: Analysis, points: Array, request: Request) -> Array:
     """
     model = analysis.model
     tables = _over_corners(analysis, points, request)
-    if is_affine(model.margins):
-        return tables
-    for constraint in range(len(model.constraints)):
+    for constraint in curved_constraints(model.margins, model.n_states):
         on_limit = _nearest_on_limit(analysis, points.reshape(-1, model.layout.size), constraint).reshape(points.shape)
         at_rest = tables[..., constraint]
         at_limit = _over_corners(analysis, on_limit, request, constraint)[..., 0]
@@ -202,7 +201,10 @@ def _over_corners(analysis: Analysis, points: Array, request: Request, constrain
     model = analysis.model
     n_nodes, n_corners, size = points.shape
     linearised = linearised_at(analysis, points.reshape(-1, size))
-    width = len(model.constraints) if constraint is None else 1
+    width = len(model.constraints)
+    if constraint is not None:
+        linearised = [each and each.of_constraint(constraint) for each in linearised]
+        width = 1
     tables = np.full((n_nodes, len(_NAMES), request.horizon + 1, width), np.nan)
     first_with: dict[frozenset[bytes], int] = {}
     for node in range(n_nodes):
@@ -212,8 +214,6 @@ def _over_corners(analysis: Analysis, points: Array, request: Request, constrain
             tables[node] = tables[twin]
             continue
         responses = Responses.joined([each.responses(model, request.horizon) for each in distinct.values()])
-        if constraint is not None:
-            responses = responses.of_constraint(constraint)
         tables[node] = reserve_from(model, responses, request)
     return tables
 
@@ -245,11 +245,13 @@ def _raise_where_flat(analysis: Analysis, tables: Array, request: Request) -> No
     )
     for constraint, at_limit in enumerate(at_limits):
         rows = np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0)
-        motions = at_rest or [Linearised(at_limit, at_limit)] * is_usable(model, at_limit._replace(margins=rows))
+        motions = at_rest or [Linearised(at_limit, at_limit, len(model.constraints))] * is_usable(
+            model, at_limit._replace(margins=rows)
+        )
         if not motions:
             continue
-        mixed = [Linearised(each.closed._replace(margins=rows), each.open._replace(margins=rows)) for each in motions]
+        mixed = [each.with_margins(rows).of_constraint(constraint) for each in motions]
         responses = Responses.joined([each.responses(model, request.horizon) for each in mixed])
-        reserve = reserve_from(model, responses.of_constraint(constraint), request)[..., 0]
+        reserve = reserve_from(model, responses, request)[..., 0]
         is_flat = tables[..., constraint].sum(axis=1).max(axis=1) < _FLAT * reserve.sum(axis=0).max()
         tables[is_flat, :, :, constraint] = reserve

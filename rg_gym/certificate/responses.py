@@ -14,6 +14,8 @@ from ..model.model import Model
 from ..tracing.program import Program
 from .base import Analysis, once_for_each
 
+_ROUNDING = 1e-14  # of the largest slope in a row
+
 
 class Responses(NamedTuple):
     """By the plan's closed loop. Each array has the axes `(steps, linearisations, constraints, inputs)`.
@@ -32,9 +34,6 @@ class Responses(NamedTuple):
     to_signals: Array
     to_estimate: Array
 
-    def of_constraint(self, constraint: int) -> Responses:
-        return Responses(*(values[:, :, [constraint]] for values in self))
-
     @classmethod
     def joined(cls, parts: Sequence[Responses]) -> Responses:
         return cls(*(np.concatenate(values, axis=1) for values in zip(*parts, strict=True)))
@@ -45,11 +44,25 @@ class Linearised(NamedTuple):
 
     closed: Slopes  # under the plan
     open: Slopes  # with the references held
+    n_constraints: int  # rows in a block
 
     @property
     def key(self) -> bytes:
-        """The same for points whose responses are the same."""
-        return b"".join(slopes.tobytes() for slopes in (*self.closed, *self.open))
+        """The same for most points whose responses are the same but for rounding."""
+        parts = []
+        for slopes in (*self.closed, *self.open):
+            is_rounding = np.abs(slopes) <= _ROUNDING * np.abs(slopes).max(axis=1, keepdims=True)
+            parts.append(np.where(is_rounding, 0.0, slopes).astype(np.float32).tobytes())
+        return b"".join(parts)
+
+    def with_margins(self, rows: Array) -> Linearised:
+        """The same motion, with other slopes of the margins."""
+        return self._replace(closed=self.closed._replace(margins=rows), open=self.open._replace(margins=rows))
+
+    def of_constraint(self, constraint: int) -> Linearised:
+        """With the rows of one constraint alone."""
+        closed, held = (each._replace(margins=each.margins[constraint :: self.n_constraints]) for each in self[:2])
+        return Linearised(closed, held, 1)
 
     def responses(self, model: Model, steps: int) -> Responses:
         """For steps 0 to `steps`."""
@@ -64,7 +77,7 @@ class Linearised(NamedTuple):
             step_responses(self.closed, to_state, columns.measured),
             np.concatenate([at_once[None], to_state[:-1] @ by_step]),
         )
-        return Responses(*(_by_time(values, len(model.constraints)) for values in found))
+        return Responses(*(_by_time(values, self.n_constraints) for values in found))
 
 
 def _by_time(values: Array, n_constraints: int) -> Array:
@@ -88,8 +101,10 @@ def linearised_at(analysis: Analysis, points: Array) -> list[Linearised | None]:
     if plan.has_feedback and model.state_error.extent.any():
         held = slopes_at(model, plan.applied(points), model.margins_within)
     return [
-        Linearised(*pair) if np.isfinite(point).all() and is_usable(model, pair[0]) else None
-        for point, *pair in zip(points, closed, held, strict=True)
+        Linearised(steered, unsteered, len(model.constraints))
+        if np.isfinite(point).all() and is_usable(model, steered)
+        else None
+        for point, steered, unsteered in zip(points, closed, held, strict=True)
     ]
 
 

@@ -63,7 +63,6 @@ def _worst_constants(analysis: Analysis) -> WorstCorners:
     return WorstCorners(np.vstack([signs, moving.signs]), np.concatenate([at_rest.constraints, moving.constraints]))
 
 
-@np.errstate(all="ignore")
 def worst_along(analysis: Analysis, varies: Array, gains: Array, n_starts: int) -> WorstCorners:
     """The corners of some columns of the box that take the margins lowest along a sample of predictions."""
     starts = analysis.prediction_starts(n_starts)
@@ -74,13 +73,19 @@ def worst_along(analysis: Analysis, varies: Array, gains: Array, n_starts: int) 
         return every
 
     def least_margins(rows: Array, signs: Array) -> Array:
-        least = np.inf
-        for shares in shares_along(analysis, starts[rows], Cases.at(analysis.model, widened(signs), gains)):
-            least = np.minimum(least, np.nan_to_num(shares, nan=_LOWEST_SHARE))
-        return np.maximum(least, _LOWEST_SHARE)
+        return least_shares(analysis, starts[rows], widened(signs), gains)
 
     found = search_corners(int(varies.sum()), len(starts), least_margins)
     return found._replace(signs=widened(found.signs))
+
+
+@np.errstate(all="ignore")
+def least_shares(analysis: Analysis, starts: Array, signs: Array, gains: Array) -> Array:
+    """The least of `shares_along` for each start, which has its own row of signs."""
+    least = np.inf
+    for shares in shares_along(analysis, starts, Cases.at(analysis.model, signs, gains)):
+        least = np.minimum(least, np.nan_to_num(shares, nan=_LOWEST_SHARE))
+    return np.maximum(least, _LOWEST_SHARE)
 
 
 def shares_along(analysis: Analysis, starts: Array, cases: Cases) -> Iterator[Array]:

@@ -44,8 +44,7 @@ def least_on_line(margins: Program, start: Sequence[Value], end: Sequence[Value]
         return _Place(share, found.value, found.slopes[0])
 
     least = margins.run([*end, *held])
-    curved = _curved(margins, len(start))
-    for constraint in curved:
+    for constraint in curved_constraints(margins, len(start)):
         first = at(start)[constraint]
         last = at(end)[constraint]
         ends = _Place(0.0, first.value, first.slopes[0]), _Place(1.0, last.value, last.slopes[0])
@@ -53,7 +52,7 @@ def least_on_line(margins: Program, start: Sequence[Value], end: Sequence[Value]
     return least
 
 
-def _curved(margins: Program, n_states: int) -> list[int]:
+def curved_constraints(margins: Program, n_states: int) -> list[int]:
     """The constraints whose slopes change with the state."""
     point = symbols(margins.n_inputs)
     inputs = [Dual(value, {index: 1.0} if index < n_states else {}) for index, value in enumerate(point)]

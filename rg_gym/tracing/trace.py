@@ -7,6 +7,7 @@ import functools
 import inspect
 import threading
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import Array, GovernorWarning
 from .program import Program
 from .symbols import (
     REAL,
@@ -165,10 +166,20 @@ def _compare(
     """Code can tell a symbol from a number, and what it then does differently must not be certified."""
     recorded = program(points)
     direct = recorded.copy()
+    failures = []
     for point, row in zip(points, direct, strict=True):
-        # A point may lie outside the function's domain. Its row then stays as recorded.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            row[:] = _outputs(role, function(*arguments(point.copy())))
+        try:
+            with np.errstate(all="ignore"):
+                row[:] = _outputs(role, function(*arguments(point.copy())))
+        except Exception as error:  # a point may lie outside the function's domain. Its row then stays as recorded.
+            failures.append(error)
+    if len(failures) == len(points):
+        warnings.warn(
+            f"`{role}` could not be compared with its compiled form, since it fails on plain numbers near the nominal "
+            f"point{_place(failures[0])}{_reason(failures[0])} Make it work on float arrays too.",
+            GovernorWarning,
+            stacklevel=2,
+        )
 
     defined = np.isfinite(recorded) & np.isfinite(direct)
     recorded = np.where(defined, recorded, 0.0)

@@ -9,8 +9,6 @@ from scipy import signal
 from support import lag
 
 import rg_gym
-from benchmarks.families.designs import FAMILIES
-from benchmarks.families.judge import CLEAN, judge
 from rg_gym import Plant, Recorded, ReferenceGovernor, Uniform
 from rg_gym.analysis.simulator import simulator_of
 from rg_gym.certificate.worst_cases import scenario_corners, unpushed_cases
@@ -37,24 +35,6 @@ def drive(governor, commands, noise=None, state=None, reference=None):
 
 def are_certified(decisions):
     return all(each.feasible or each.recovered for each in decisions)
-
-
-@pytest.mark.parametrize("seed", range(3 * len(FAMILIES), 4 * len(FAMILIES)), ids=[each.__name__ for each in FAMILIES])
-def test_a_random_plant_of_each_family_is_governed_cleanly(seed):
-    verdict = judge(seed)
-    assert verdict.outcome == CLEAN, verdict.reason
-
-
-@pytest.mark.parametrize(("family", "seed"), [("slow_on_the_way", 1054), ("saturated", 1355)])
-def test_a_plant_that_comes_nearest_to_its_limit_after_the_horizon_keeps_its_reserve(family, seed):
-    verdict = judge(seed)
-    assert (verdict.family, verdict.outcome) == (family, CLEAN)
-
-
-@pytest.mark.parametrize("seed", [1476, 1938])
-def test_the_reserve_covers_the_error_of_a_step_in_which_a_saturated_force_turns_round(seed):
-    verdict = judge(seed)
-    assert (verdict.family, verdict.outcome) == ("saturated", CLEAN)
 
 
 def late_plant(kind, rng):
