@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import itertools
 import re
 
 import pytest
@@ -116,3 +117,15 @@ def test_every_warning_is_a_governor_warning():
     warns = [call for call in calls if ast.unparse(call.func).endswith(".warn")]
     assert len(warns) > 20
     assert {ast.unparse(call.args[1]) for call in warns} == {"GovernorWarning"}
+
+
+def test_only_the_certificate_and_the_searches_ask_what_kind_a_plan_is():
+    def may_ask(module):
+        is_search = module[:2] in [("governor", "search"), ("governor", "numpy_search"), ("governor", "numpy_recovery")]
+        return module[0] == "certificate" or module == ("model", "plans") or is_search
+
+    kinds = {"Hold", "Stop", "Backup", "HoldAnalysis", "StopAnalysis", "BackupAnalysis", "ReturningAnalysis"}
+    for module in itertools.filterfalse(may_ask, TREES):
+        read = {node.attr for node in ast.walk(TREES[module]) if isinstance(node, ast.Attribute)}
+        assert not read & {"holds", "has_feedback", "drift_gains"}, module
+        assert not {name for _, name in imports(module)} & kinds, module

@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
+
 from ..analysis.probes import on_the_way, probe_steps
 from ..checks import Array, GovernorWarning
 from ..model.model import Model
 from .base import Analysis
+from .cause import describe_case
 from .certificate import Certificate
 from .invariance import invariance_bounds
 from .pushes import BEARABLE, taken_at_rest
 from .short_horizon import latest_violation
 from .tightening import Term
+from .worst_cases import shares_along
 
 _NOTABLE_PEAK = 0.015  # of a nominal margin
+_RESTS = 64  # steady states at which the cases are tried
 
 
 def warn_about(analysis: Analysis, certificate: Certificate) -> None:
     """Give each warning that applies. Each function below returns its message, or None."""
-    diagnoses = (_short_horizon, _missed_peak, _unproven_worst, _no_room_to_move, _overpowered_loop)
+    diagnoses = (
+        _short_horizon,
+        _missed_peak,
+        _unproven_worst,
+        _no_room_to_move,
+        _overpowered_loop,
+        _signal_outruns_plan,
+    )
     messages = [diagnose(analysis, certificate) for diagnose in diagnoses]
     for message in filter(None, [*messages, *analysis.doubts(certificate.steady)]):
         warnings.warn(message, GovernorWarning, stacklevel=3)
@@ -95,33 +107,35 @@ def _no_room_to_move(analysis: Analysis, certificate: Certificate) -> str | None
     terms = certificate.tightening.terms_of(references[min(best, len(references) - 1)], is_pushed=False)
     term = max(terms, key=lambda term: term.table[:, constraint].max())
     share = term.table[:, constraint].max() / analysis.nominal_margins[constraint]
+    whole = largest[min(best, len(references) - 1), constraint] / analysis.nominal_margins[constraint]
+    subject, cure = _subject_and_cure(model, term)
     return (
-        f"With {certificate.request.setting} the tightening takes the whole margin of "
-        f"{model.constraints[constraint].name!r} at every steady state, so the reference will hardly move, and that "
-        f"limit may break whatever it does. Its largest term is {term.name!r}, with {share:.0%} of the nominal margin. "
-        f"{_cure(model, term)}"
+        f"With {certificate.request.setting} {subject} takes the whole margin of "
+        f"{model.constraints[constraint].name!r} at every steady state: the term {term.name!r} is {share:.0%} of the "
+        f"nominal margin, and all terms are {whole:.0%}. So the reference will hardly move, and that limit may break "
+        f"whatever it does. {cure}"
     )
 
 
-def _cure(model: Model, term: Term) -> str:
-    """What the user can do about a term."""
+def _subject_and_cure(model: Model, term: Term) -> tuple[str, str]:
+    """What a term stands for, and what the user can do about it."""
     signals = ", ".join(repr(signal.name) for signal in model.measured if signal.rate)
     parameters = ", ".join(repr(parameter.name) for parameter in model.parameters)
     for_noise = "Lower reserve, widen the limit, or make the controller reject the disturbance better."
     if model.disturbance.is_correlated:
         for_noise = f"The recorded log is correlated in time, so its effect on the plant builds up. {for_noise}"
-    cures = {
-        "noise": for_noise,
-        "state error": "Estimate the state better, and lower state_error, or widen the limit.",
-        "parameters": f"Narrow the range of the uncertain {parameters}, or widen the limit.",
-        "drift": f"Lower the rate or the range of the measured {signals}, or widen the limit.",
-        "discrete actions": "Give actions that lie closer together.",
-        "integration": "Raise substeps.",
-        "rounding": 'Give precision="float64".',
-        "model error": "Improve the model, for which ModelError.plot shows where it errs.",
-        "epsilon": "Lower epsilon.",
+    known = {
+        "noise": ("the noise", for_noise),
+        "state error": ("the state error", "Estimate the state better and lower state_error, or widen the limit."),
+        "parameters": (f"the error of the uncertain {parameters}", "Narrow its range, or widen the limit."),
+        "drift": (f"the drift of the measured {signals}", "Lower its rate or its range, or widen the limit."),
+        "discrete actions": ("switching between the actions", "Give actions that lie closer together."),
+        "integration": ("the error of the integration", "Raise substeps."),
+        "rounding": ("rounding", 'Give precision="float64".'),
+        "model error": ("model_error", "Improve the model, for which ModelError.plot shows where it errs."),
+        "epsilon": ("epsilon", "Lower it."),
     }
-    return cures[term.name]
+    return known[term.name]
 
 
 def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | None:
@@ -140,4 +154,34 @@ def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | Non
         f"as {certificate.request.setting} allows for takes {share} of the margin of {name!r}. So the reference "
         "will hardly move, and the noise alone may break that limit. Check the size of the disturbance, which is "
         f"added at each step{correlated}, or give the controller more authority."
+    )
+
+
+@np.errstate(all="ignore")
+def _signal_outruns_plan(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether a drift takes the plant beyond the tightening even from rest, whichever reference it rests under."""
+    model = analysis.model
+    cases = certificate.cases
+    drifting = cases.chosen(np.flatnonzero(cases.drift.any(axis=1) & ~cases.is_pushed))
+    if not drifting.size or not certificate.request.has_reserve or _no_room_to_move(analysis, certificate):
+        return None
+    steady = certificate.steady
+    rests = model.points(state=analysis.nominal_state[None])
+    if analysis.plan.holds:
+        rows = np.linspace(0, len(steady.references) - 1, _RESTS).astype(int)
+        rests = np.vstack([rests, model.points(state=steady.states[rows], reference=steady.references[rows])])
+    every = drifting.chosen(np.tile(np.arange(drifting.size), len(rests)))
+    shares = np.array(list(shares_along(analysis, np.repeat(rests, drifting.size, axis=0), every)))
+    shares = shares.reshape(len(shares), len(rests), drifting.size, -1).transpose(1, 2, 0, 3)
+    needed = certificate.tightening.of(rests[:, model.layout.columns.reference], drifting.is_pushed)
+    spare = np.nan_to_num(shares - needed / analysis.nominal_margins, nan=-np.inf).min(axis=2)
+    best = spare[spare.min(axis=(1, 2)).argmax()]
+    if best.min() >= 0:
+        return None
+    case, constraint = np.unravel_index(best.argmin(), best.shape)
+    return (
+        f"A measured signal can use up the margin of {model.constraints[constraint].name!r} that the tightening "
+        f"leaves, even from rest and under the best reference (case: {describe_case(model, drifting, int(case))}). "
+        "So the reference will hardly move, and that limit may break. Lower the rate or the range in its Measured, or "
+        "widen the limit."
     )

@@ -96,7 +96,7 @@ class Explanation:
         return f"{summary}\n\n{table(rows)}"
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the predicted outputs against their limits and the tightening, for the applied and refused references.
+        """Draw the predicted outputs against their limits and the tightening, with and without the governor.
 
         Args:
             path: Where to save the figure. Without one, a notebook or `pyplot.show()` shows it.
@@ -148,12 +148,16 @@ def explain(engine: Engine, inputs: DecisionInputs, units: Mapping[str, str]) ->
 
     constraint = None if cause.constraint == NO_CONSTRAINT else model.constraints[cause.constraint]
     is_pushed = certificate.cases.is_pushed
+    of_applied, of_command = certificate.predict(
+        now, np.vstack([applied, inputs.desired]), certificate.request.horizon
+    ).margins
     curves = Curves(
         constraints=model.constraints,
         units=dict(units),
         dt=model.dt,
-        applied=certificate.predict(now, applied[None], certificate.request.horizon).margins[0],
+        applied=of_applied,
         tightening=certificate.tightening.of(described[None], is_pushed)[0, 0],
+        command=None if went_through else of_command[0],
         refused=None if went_through else cause.path,
         marked=None if constraint is None else Mark(cause.constraint, cause.step, cause.margin),
     )

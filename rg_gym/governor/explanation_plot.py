@@ -31,6 +31,7 @@ class Curves(NamedTuple):
     dt: float
     applied: Array  # in each case
     tightening: Array  # of the cases with no push
+    command: Array | None  # in the nominal case, if it did not go through
     refused: Array | None  # in the case in which it fails
     marked: Mark | None
 
@@ -50,7 +51,7 @@ def draw(curves: Curves, path: str | os.PathLike[str] | None) -> Figure:
 
 
 def _draw_output(panel: Axes, curves: Curves, sides: list[int]) -> None:
-    from ..display.figures import APPLIED, LIMIT, UNGOVERNED
+    from ..display.figures import APPLIED, DEMAND, LIMIT, UNGOVERNED
 
     def output(side: int, margins: Array | float) -> Array | float:
         return curves.constraints[side].bound + curves.constraints[side].sign * margins
@@ -74,3 +75,6 @@ def _draw_output(panel: Axes, curves: Curves, sides: list[int]) -> None:
         time = times[-1] if mark.step is None else mark.step * curves.dt
         where = "steady state" if mark.step is None else "tightest"
         panel.plot(time, output(side, mark.margin), "o", color="black", fillstyle="none", label=where)
+    if curves.command is not None:
+        panel.set_ylim(panel.get_ylim())  # it may go far beyond the limit, and must not flatten the rest
+        panel.plot(times, output(side, curves.command[:, side]), ":", color=DEMAND, label="command")

@@ -138,3 +138,13 @@ def test_a_function_of_too_many_operations_is_refused(monkeypatch):
 def test_a_reference_that_nothing_reads_is_named():
     with pytest.warns(UserWarning, match="never reads the reference 'spare', so"):
         pendulum(nominal_reference=[0, 0], reference_range=(-0.9, 0.9), references=["torque", "spare"])
+
+
+def test_a_function_that_never_ran_on_numbers_is_warned_of():
+    def step(x, v):
+        if x.dtype != object:
+            raise KeyError("only on symbols")
+        return [0.5 * x[0] + 0.5 * v[0]]
+
+    with pytest.warns(UserWarning, match="(?s)`step` could not be compared .*only on symbols"):
+        lag(step=step)

@@ -49,7 +49,7 @@ def test_a_random_policy_breaks_limits_only_without_the_governor(env_id):
 def test_each_result_keeps_one_type(env_id):
     env = GovernAction(gym.make(env_id))
     types = {key: type(value) for key, value in env.reset(seed=0)[1].items()}
-    assert {float, np.float64, int, bool, np.ndarray} >= set(types.values())
+    assert {float, np.float64, int, bool, str, np.ndarray} >= set(types.values())
     for action in held_actions(env.action_space, 500):
         _, reward, terminated, truncated, info = env.step(action)
         assert (type(reward), type(terminated), type(truncated)) == (float, bool, bool)

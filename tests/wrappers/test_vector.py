@@ -4,9 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
-from support import FUEL_CELL, plain, random_actions, trace
+from support import FUEL_CELL, lag, plain, random_actions, trace
 
-from rg_gym import profiles
+from rg_gym import Uniform, profiles
+from rg_gym.envs import PlantEnv, PlantVectorEnv
 from rg_gym.wrappers import GovernAction, HoldAction, vector
 
 SHORT = {
@@ -114,3 +115,21 @@ def test_a_hold_that_is_cut_short_says_so():
 def test_a_vector_hold_inside_the_governor_is_refused():
     with pytest.raises(ValueError, match="HoldAction is inside"):
         vector.GovernAction(vector.HoldAction(gym.make_vec(FUEL_CELL, 2), 3))
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+@pytest.mark.parametrize("kind", ["native", SyncVectorEnv])
+def test_each_governor_has_its_own_start_and_leaves_the_envs_alone(kind, mode):
+    """The worst noise takes 0.1 / (1 - 0.5) of the margin, and epsilon 0.05."""
+
+    def make():
+        return PlantEnv(lag(disturbance=Uniform(0.1)), profile=profiles.steps([2.0], 2.0), normalize=False)
+
+    envs = PlantVectorEnv(make(), 2, autoreset_mode=mode) if kind == "native" else kind([make] * 2, autoreset_mode=mode)
+    careful = vector.GovernAction(envs, reserve="worst")
+    bold = vector.GovernAction(envs, reserve=0)
+    assert careful.reset(seed=0)[1]["reference"] == pytest.approx(0.8, abs=0.005)
+    for _ in range(7):
+        assert careful.step(np.full((2, 1), 2.0))[-1]["reference"] == pytest.approx(0.8, abs=0.005)
+    assert envs.reset(seed=0)[1]["reference"] == pytest.approx(0.95)
+    assert bold.reset(seed=0)[1]["reference"] == pytest.approx(0.95)
