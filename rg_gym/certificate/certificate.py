@@ -121,10 +121,10 @@ class Certificate:
     def guards_fallback(self) -> bool:
         """Whether recovery first tries what is no worse than the fallback wherever that keeps the limits.
 
-        After a step under the true parameters, the fallback may fail at another corner, and still be safe. Mending that
-        corner at the cost of the true one would break a limit.
+        The fallback may fail in a case that is not the true one, such as another corner of the parameters, or at a
+        late step that later decisions can still mend. Curing that must not cost a limit that it keeps.
         """
-        return self.request.has_reserve and bool(self.plan.model.parameters)
+        return self.request.has_reserve
 
     @property
     def certifies_fallback(self) -> bool:

@@ -17,7 +17,7 @@ from .base import Analysis, Request
 from .cases import Cases, corner_signs, varying
 from .noise import WORST, disturbance_bound
 from .reserve import reserve_from
-from .responses import linearised_at
+from .responses import Linearised, at_operating_points, with_slopes_at_limits
 from .tightening import Basis, Scope, Term
 from .worst_cases import least_shares, most_harmful, shares_along, worst_along
 
@@ -36,6 +36,7 @@ _EXCESS_OVER_WORST = 1.05  # they take no more than that reserve
 _NOTABLE = 0.001  # of a nominal margin, which every move keeps clear anyway
 _NEAR = 0.3  # of a nominal margin. Farther from its limit, a curved margin may have any slope.
 _OVERRUN = -0.5  # of a nominal margin. A probe that overruns a limit by less stands for one that just keeps it.
+_ROUNDING = 1e-9  # of a nominal margin
 _FAR_OVERRUN = -1.0  # beyond that, it does not matter which corner is worse
 BEARABLE = 2 / 3  # of a nominal margin: if the pushes take more at rest, they leave hardly any room to move
 
@@ -47,14 +48,22 @@ def beyond_pushes(analysis: Analysis, pushed: Cases, request: Request) -> Term:
     case takes only its own loss. The pushed cases keep the difference, so for a linear plant the two add up exactly.
     """
     model = analysis.model
-    table = np.zeros((request.horizon + 1, len(model.constraints)))
-    distinct = {each.key: each for each in linearised_at(analysis, analysis.operating_points) if each}
-    for linearised in distinct.values():
+    gains = np.append(0.0, pushed.gains[:-1]).reshape(-1, 1, 1, 1)  # a push shows at the next step
+
+    def uncovered(linearised: Linearised) -> Array:
         responses = linearised.responses(model, request.horizon)
-        whole = reserve_from(model, responses, request)[:2].sum(axis=0)
-        by_push = convolved(responses.to_state @ pushed.push.T, np.append(0.0, pushed.gains[:-1]).reshape(-1, 1, 1, 1))
+        noise, state_error, *_ = reserve_from(model, responses, request)
+        by_push = convolved(responses.to_state @ pushed.push.T, gains)
         by_error = responses.to_state @ pushed.offset.T + (responses.to_estimate @ pushed.state_error.T).cumsum(axis=0)
-        table = np.fmax(table, whole + (by_push + by_error).min(axis=(1, 3)))
+        return noise + state_error + (by_push + by_error).min(axis=(1, 3))
+
+    table = np.zeros((request.horizon + 1, len(model.constraints)))
+    for linearised in at_operating_points(analysis):
+        table = np.fmax(table, uncovered(linearised))
+    for constraint, at_limit in with_slopes_at_limits(analysis).items():
+        for linearised in at_limit:
+            table[:, constraint] = np.fmax(table[:, constraint], uncovered(linearised)[:, 0])
+    table[table < _ROUNDING * analysis.nominal_margins] = 0.0
     return Term("noise that turns", table, Basis.MEASURED, Scope.PUSHED)
 
 

@@ -11,7 +11,7 @@ import dataclasses
 
 import numpy as np
 
-from ..analysis.linearise import before, harm, is_affine, is_linear, slopes_at
+from ..analysis.linearise import before, harm, is_linear
 from ..analysis.steady.admissible import Grid
 from ..analysis.steady.corners import box_corners
 from ..analysis.tails import bound_tails, steps_to_fade
@@ -22,7 +22,7 @@ from ..tracing.program import linearise
 from .base import Analysis, Request, once_for_each
 from .cases import varying
 from .noise import largest_bound
-from .responses import Linearised, Responses, is_usable, linearised_at
+from .responses import Responses, linearised_at, with_slopes_at_limits
 from .tightening import Basis, Scope, Term, Tightening
 
 _NAMES = ("noise", "state error", "parameters", "drift")  # here the terms are stacked in this order
@@ -56,8 +56,7 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Tightening:
     tables = _at_nodes(analysis, points, request)
     valid = np.asarray(np.isfinite(tables).all(axis=(1, 2, 3)))
     tables = tables[grid.stand_ins(valid)] if valid.any() else np.zeros_like(tables)
-    if not is_affine(model.margins):
-        _raise_where_flat(analysis, tables, request)
+    _raise_where_flat(analysis, tables, request)
 
     basis = Basis.PROVEN if is_linear(analysis.plan.closed_loop) else Basis.MEASURED
     noise, state_error, parameters, drift = tables.swapaxes(0, 1)
@@ -236,22 +235,11 @@ def _nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Arr
 def _raise_where_flat(analysis: Analysis, tables: Array, request: Request) -> None:
     """A margin such as `1 - speed**2` is flat at rest, where the noise seems not to touch it.
 
-    There `tables` get the reserve that follows from the motion at rest, with the margin's slope at its limit.
+    There `tables` get the reserve that follows from the margin's slope at its limit.
     """
     model = analysis.model
-    at_rest = list(filter(None, linearised_at(analysis, analysis.operating_points)))
-    at_limits = slopes_at(
-        analysis.plan.closed_loop, analysis.survey.closest, analysis.plan.steered(model.margins_within)
-    )
-    for constraint, at_limit in enumerate(at_limits):
-        rows = np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0)
-        motions = at_rest or [Linearised(at_limit, at_limit, len(model.constraints))] * is_usable(
-            model, at_limit._replace(margins=rows)
-        )
-        if not motions:
-            continue
-        mixed = [each.with_margins(rows).of_constraint(constraint) for each in motions]
-        responses = Responses.joined([each.responses(model, request.horizon) for each in mixed])
+    for constraint, linearised in with_slopes_at_limits(analysis).items():
+        responses = Responses.joined([each.responses(model, request.horizon) for each in linearised])
         reserve = reserve_from(model, responses, request)[..., 0]
         is_flat = tables[..., constraint].sum(axis=1).max(axis=1) < _FLAT * reserve.sum(axis=0).max()
         tables[is_flat, :, :, constraint] = reserve

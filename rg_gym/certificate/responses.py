@@ -10,6 +10,7 @@ import numpy as np
 from ..analysis.linearise import Slopes, slopes_at, state_responses, step_responses
 from ..analysis.lqr import GROWING
 from ..checks import Array
+from ..model.dips import curved_constraints
 from ..model.model import Model
 from ..tracing.program import Program
 from .base import Analysis, once_for_each
@@ -106,6 +107,30 @@ def linearised_at(analysis: Analysis, points: Array) -> list[Linearised | None]:
         else None
         for point, steered, unsteered in zip(points, closed, held, strict=True)
     ]
+
+
+@once_for_each
+def at_operating_points(analysis: Analysis) -> list[Linearised]:
+    """The different linearisations at rest."""
+    return list({each.key: each for each in linearised_at(analysis, analysis.operating_points) if each}.values())
+
+
+@once_for_each
+def with_slopes_at_limits(analysis: Analysis) -> dict[int, list[Linearised]]:
+    """For each curved constraint alone: the motion at rest, with the slope of its margin where probes came nearest."""
+    model = analysis.model
+    found = {}
+    for constraint in curved_constraints(analysis.plan.closed_loop.margins, model.n_states):
+        (at_limit,) = slopes_at(
+            analysis.plan.closed_loop, analysis.survey.closest[[constraint]], _steered_margins(analysis)
+        )
+        at_limit = at_limit._replace(margins=np.nan_to_num(at_limit.margins, posinf=0.0, neginf=0.0))
+        motions = at_operating_points(analysis)
+        if not motions and is_usable(model, at_limit):  # an infinite slope at rest
+            motions = [Linearised(at_limit, at_limit, len(model.constraints))]
+        if motions:
+            found[constraint] = [each.with_margins(at_limit.margins).of_constraint(constraint) for each in motions]
+    return found
 
 
 @once_for_each
