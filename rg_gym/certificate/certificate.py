@@ -31,9 +31,6 @@ from .worst_cases import unpushed_cases
 HOLD_SLACK = 1e-7
 _CLEARANCE = 0.001  # of a nominal margin: what keeps a move clear of the kernels' rounding
 _NEAR_LIMIT = 0.1  # the share of the admissible references that count as nearest to each limit
-# A saturated loop keeps the error of a step in which its force turns round. That depends on when in the step it does,
-# so the largest can be several times what the probes found.
-_WHEN_SATURATED = 4
 
 
 class Situation(NamedTuple):
@@ -154,7 +151,7 @@ def make_certificate(
     rounding = Term("rounding", np.maximum(_CLEARANCE * analysis.nominal_margins, 2 * guards), Basis.MEASURED)
     steady_margin = Term("epsilon", epsilon * analysis.nominal_margins, Basis.TUNED)
     cases = _cases(analysis, request)
-    tightening = _for_a_move(analysis, request, cases, rounding)
+    tightening = _for_a_move(analysis, request, rounding)
     if not analysis.plan.holds:  # no steady state was checked, so the last step stands for it
         at_the_end = np.zeros(tightening.shape[1:])
         at_the_end[-1] = steady_margin.table
@@ -192,12 +189,12 @@ def _cases(analysis: Analysis, request: Request) -> Cases:
     return cases if pushed is None else cases.joined(pushed)
 
 
-def _for_a_move(analysis: Analysis, request: Request, cases: Cases, rounding: Term) -> Tightening:
+def _for_a_move(analysis: Analysis, request: Request, rounding: Term) -> Tightening:
     if not request.has_reserve:
         return Tightening.empty(analysis.model, request.horizon + 1)
     return tabulate_reserve(analysis, request).plus(
         *_own_terms(analysis, request),
-        _for_integration(analysis, cases),
+        _for_integration(analysis, request.horizon),
         rounding,
     )
 
@@ -211,12 +208,10 @@ def _own_terms(analysis: Analysis, request: Request) -> list[Term]:
     return [*analysis.own_terms(request.horizon), *of_pushes]
 
 
-def _for_integration(analysis: Analysis, cases: Cases) -> Term:
+def _for_integration(analysis: Analysis, horizon: int) -> Term:
     """The true plant follows its equations and not their integration: once in this prediction, once in those after."""
     errors = np.minimum(analysis.step_errors, TOO_COARSE)  # of more, the user has been warned
-    if cases.n_pushed and not analysis.plan.has_feedback:
-        errors = _WHEN_SATURATED * errors
-    table = np.zeros((len(cases.gains), len(errors)))
+    table = np.zeros((horizon + 1, len(errors)))
     table[1:] = 2 * errors * analysis.nominal_margins
     return Term("integration", table, Basis.MEASURED)
 
