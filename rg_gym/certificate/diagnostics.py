@@ -120,14 +120,12 @@ def _no_room_to_move(analysis: Analysis, certificate: Certificate) -> str | None
 def _subject_and_cure(model: Model, term: Term) -> tuple[str, str]:
     """What a term stands for, and what the user can do about it."""
     signals = ", ".join(repr(signal.name) for signal in model.measured if signal.rate)
-    parameters = ", ".join(repr(parameter.name) for parameter in model.parameters)
     for_noise = "Lower reserve, widen the limit, or make the controller reject the disturbance better."
     if model.disturbance.is_correlated:
         for_noise = f"The recorded log is correlated in time, so its effect on the plant builds up. {for_noise}"
     known = {
         "noise": ("the noise", for_noise),
         "state error": ("the state error", "Estimate the state better and lower state_error, or widen the limit."),
-        "parameters": (f"the error of the uncertain {parameters}", "Narrow its range, or widen the limit."),
         "drift": (f"the drift of the measured {signals}", "Lower its rate or its range, or widen the limit."),
         "discrete actions": ("switching between the actions", "Give actions that lie closer together."),
         "integration": ("the error of the integration", "Raise substeps."),

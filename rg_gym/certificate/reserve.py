@@ -25,7 +25,7 @@ from .noise import largest_bound
 from .responses import Responses, linearised_at, with_slopes_at_limits
 from .tightening import Basis, Scope, Term, Tightening
 
-_NAMES = ("noise", "state error", "parameters", "drift")  # here the terms are stacked in this order
+_NAMES = ("noise", "state error", "drift")  # here the terms are stacked in this order
 
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
 _MOST_ENTRIES = 2**21  # of a term's table
@@ -59,11 +59,10 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Tightening:
     _raise_where_flat(analysis, tables, request)
 
     basis = Basis.PROVEN if is_linear(analysis.plan.closed_loop) else Basis.MEASURED
-    noise, state_error, parameters, drift = tables.swapaxes(0, 1)
+    noise, state_error, drift = tables.swapaxes(0, 1)
     return dataclasses.replace(nothing, grid=grid).plus(
         Term("noise", noise, basis, Scope.UNPUSHED),
         Term("state error", state_error, basis, Scope.UNPUSHED),
-        Term("parameters", parameters, Basis.MEASURED),
         Term("drift", drift, Basis.MEASURED),
     )
 
@@ -73,7 +72,6 @@ def reserve_from(model: Model, responses: Responses, request: Request) -> Array:
     noise = largest_bound(model.disturbance, responses.to_state, request.deviations, request.vertex_steps)
     others = [
         for_state_error(model, responses, request),
-        _for_parameters(model, responses.to_parameters),
         _for_drift(model, responses.to_signals),
     ]
     # A log with a mean may widen a margin, which no move may count on.
@@ -96,17 +94,6 @@ def for_state_error(model: Model, responses: Responses, request: Request) -> Arr
         later = np.maximum.accumulate(later, axis=0)
     fed_back = np.nan_to_num(harm(responses.to_estimate, error), posinf=0.0).cumsum(axis=0)
     return harm(responses.to_state, error) + later + fed_back
-
-
-def _for_parameters(model: Model, responses: Array) -> Array:
-    """Margin for a change of corner: the overshoot of the response to a parameter, times the width of its range.
-
-    A move is predicted at each corner. But a later fallback is predicted from where another corner has led.
-    """
-    overshoot = np.maximum.accumulate(responses, axis=0) - responses.clip(min=0)
-    undershoot = responses.clip(max=0) - np.minimum.accumulate(responses, axis=0)
-    errors = model.parameter_errors
-    return np.maximum(overshoot, undershoot).clip(0) @ (errors.high - errors.low)
 
 
 def _for_drift(model: Model, responses: Array) -> Array:

@@ -25,13 +25,11 @@ class Responses(NamedTuple):
 
     Attributes:
         to_state: `C A^j`: what a change of state does to each margin `j` steps later.
-        to_parameters: What a lasting change of each uncertain parameter does.
-        to_signals: The same for each measured signal.
+        to_signals: What a lasting change of each measured signal does.
         to_estimate: What an error in the state that a backup controller sees does, if it lasts for one step.
     """
 
     to_state: Array
-    to_parameters: Array
     to_signals: Array
     to_estimate: Array
 
@@ -74,7 +72,6 @@ class Linearised(NamedTuple):
         )
         found = (
             to_state,
-            step_responses(self.closed, to_state, columns.parameters),
             step_responses(self.closed, to_state, columns.measured),
             np.concatenate([at_once[None], to_state[:-1] @ by_step]),
         )
