@@ -125,6 +125,7 @@ def _subject_and_cure(model: Model, term: Term) -> tuple[str, str]:
         for_noise = f"The recorded log is correlated in time, so its effect on the plant builds up. {for_noise}"
     known = {
         "noise": ("the noise", for_noise),
+        "curved margin": ("the noise, which this limit feels more than the plant at rest does,", for_noise),
         "state error": ("the state error", "Estimate the state better and lower state_error, or widen the limit."),
         "drift": (f"the drift of the measured {signals}", "Lower its rate or its range, or widen the limit."),
         "discrete actions": ("switching between the actions", "Give actions that lie closer together."),

@@ -16,7 +16,6 @@ from ..analysis.steady.admissible import Grid
 from ..analysis.steady.corners import box_corners
 from ..analysis.tails import bound_tails, steps_to_fade
 from ..checks import Array
-from ..model.dips import curved_constraints
 from ..model.model import Model
 from ..tracing.program import linearise
 from .base import Analysis, Request, once_for_each
@@ -26,6 +25,7 @@ from .responses import Responses, linearised_at, with_slopes_at_limits
 from .tightening import Basis, Scope, Term, Tightening
 
 _NAMES = ("noise", "state error", "drift")  # here the terms are stacked in this order
+_BY_NOISE = 2  # the first two
 
 _NODES = {1: 33, 2: 13, 3: 5, 4: 3}  # along each axis, by the number of references
 _MOST_ENTRIES = 2**21  # of a term's table
@@ -53,16 +53,17 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Tightening:
     states = analysis.steady.solve(points.reshape(-1, model.layout.size))
     points = analysis.released(model.with_states(points, states.reshape(*points.shape[:2], -1)))
 
-    tables = _at_nodes(analysis, points, request)
+    tables = _over_corners(analysis, points, request)
     valid = np.asarray(np.isfinite(tables).all(axis=(1, 2, 3)))
-    tables = tables[grid.stand_ins(valid)] if valid.any() else np.zeros_like(tables)
-    _raise_where_flat(analysis, tables, request)
+    stand_ins = grid.stand_ins(valid) if valid.any() else np.arange(len(valid))
+    noise, state_error, drift = np.nan_to_num(tables[stand_ins]).swapaxes(0, 1)
+    curved = _for_curvature(analysis, points[stand_ins], noise + state_error, request)
 
     basis = Basis.PROVEN if is_linear(analysis.plan.closed_loop) else Basis.MEASURED
-    noise, state_error, drift = tables.swapaxes(0, 1)
     return dataclasses.replace(nothing, grid=grid).plus(
         Term("noise", noise, basis, Scope.UNPUSHED),
         Term("state error", state_error, basis, Scope.UNPUSHED),
+        Term("curved margin", curved, Basis.TUNED, Scope.UNPUSHED),
         Term("drift", drift, Basis.MEASURED),
     )
 
@@ -72,7 +73,7 @@ def reserve_from(model: Model, responses: Responses, request: Request) -> Array:
     noise = largest_bound(model.disturbance, responses.to_state, request.deviations, request.vertex_steps)
     others = [
         for_state_error(model, responses, request),
-        _for_drift(model, responses.to_signals),
+        turning_loss(model, responses.to_signals).sum(axis=-1),
     ]
     # A log with a mean may widen a margin, which no move may count on.
     return np.array([noise, *(table.max(axis=1) for table in others)]).clip(0)
@@ -96,17 +97,15 @@ def for_state_error(model: Model, responses: Responses, request: Request) -> Arr
     return harm(responses.to_state, error) + later + fed_back
 
 
-def _for_drift(model: Model, responses: Array) -> Array:
+def turning_loss(model: Model, responses: Array) -> Array:
     """Margin for a signal that turns, and so excites a swing. The cases only have it drift one way.
 
     With `s` the step response, its range bounds the harm by `(Σ |Δs| - |s|) range / 2`, and its rate by
     `Σ |s - s(∞)| rate dt`. The smaller counts.
+
+    Returns:
+        In the shape of `responses`, whose first axis is the step and whose last is the signal.
     """
-    return turning_loss(model, responses).sum(axis=-1)
-
-
-def turning_loss(model: Model, responses: Array) -> Array:
-    """`_for_drift` for each signal, along the last axis."""
     travelled = np.cumsum(np.abs(np.diff(responses, axis=0, prepend=0.0)), axis=0)
     low, high = model.measured_range
     by_range = (travelled - np.abs(responses)) * (high - low) / 2
@@ -157,29 +156,34 @@ def _grid(analysis: Analysis, horizon: int, n_corners: int) -> Grid | None:
     return Grid(low, high, count) if count > 1 else None
 
 
-def _at_nodes(analysis: Analysis, points: Array, request: Request) -> Array:
-    """The reserve at the steady states, and more where the plant is more sensitive at a curved limit than at rest.
+def _for_curvature(analysis: Analysis, points: Array, at_rest: Array, request: Request) -> Array:
+    """Margin for a limit at which the noise and the state error take more than they do at rest.
+
+    The noise that matters builds up on the way there, so half of the difference counts. A margin such as
+    `1 - speed**2` is even flat at rest, and then its slope at the limit counts in full.
 
     Args:
         analysis: Of the plant.
-        points: For each node and corner.
+        points: The steady states, for each node and corner.
+        at_rest: What those two take there: `(nodes, steps, constraints)`.
         request: The settings.
 
     Returns:
-        Shape `(nodes, terms, steps, constraints)`. NaN for a node whose linearisations say nothing.
+        What to add to `at_rest`.
     """
     model = analysis.model
-    tables = _over_corners(analysis, points, request)
-    for constraint in curved_constraints(model.margins, model.n_states):
+    needed = at_rest.copy()
+    for constraint, linearised in with_slopes_at_limits(analysis).items():
+        resting = at_rest[..., constraint]
         on_limit = _nearest_on_limit(analysis, points.reshape(-1, model.layout.size), constraint).reshape(points.shape)
-        at_rest = tables[..., constraint]
-        at_limit = _over_corners(analysis, on_limit, request, constraint)[..., 0]
-        resting = at_rest.sum(axis=1, keepdims=True)
-        limited = at_limit.sum(axis=1, keepdims=True)
-        at_limit *= np.minimum(_STEEPEST * resting / limited, 1.0)
-        # The noise that matters builds up on the way between the two.
-        tables[..., constraint] = np.where(limited > resting, (at_rest + at_limit) / 2, at_rest)
-    return tables
+        at_limit = _over_corners(analysis, on_limit, request, constraint)[:, :_BY_NOISE, :, 0].sum(axis=1)
+        halfway = np.fmax(resting, (resting + np.minimum(at_limit, _STEEPEST * resting)) / 2)
+
+        responses = Responses.joined([each.responses(model, request.horizon) for each in linearised])
+        by_slope = reserve_from(model, responses, request)[:_BY_NOISE, :, 0].sum(axis=0)
+        is_flat = halfway.max(axis=1, keepdims=True) < _FLAT * by_slope.max()
+        needed[..., constraint] = np.where(is_flat, np.maximum(by_slope, resting), halfway)
+    return needed - at_rest
 
 
 def _over_corners(analysis: Analysis, points: Array, request: Request, constraint: int | None = None) -> Array:
@@ -217,16 +221,3 @@ def _nearest_on_limit(analysis: Analysis, points: Array, constraint: int) -> Arr
         moved[:, columns] -= share * margins[:, constraint, None] * way
     is_reached = np.abs(model.margins(moved)[:, constraint]) < _REACHED * analysis.nominal_margins[constraint]
     return np.where(is_reached[:, None], moved, np.nan)
-
-
-def _raise_where_flat(analysis: Analysis, tables: Array, request: Request) -> None:
-    """A margin such as `1 - speed**2` is flat at rest, where the noise seems not to touch it.
-
-    There `tables` get the reserve that follows from the margin's slope at its limit.
-    """
-    model = analysis.model
-    for constraint, linearised in with_slopes_at_limits(analysis).items():
-        responses = Responses.joined([each.responses(model, request.horizon) for each in linearised])
-        reserve = reserve_from(model, responses, request)[..., 0]
-        is_flat = tables[..., constraint].sum(axis=1).max(axis=1) < _FLAT * reserve.sum(axis=0).max()
-        tables[is_flat, :, :, constraint] = reserve
