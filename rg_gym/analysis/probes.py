@@ -15,6 +15,7 @@ from ..model.model import Model, within_limits
 from .rest import is_at_rest
 from .simulator import simulate, simulator_of
 from .steady.admissible import SteadySet
+from .steady.corners import box_corners
 
 LONGEST_CROSSING = 4096  # steps, for a plant that integrates to reach a limit
 _LONGEST_SURVEY = 1024  # steps
@@ -80,6 +81,12 @@ def at_parameter_corners(admissible: SteadySet, probes: Array) -> Array:
     varied = probes.copy()
     varied[:, model.layout.columns.parameters] = corners[np.arange(len(probes)) % len(corners)]
     return np.vstack([probes, varied])
+
+
+def signal_corners(model: Model, most: int) -> Array:
+    """Rows of the measured signals at the ends of their ranges. There are none for a plant with no signal."""
+    is_high = box_corners(len(model.measured), most)[: most if model.measured else 0]
+    return np.where(is_high, model.measured_range.high, model.measured_range.low)
 
 
 def on_the_way(model: Model, probes: Array) -> Array:

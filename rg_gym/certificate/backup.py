@@ -12,11 +12,12 @@ from .. import checks
 from ..analysis.peaks import missed_peaks
 from ..analysis.probes import at_parameter_corners, beside_limits, distances_to_limits, on_the_way, probe_steps
 from ..analysis.progress import Progress
+from ..analysis.simulator import simulator_of
 from ..analysis.steady.admissible import SteadySet
 from ..analysis.steady.equilibrium import Nominal, NominalRest, checked_margins, settling_steps
 from ..analysis.steady.stability import MARGINAL, poles
 from ..checks import Array
-from ..model.model import Model
+from ..model.model import Model, within_limits
 from ..model.plans import Plan
 from ..tracing.program import Program, linearise
 from .backup_checks import backup_plan, chatter, creeps, returning_box
@@ -135,3 +136,15 @@ class BackupAnalysis(ReturningAnalysis):
                 "backup counter each measured load, which it finds in p, and pull toward a position as well as brake. "
                 "If it does, the actions are too weak for some of those values."
             )
+        elif where := self._first_failing_signals(self._rests_within_limits):
+            yield (
+                f"With the measured {where}, the backup brings the plant to rest outside its limits, so nothing can be "
+                "certified there. Make the backup follow that signal, which it finds in p, or narrow its range."
+            )
+
+    def _rests_within_limits(self, measured: Array) -> bool:
+        """Under these signals, at each corner of the parameters."""
+        points = self.model.points(parameters=self.admissible.parameters, measured=measured)
+        simulator = simulator_of(self.loop)
+        rests = simulator.step(points, FOLLOWED_HORIZONS * self.horizon)
+        return bool(within_limits(rests, simulator.margins(self.model.with_states(points, rests))).all())

@@ -16,9 +16,10 @@ import numpy as np
 
 from ..analysis.accuracy import PROBES, response_errors, step_errors
 from ..analysis.linearise import Slopes, is_linear, reaction_steps, slopes_at
-from ..analysis.probes import Survey, on_the_way, probe_steps, state_scale, steady_points, survey
+from ..analysis.probes import Survey, on_the_way, probe_steps, signal_corners, state_scale, steady_points, survey
 from ..analysis.progress import Progress
 from ..analysis.steady.admissible import Grid, SteadySet
+from ..analysis.steady.corners import MAX_CORNERS
 from ..analysis.steady.equilibrium import SteadyStates, settling_steps
 from ..analysis.steady.stability import poles
 from ..analysis.tails import tail_steps
@@ -315,3 +316,12 @@ class Analysis(ABC):
     @abstractmethod
     def doubts(self, steady: SteadySet) -> Iterator[str]:
         """A warning for each reason why the plan may not be safe for ever, with these admissible references."""
+
+    def _first_failing_signals(self, passes: Callable[[Array], bool]) -> str | None:
+        """The first corner of the measured signals' ranges that fails a check, in words."""
+        model = self.model
+        for values in signal_corners(model, MAX_CORNERS):
+            if not passes(values):
+                pairs = zip(model.measured, values, strict=True)
+                return " and ".join(f"{signal.name!r} at {value:g}" for signal, value in pairs)
+        return None

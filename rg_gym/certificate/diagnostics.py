@@ -19,6 +19,7 @@ from .tightening import Term
 from .worst_cases import shares_along
 
 _NOTABLE_PEAK = 0.015  # of a nominal margin
+_MOST_OF_A_MARGIN = 0.8
 _RESTS = 64  # steady states at which the cases are tried
 
 
@@ -30,6 +31,7 @@ def warn_about(analysis: Analysis, certificate: Certificate) -> None:
         _unproven_worst,
         _no_room_to_move,
         _overpowered_loop,
+        _log_builds_up,
         _signal_outruns_plan,
     )
     messages = [diagnose(analysis, certificate) for diagnose in diagnoses]
@@ -142,17 +144,41 @@ def _overpowered_loop(analysis: Analysis, certificate: Certificate) -> str | Non
     cases = certificate.cases
     if not cases.n_pushed or _no_room_to_move(analysis, certificate):
         return None
-    taken = taken_at_rest(analysis, cases.chosen(cases.is_pushed))
+    pushed = cases.chosen(cases.is_pushed)
+    taken = taken_at_rest(analysis, pushed)
     if taken.max() <= BEARABLE:
         return None
-    name = analysis.model.constraints[int(taken.argmax())].name
-    correlated = ", and whose log is correlated in time" if analysis.model.disturbance.is_correlated else ""
+    constraint = int(taken.argmax())
+    name = analysis.model.constraints[constraint].name
     share = f"{taken.max():.0%}" if taken.max() < 1 else "all"
+    by_error = taken_at_rest(analysis, pushed._replace(push=np.zeros_like(pushed.push)))[constraint]
+    if by_error >= taken.max() / 2:
+        return (
+            f"The state error can overpower this plant's controller. Even at the nominal point, an error that stays at "
+            f"its bound takes {min(by_error, 1):.0%} of the margin of {name!r}, so the reference will hardly move. "
+            "Estimate the state better and lower state_error, or widen the limit."
+        )
+    correlated = ", and whose log is correlated in time" if analysis.model.disturbance.is_correlated else ""
     return (
         f"The noise can overpower this plant's controller. Even at the nominal point, noise that pushes one way as far "
         f"as {certificate.request.setting} allows for takes {share} of the margin of {name!r}. So the reference "
         "will hardly move, and the noise alone may break that limit. Check the size of the disturbance, which is "
         f"added at each step{correlated}, or give the controller more authority."
+    )
+
+
+def _log_builds_up(analysis: Analysis, certificate: Certificate) -> str | None:
+    """Whether a log leaves little room for its order alone, which its size gives no hint of."""
+    noise = [term for term in certificate.tightening.terms if term.name == "noise"]
+    if not (noise and analysis.model.disturbance.is_correlated) or _no_room_to_move(analysis, certificate):
+        return None
+    shares = noise[0].table.max(axis=1).min(axis=0) / analysis.nominal_margins
+    if shares.max() <= _MOST_OF_A_MARGIN:
+        return None
+    return (
+        f"The recorded log is correlated in time, so its effect on the plant builds up: the term 'noise' is "
+        f"{shares.max():.0%} of the nominal margin of {analysis.model.constraints[shares.argmax()].name!r}, and the "
+        "reference will hardly move. Lower reserve, widen the limit, or damp the plant at the log's frequencies."
     )
 
 

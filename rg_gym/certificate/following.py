@@ -10,6 +10,9 @@ from ..model.model import Model
 from .base import Analysis
 from .reserve import turning_loss
 
+# That term is paid wherever the signal is, while a drift takes nothing once the signal is at the harmful end.
+_TURNING_WEIGHT = 1.5
+
 
 def drift_gains(analysis: Analysis) -> Array:
     """For each reference and signal, the change that best cancels the signal's effect on the steady margins.
@@ -45,7 +48,7 @@ def _losses(analysis: Analysis, linearised: list[Slopes], gains: Array) -> Array
         responses = step_responses(slopes, to_state, columns.measured)
         responses += step_responses(slopes, to_state, columns.reference) @ gains
         drifting = np.abs(convolved(responses, changes[:, None]))
-        losses.append((drifting + turning_loss(model, responses)).max(axis=0))
+        losses.append((drifting + _TURNING_WEIGHT * turning_loss(model, responses)).max(axis=0))
     return (1 / analysis.nominal_margins) @ np.mean(losses, axis=0)
 
 

@@ -16,7 +16,6 @@ from ..analysis.progress import Progress
 from ..analysis.rest import is_at_rest
 from ..analysis.simulator import simulate, simulator_of
 from ..analysis.steady.admissible import Grid, SteadySet
-from ..analysis.steady.corners import MAX_CORNERS, box_corners
 from ..analysis.steady.equilibrium import Nominal, SteadyStates
 from ..analysis.steady.stability import MARGINAL, exact_factors, poles
 from ..checks import Array
@@ -92,20 +91,11 @@ class HoldAnalysis(Analysis):
 
     def _signal_leaves_no_reference(self, steady: SteadySet) -> Iterator[str]:
         """Whether the measured signals can go where no steady state is admissible."""
-        model = self.model
-        if not model.measured:
-            return
-        for is_high in box_corners(len(model.measured), MAX_CORNERS):
-            values = np.where(is_high, model.measured_range.high, model.measured_range.low)
-            if not steady.has_any(values):
-                pairs = zip(model.measured, values, strict=True)
-                where = " and ".join(f"{signal.name!r} at {value:g}" for signal, value in pairs)
-                yield (
-                    f"With the measured {where}, no reference has a steady state that keeps the limits with room to "
-                    "spare, so a limit can break there. Narrow the range in Measured(low, high), or widen "
-                    "reference_range or the limits."
-                )
-                return
+        if where := self._first_failing_signals(steady.has_any):
+            yield (
+                f"With the measured {where}, no reference has a steady state that keeps the limits with room to spare, "
+                "so a limit can break there. Narrow the range in its Measured, or widen reference_range or the limits."
+            )
 
     def _slow_leak(self) -> Iterator[str]:
         """Whether the plant all but integrates, like a battery with its self-discharge."""

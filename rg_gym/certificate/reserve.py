@@ -12,8 +12,8 @@ import dataclasses
 import numpy as np
 
 from ..analysis.linearise import before, harm, is_linear
+from ..analysis.probes import signal_corners
 from ..analysis.steady.admissible import Grid
-from ..analysis.steady.corners import box_corners
 from ..analysis.tails import bound_tails, steps_to_fade
 from ..checks import Array
 from ..model.model import Model
@@ -135,10 +135,7 @@ def reserve_beyond(analysis: Analysis, request: Request) -> Array:
 def _corners(analysis: Analysis) -> Array:
     """Points at the corners of the parameters, each at the nominal signals and at their corners."""
     model = analysis.model
-    measured = model.nominal.measured[None]
-    if model.measured:
-        is_high = box_corners(len(model.measured), _MEASURED_CORNERS)
-        measured = np.vstack([measured, np.where(is_high, model.measured_range.high, model.measured_range.low)])
+    measured = np.vstack([model.nominal.measured, signal_corners(model, _MEASURED_CORNERS)])
     points = model.points(parameters=analysis.admissible.parameters[:, None], measured=measured)
     return points.reshape(-1, model.layout.size)
 

@@ -1,5 +1,6 @@
 """Whatever is derived from the prediction is derived from all of it: its plan, corners, times and inputs."""
 
+import re
 import warnings
 
 import numpy as np
@@ -96,7 +97,7 @@ def test_a_load_is_followed_although_no_reference_cancels_all_that_it_does():
     assert ReferenceGovernor(plant).decide([0.0, 0.0], 0.0, 0.6, measured={"load": 0.0}) == (0.6, 1.0, True, False)
 
 
-@pytest.mark.parametrize("rate", [0.02, 0.1, 1.0])
+@pytest.mark.parametrize("rate", [0.02, 0.07, 1.0])
 def test_a_limit_at_its_lowest_can_be_approached(rate):
     plant = capped(
         rate, step=None, dynamics=lambda x, v, p: [x[1], v[0] - x[0] - x[1]], nominal_state=[0, 0], dt=0.1, horizon=None
@@ -266,12 +267,12 @@ def test_a_signal_that_leaves_no_reference_is_named():
         ReferenceGovernor(heater(1.1))
 
 
-def in_a_window(reach):
+def in_a_window(reach, rate=0.5):
     return mass(
         dynamics=lambda x, v, p: [x[1], v[0]],
         outputs=lambda x, v, p: {"position": x[0] - p["window"]},
         parameters={"window": 0.0},
-        measured={"window": Measured(-reach, reach, 0.5)},
+        measured={"window": Measured(-reach, reach, rate)},
         disturbance=Uniform([0.0, 1e-6]),
         backup=lambda x, p: [-2 * x[0] - 3 * x[1]],
     )
@@ -279,8 +280,20 @@ def in_a_window(reach):
 
 def test_what_a_drift_takes_is_not_blamed_on_the_noise():
     ReferenceGovernor(in_a_window(0.8))
-    with pytest.warns(GovernorWarning, match="measured signal can use up .*window (rising|falling)") as caught:
+    with pytest.warns(GovernorWarning, match="measured") as caught:
         ReferenceGovernor(in_a_window(1.2))
+    assert re.search("signal can use up .*window (rising|falling)", str(caught[0].message))
+    assert not any("noise" in str(each.message) for each in caught)
+
+
+def test_a_backup_that_rests_outside_a_slowly_moving_limit_is_warned_of():
+    with pytest.warns(GovernorWarning, match="measured 'window' at -1.2, the backup brings the plant to rest outside"):
+        ReferenceGovernor(in_a_window(1.2, rate=0.001))
+
+
+def test_a_state_error_that_overpowers_a_backup_is_not_blamed_on_the_noise():
+    with pytest.warns(GovernorWarning, match="state error") as caught:
+        ReferenceGovernor(mass(state_error=Uniform([0.24, 0.0]), disturbance=Uniform([0.0, 1e-6])))
     assert not any("noise" in str(each.message) for each in caught)
 
 
@@ -293,6 +306,7 @@ SWELL = Recorded(0.55 * np.sin(0.05 * np.arange(1000)))
         ({"state_error": Uniform(0.4)}, "the state error takes .* the term 'state error' is 120%"),
         ({"disturbance": Uniform(0.55)}, "the noise takes .* the term 'noise'"),
         ({"disturbance": SWELL}, "the noise takes .* correlated in time"),
+        ({"disturbance": Recorded(0.45 * np.sin(0.05 * np.arange(1000)))}, "correlated in time.* 'noise' is 90%"),
     ],
 )
 def test_a_warning_names_the_term_that_takes_the_margin(unknown, words):
