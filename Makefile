@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench docs
+.PHONY: demo test test-slow test-all lint bench docs
 
 demo: .venv/has-core
 	$(BIN)/rg-gym run
@@ -13,6 +13,9 @@ bench: .venv/has-core
 
 test: .venv/has-dev
 	$(PYTEST) -m "not slow"
+
+test-slow: .venv/has-dev
+	$(PYTEST) -m slow
 
 test-all: .venv/has-dev
 	$(PYTEST)

@@ -60,6 +60,11 @@ def draw_the_idea() -> None:
     finish(figure, DOCS / "idea.png")
 
 
+def draw_an_explanation() -> None:
+    plant = rg_gym.plants.fuel_cell()
+    rg_gym.ReferenceGovernor(plant, seed=0).explain(plant.nominal_state, 200.0, 300.0).plot(DOCS / "explain.png")
+
+
 def copy_pictures_of(command: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, *command], cwd=folder, check=True)
@@ -69,6 +74,7 @@ def copy_pictures_of(command: list[str]) -> None:
 
 if __name__ == "__main__":
     draw_the_idea()
+    draw_an_explanation()
     copy_pictures_of(["-m", "rg_gym", "run"])
     tutorial = re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as scripts:

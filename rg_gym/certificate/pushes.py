@@ -142,11 +142,12 @@ def taken_at_rest(analysis: Analysis, pushed: Cases) -> Array:
 
 
 def _exceeds_reserve(analysis: Analysis, signs: Array, gains: Array, at_rest: Array) -> bool:
+    """Whether the pushes take more than `at_rest` near a limit, along some of a sample of predictions."""
     model = analysis.model
     gains = gains[:_LONGEST_CASE]
-    cases = affordable(model, _STARTS, 2 * len(signs) * len(gains), "the test of its loop under noise")
-    starts = np.repeat(analysis.prediction_starts(cases), len(signs), axis=0)
-    signs = np.tile(signs, (cases, 1))
+    count = affordable(model, _STARTS, 2 * len(signs) * len(gains), "the test of its loop under noise")
+    starts = np.repeat(analysis.prediction_starts(count), len(signs), axis=0)
+    signs = np.tile(signs, (count, 1))
     predictions = (
         shares_along(analysis, starts, Cases.at(model, each, gains))
         for each in (signs * varying(model, with_noise=False), signs)

@@ -59,9 +59,10 @@ def tabulate_reserve(analysis: Analysis, request: Request) -> Tightening:
     noise, state_error, drift = np.nan_to_num(tables[stand_ins]).swapaxes(0, 1)
     curved = _for_curvature(analysis, points[stand_ins], noise + state_error, request)
 
+    is_replayed = model.disturbance.is_correlated and not request.is_worst
     basis = Basis.PROVEN if is_linear(analysis.plan.closed_loop) else Basis.MEASURED
     return dataclasses.replace(nothing, grid=grid).plus(
-        Term("noise", noise, basis, Scope.UNPUSHED),
+        Term("noise", noise, Basis.MEASURED if is_replayed else basis, Scope.UNPUSHED),
         Term("state error", state_error, basis, Scope.UNPUSHED),
         Term("curved margin", curved, Basis.TUNED, Scope.UNPUSHED),
         Term("drift", drift, Basis.MEASURED),

@@ -10,8 +10,9 @@ import numpy as np
 from .. import checks
 from ..backends.choose import kernel_guards
 from ..backends.interface import Ensemble, InitialCondition
+from ..certificate.assemble import make_certificate
 from ..certificate.base import Analysis, Request
-from ..certificate.certificate import Certificate, Situation, make_certificate
+from ..certificate.certificate import Certificate, Situation
 from ..certificate.noise import WORST
 from ..certificate.worst_cases import scenario_corners
 from ..checks import Array, Plain

@@ -26,7 +26,7 @@ def _log_odds(confidence: float, candidates: int) -> float:
 
 
 def violation_probability(n_scenarios: int, *, candidates: int, confidence: float = 0.99) -> float:
-    """A bound on the chance that an accepted reference, held for the horizon, breaks a limit.
+    """A bound on the chance that an accepted reference, followed by its plan for the horizon, breaks a limit.
 
     Args:
         n_scenarios: The number of sampled scenarios.

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..certificate.certificate import GovernedStart
+from ..certificate.assemble import GovernedStart
 from ..checks import Array, Plain
 from ..definition.plant import Plant, analysis_of, with_actions
 from ..envs.plant_env import ARGUMENTS

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...certificate.certificate import GovernedStart
+from ...certificate.assemble import GovernedStart
 from ...checks import Array, plain_rows
 from ...codegen.llvm import Rowwise
 from ...definition.plant import analysis_of
