@@ -297,7 +297,8 @@ def summarise(runs: Sequence[Rollout]) -> Report:
 
 def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, str] | None = None) -> str:
     """A table with a column for each report. Reports that hold no rollouts need `reference_units`."""
-    columns = [_cells(report, reference_units or {}) for report in reports.values()]
+    acting = dict.fromkeys(name for report in reports.values() for name in report.interventions_by_limit)
+    columns = [_cells(report, reference_units or {}, acting) for report in reports.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     if any(report.unsafe_starts for report in reports.values()):
         rows.insert(1, ["  of them begun unsafe", *(f"{report.unsafe_starts:,}" for report in reports.values())])
@@ -308,7 +309,7 @@ def side_by_side(reports: Mapping[str, Report], reference_units: Mapping[str, st
     return table(rows)
 
 
-def _cells(report: Report, reference_units: Mapping[str, str]) -> dict[str, str]:
+def _cells(report: Report, reference_units: Mapping[str, str], acting: Iterable[str]) -> dict[str, str]:
     governed = report.settings is not None
     if report.rollouts:
         governed = report.rollouts[0].governed
@@ -330,7 +331,7 @@ def _cells(report: Report, reference_units: Mapping[str, str]) -> dict[str, str]
         "intervention rate": f"{report.intervention_rate:.1%}",
         **{
             f"  steps limited by {printable(name)}": f"{report.interventions_by_limit.get(name, 0):,}"
-            for name in report.worst_margins
+            for name in acting
         },
         "infeasible steps": f"{report.infeasible_steps:,}",
         "  of them not recovered": f"{report.uncertified_steps:,}",

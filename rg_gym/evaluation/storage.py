@@ -18,7 +18,6 @@ from numpy.lib import format as npy
 
 from ..checks import Array
 from ..definition.plant import Limit
-from ..model.model import NO_CONSTRAINT
 
 Path = str | os.PathLike[str]
 SettingValues = dict[str, str | float | bool | None]
@@ -122,7 +121,9 @@ class _NewerFormat(Exception):
 
 def write_archive(episode: Episode, path: Path) -> None:
     """As `np.savez_compressed` would, but in blocks, so that no array is copied whole."""
-    description = json.dumps({name: getattr(episode, name) for name in _DESCRIBED})
+    # The governor's plant may have other limits than the env's.
+    acting = [] if episode.limited_by is None else list(dict.fromkeys(episode.limited_by))
+    description = json.dumps({name: getattr(episode, name) for name in _DESCRIBED} | {"limited_by": acting})
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, value in (("format_version", FORMAT_VERSION), ("description", description)):
             with archive.open(f"{name}.npy", "w") as member:
@@ -136,7 +137,7 @@ def write_archive(episode: Episode, path: Path) -> None:
             tables = (np.column_stack([column[steps] for column in columns]) for steps in blocks(episode))
             _write_array(archive, name, (episode.steps, len(columns)), np.dtype(float), tables)
         if episode.limited_by is not None:
-            numbers = {"": NO_CONSTRAINT} | {name: number for number, name in enumerate(episode.limits)}
+            numbers = {name: number for number, name in enumerate(acting)}
             parts = (np.array([numbers[name] for name in episode.limited_by[steps]]) for steps in blocks(episode))
             _write_array(archive, "limited_by", (episode.steps,), np.dtype(np.int32), parts)
 
@@ -176,7 +177,7 @@ def _read_fields(file: BinaryIO) -> dict[str, Any]:
         description = json.loads(str(archive["description"]))
         arrays = {name: archive[name] for name in _ARRAYS}
         if "limited_by" in archive:  # it is optional, so earlier releases read these files too
-            arrays["limited_by"] = np.array([*description["limits"], ""], object)[archive["limited_by"]]
+            arrays["limited_by"] = np.array(description["limited_by"], object)[archive["limited_by"]]
     if version == 1:
         description["settings"] = None
     description.setdefault("by_model", False)  # the key is optional, so earlier releases read these files too

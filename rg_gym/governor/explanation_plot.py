@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_VIEW_OF_COMMAND = 1.0  # times the range of the rest, which a command far beyond a limit must not flatten
+
 
 class Mark(NamedTuple):
     """Where the margin is tightest."""
@@ -76,5 +78,8 @@ def _draw_output(panel: Axes, curves: Curves, sides: list[int]) -> None:
         where = "steady state" if mark.step is None else "tightest"
         panel.plot(time, output(side, mark.margin), "o", color="black", fillstyle="none", label=where)
     if curves.command is not None:
-        panel.set_ylim(panel.get_ylim())  # it may go far beyond the limit, and must not flatten the rest
+        low, high = panel.get_ylim()
+        reach = _VIEW_OF_COMMAND * (high - low)
         panel.plot(times, output(side, curves.command[:, side]), ":", color=DEMAND, label="command")
+        bottom, top = panel.get_ylim()
+        panel.set_ylim(max(bottom, low - reach), min(top, high + reach))

@@ -252,6 +252,19 @@ def test_a_limit_that_cannot_be_kept_holds_no_other_reference_back(backend):
     assert 0.8 < decision.reference[2] <= 0.95
 
 
+@BACKENDS
+def test_recovery_sees_harm_that_begins_slowly(backend):
+    """The command would bring `z` back soonest, but it takes `y`, three lags away, over its limit."""
+    a = np.array([[-1, 0, 0, 0], [1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 0, -1]])
+    options = {"limits": {"y": (-1, 1), "z": (-1, 1)}, "dt": 0.02, "reference_range": (-2, 2)}
+    plant = Plant.linear(a, [[1], [0], [0], [1]], np.eye(4)[2:], disturbance=Uniform([0.002] * 4), **options)
+    state = np.array([1.191, 0.998, 0.998, -2.514])
+    reference = ReferenceGovernor(plant, backend=backend, seed=0, n_scenarios=8).decide(state, -0.863, 0.9).reference
+    for _ in range(200):
+        state = plant.step(state, reference)
+        assert state[2] <= 1
+
+
 def test_a_signal_that_leaves_no_reference_is_named():
     def heater(most):
         return lag(

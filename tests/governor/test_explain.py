@@ -123,6 +123,23 @@ def test_a_batch_explains_each_env():
         envs.explain(3)
 
 
+def test_a_batch_explains_the_last_step_of_an_env_that_was_reset_in_it():
+    envs = vector.GovernAction(gym.make_vec(FUEL_CELL, 2, max_episode_steps=1, autoreset_mode="SameStep"))
+    envs.reset(seed=0)
+    final = envs.step(np.ones((2, 1)))[-1]["final_info"]
+    assert envs.explain(0).decision.reference == final["reference"][0]
+
+
+def test_a_limit_that_only_the_governor_has_is_counted_and_saved(tmp_path):
+    def make():
+        return GovernAction(rg_gym.envs.PlantEnv(lag(), profile=rg_gym.profiles.steps([0.0, 0.9], 5.0)), plant=kicked())
+
+    report = rg_gym.evaluate(make, episodes=1, progress=False)
+    assert "steps limited by rate" in str(report)
+    report.rollouts[0].save(tmp_path / "run.npz")
+    assert set(rg_gym.Rollout.load(tmp_path / "run.npz").limited_by) == {"", "rate"}
+
+
 def test_a_hold_remembers_the_limit_of_an_earlier_step():
     env = HoldAction(GovernAction(rg_gym.envs.PlantEnv(kicked(), profile=rg_gym.profiles.steps([0.0], 50.0))), 10)
     env.reset(seed=0)

@@ -250,8 +250,7 @@ def predict_noise_free(search: Search, first: int, steps: int, demand: int, only
 
     `only` is one case, or `ALL_CASES`.
 
-    The first lane is the fallback. Unless the `demand` is `IN_FULL`, the prediction ends
-    when all the others have fallen short.
+    The first lane is the fallback. For a move, the prediction ends when all the others have fallen short.
     """
     constants = search.constants
     query = search.query
@@ -275,7 +274,7 @@ def predict_noise_free(search: Search, first: int, steps: int, demand: int, only
     block.steps = steps
     block.relaxed = demand != IN_FULL
     block.if_broken = constants.if_broken[demand:]
-    block.stop = NEVER if demand == IN_FULL else AT_LAST_FAILURE
+    block.stop = AT_LAST_FAILURE if demand == AS_A_MOVE else NEVER  # recovery asks how far each falls short
     for case in range(constants.n_cases):
         if only != ALL_CASES and case != only:
             continue

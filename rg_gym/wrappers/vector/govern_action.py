@@ -328,7 +328,7 @@ class GovernAction(OwnVectorWrapper, VectorActionWrapper):
         point = self._filter.sensors.read_rows(own, rows)
         desired = desired.take(rows, axis=0)
         asked = _Asked(rows, self._filter.inputs(rows, point, desired))
-        decided = _Verdicts(desired, self._filter.decide(asked.inputs))
+        decided = _Verdicts(desired.copy(), self._filter.decide(asked.inputs))  # a reset overwrites the verdicts
         if mismatch:
             mismatch.add(rows, point, decided.decisions.references)
         if rows.size == self.num_envs:
