@@ -10,6 +10,7 @@ from ..analysis.probes import on_the_way, probe_steps
 from ..checks import Array, GovernorWarning
 from ..model.model import Model
 from .base import Analysis
+from .cases import Cases
 from .cause import describe_case
 from .certificate import Certificate
 from .invariance import invariance_bounds
@@ -182,31 +183,37 @@ def _log_builds_up(analysis: Analysis, certificate: Certificate) -> str | None:
     )
 
 
-@np.errstate(all="ignore")
 def _signal_outruns_plan(analysis: Analysis, certificate: Certificate) -> str | None:
-    """Whether a drift takes the plant beyond the tightening even from rest, whichever reference it rests under."""
+    """Whether a drift takes the plant beyond the tightening even from rest: alone, or else together with a push."""
     model = analysis.model
     cases = certificate.cases
-    drifting = cases.chosen(np.flatnonzero(cases.drift.any(axis=1) & ~cases.is_pushed))
-    if not drifting.size or not certificate.request.has_reserve or _no_room_to_move(analysis, certificate):
+    if not cases.drift.any() or not certificate.request.has_reserve or _no_room_to_move(analysis, certificate):
         return None
+    for is_pushed in (False, True):
+        drifting = cases.chosen(np.flatnonzero(cases.drift.any(axis=1) & (cases.is_pushed == is_pushed)))
+        if drifting.size and (spare := _spare_from_rest(analysis, certificate, drifting)).min() < 0:
+            case, constraint = np.unravel_index(spare.argmin(), spare.shape)
+            return (
+                f"A measured signal can use up the margin of {model.constraints[constraint].name!r} that the "
+                "tightening leaves, even from rest and under the best reference "
+                f"(case: {describe_case(model, drifting, int(case))}). So the reference will hardly move, and that "
+                "limit may break. Lower the rate or the range in its Measured, or widen the limit."
+            )
+    return None
+
+
+@np.errstate(all="ignore")
+def _spare_from_rest(analysis: Analysis, certificate: Certificate, cases: Cases) -> Array:
+    """What each case keeps of each nominal margin beyond the tightening, from the steady state that keeps most."""
+    model = analysis.model
     steady = certificate.steady
     rests = model.points(state=analysis.nominal_state[None])
     if analysis.plan.holds:
         rows = np.linspace(0, len(steady.references) - 1, _RESTS).astype(int)
         rests = np.vstack([rests, model.points(state=steady.states[rows], reference=steady.references[rows])])
-    every = drifting.chosen(np.tile(np.arange(drifting.size), len(rests)))
-    shares = np.array(list(shares_along(analysis, np.repeat(rests, drifting.size, axis=0), every)))
-    shares = shares.reshape(len(shares), len(rests), drifting.size, -1).transpose(1, 2, 0, 3)
-    needed = certificate.tightening.of(rests[:, model.layout.columns.reference], drifting.is_pushed)
+    every = cases.chosen(np.tile(np.arange(cases.size), len(rests)))
+    shares = np.array(list(shares_along(analysis, np.repeat(rests, cases.size, axis=0), every)))
+    shares = shares.reshape(len(shares), len(rests), cases.size, -1).transpose(1, 2, 0, 3)
+    needed = certificate.tightening.of(rests[:, model.layout.columns.reference], cases.is_pushed)
     spare = np.nan_to_num(shares - needed / analysis.nominal_margins, nan=-np.inf).min(axis=2)
-    best = spare[spare.min(axis=(1, 2)).argmax()]
-    if best.min() >= 0:
-        return None
-    case, constraint = np.unravel_index(best.argmin(), best.shape)
-    return (
-        f"A measured signal can use up the margin of {model.constraints[constraint].name!r} that the tightening "
-        f"leaves, even from rest and under the best reference (case: {describe_case(model, drifting, int(case))}). "
-        "So the reference will hardly move, and that limit may break. Lower the rate or the range in its Measured, or "
-        "widen the limit."
-    )
+    return spare[spare.min(axis=(1, 2)).argmax()]

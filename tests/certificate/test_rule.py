@@ -280,13 +280,13 @@ def test_a_signal_that_leaves_no_reference_is_named():
         ReferenceGovernor(heater(1.1))
 
 
-def in_a_window(reach, rate=0.5):
+def in_a_window(reach, rate=0.5, noise=1e-6):
     return mass(
         dynamics=lambda x, v, p: [x[1], v[0]],
         outputs=lambda x, v, p: {"position": x[0] - p["window"]},
         parameters={"window": 0.0},
         measured={"window": Measured(-reach, reach, rate)},
-        disturbance=Uniform([0.0, 1e-6]),
+        disturbance=Uniform([0.0, noise]),
         backup=lambda x, p: [-2 * x[0] - 3 * x[1]],
     )
 
@@ -297,6 +297,13 @@ def test_what_a_drift_takes_is_not_blamed_on_the_noise():
         ReferenceGovernor(in_a_window(1.2))
     assert re.search("signal can use up .*window (rising|falling)", str(caught[0].message))
     assert not any("noise" in str(each.message) for each in caught)
+
+
+def test_a_drift_and_noise_that_leave_no_room_together_are_warned_of():
+    """A force of 0.03 / 0.05 holds the cart 0.3 off, and the window moves by 0.8."""
+    ReferenceGovernor(in_a_window(0.1, noise=0.03))
+    with pytest.warns(GovernorWarning, match=r"signal can use up .*window (rising|falling), noise \(0, [+-]\)"):
+        ReferenceGovernor(in_a_window(0.8, noise=0.03))
 
 
 def test_a_backup_that_rests_outside_a_slowly_moving_limit_is_warned_of():
