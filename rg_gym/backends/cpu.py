@@ -266,6 +266,7 @@ def noise_free_block(
         outside=np.zeros(NOISE_FREE_LANES),
         largest_lack=np.zeros(NOISE_FREE_LANES),
         tightest=np.zeros(NOISE_FREE_LANES),
+        kept=np.zeros(NOISE_FREE_LANES),
     )
 
 

@@ -25,7 +25,7 @@ from ..tracing.symbols import FLAG, REAL
 # When a kernel stops before its last step.
 AT_FIRST_FAILURE, AT_LAST_FAILURE, NEVER = range(3)
 # These have a value for each lane, lane after lane. All lanes share the other fields.
-BY_LANE = ("references", "lane", "alive", "shortfall", "outside", "largest_lack", "tightest", "end")
+BY_LANE = ("references", "lane", "alive", "shortfall", "outside", "largest_lack", "tightest", "kept", "end")
 
 _AVX2_BYTES = 32
 _SHORT_REACH = 128  # bytes either side of a pointer, which x86 addresses with a single byte
@@ -64,12 +64,13 @@ class ScenarioBlock(Block):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class NoiseFreeBlock(Block):
-    """The kernel adds to `shortfall` and `outside`, and goes on from `largest_lack` and `tightest`."""
+    """The kernel adds to `shortfall` and `outside`, and goes on from `largest_lack`, `tightest` and `kept`."""
 
     shortfall: Reals
     outside: Reals
     largest_lack: Reals  # of one margin at one step, up to the first step that falls short. It is negative until then.
     tightest: Reals  # the number of that constraint
+    kept: Reals  # negative if every constraint has been broken at some step
     parameters: Reals = later()
     drift: Reals = later()
     push: Reals = later()

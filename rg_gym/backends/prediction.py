@@ -5,6 +5,7 @@ The CPU and CUDA kernels are both written from these loops.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import warnings
@@ -313,7 +314,18 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
     outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
     loop.update(totals, [shortfall, outside])
     results = {"shortfall": [shortfall], "outside": [outside], "end": step.state}
-    return loop.finish(shortfall <= 0, results | _record_tightest(loop, lacks), precision == "float32")
+    results |= _record_tightest(loop, lacks)
+    results["kept"] = [_record_kept(loop, step.margins)]
+    return loop.finish(shortfall <= 0, results, precision == "float32")
+
+
+def _record_kept(loop: LoopRecorder, margins: Sequence[Value]) -> Value:
+    """The largest of the constraints' least margins. It is negative once each of them has been broken."""
+    so_far = loop.carry(*[math.inf] * len(margins))
+    least = list(map(np.minimum, so_far, margins))
+    loop.update(so_far, least)
+    (in_other_cases,) = loop.reals("kept", 1)
+    return functools.reduce(np.maximum, least, in_other_cases)
 
 
 def _record_tightest(loop: LoopRecorder, lacks: Sequence[Value]) -> dict[str, list[Value]]:

@@ -111,7 +111,8 @@ class Certificate:
         """Whether recovery first tries what is no worse than the fallback wherever that keeps the limits.
 
         The fallback may fail in a case that is not the true one, such as another corner of the parameters, or at a
-        late step that later decisions can still mend. Curing that must not cost a limit that it keeps.
+        late step that later decisions can still mend. Curing that must not cost a limit that it keeps. One that breaks
+        every limit in every case has nothing to guard.
         """
         return self.request.has_reserve
 

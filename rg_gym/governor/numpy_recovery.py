@@ -71,6 +71,7 @@ class NumpyRecovery:
         of_fallback = predicted.margins[0]
         margins = predicted.margins[1:]
         tightening = certificate.tightening.of(references, certificate.cases.is_pushed)
+        is_guarded = certificate.guards_fallback and bool(of_fallback.min(axis=1).max() >= 0)
         guarded = np.where(of_fallback < 0, -np.inf, certificate.needed(references, of_fallback))
 
         def shortfall(needed: Array) -> Array:
@@ -80,7 +81,7 @@ class NumpyRecovery:
         return Harm(
             shortfall=shortfall(tightening),
             outside=(~(margins >= 0).all(axis=-1)).sum(axis=(1, 2)),
-            harms_fallback=certificate.guards_fallback & (shortfall(guarded) > HARMLESS),
+            harms_fallback=is_guarded & (shortfall(guarded) > HARMLESS),
             ends=predicted.ends[1:],
         )
 

@@ -41,6 +41,7 @@ def compiled(loop, shape, precision="float32"):
             outside=None,
             largest_lack=None,
             tightest=None,
+            kept=None,
             end=np.full((rows, shape.lanes), -7.0),
         )
         passed = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(code)(block.address)

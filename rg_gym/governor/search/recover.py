@@ -199,10 +199,11 @@ def _find_harm(search: Search) -> None:
         for place in range(predicted):
             search.shortfall[rows[place]] = block.shortfall[place + 1]
             search.outside[rows[place]] = block.outside[place + 1]
-        if constants.guards_fallback:
+        is_guarded = constants.guards_fallback != 0 and block.kept[0] >= 0
+        if is_guarded:
             predict_noise_free(search, first, constants.horizon, AS_RECOVERY, ALL_CASES)
         for place in range(predicted):
             row = rows[place]
-            search.harms_fallback[row] = constants.guards_fallback != 0 and block.shortfall[place + 1] > HARMLESS
+            search.harms_fallback[row] = is_guarded and block.shortfall[place + 1] > HARMLESS
             search.rank[row] = 2 * search.harms_fallback[row] + (search.outside[row] > 0)
         first += predicted
