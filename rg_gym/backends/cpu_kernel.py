@@ -70,7 +70,7 @@ class NoiseFreeBlock(Block):
     outside: Reals
     largest_lack: Reals  # of one margin at one step, up to the first step that falls short. It is negative until then.
     tightest: Reals  # the number of that constraint
-    kept: Reals  # negative if every constraint has been broken at some step
+    kept: Reals  # 0 if every constraint has been broken at some step
     parameters: Reals = later()
     drift: Reals = later()
     push: Reals = later()

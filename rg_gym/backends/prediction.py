@@ -320,12 +320,12 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
 
 
 def _record_kept(loop: LoopRecorder, margins: Sequence[Value]) -> Value:
-    """The largest of the constraints' least margins. It is negative once each of them has been broken."""
-    so_far = loop.carry(*[math.inf] * len(margins))
-    least = list(map(np.minimum, so_far, margins))
-    loop.update(so_far, least)
+    """1 if some constraint has not been broken at any step, and else what the other cases have left in `kept`."""
+    so_far = loop.carry(*[~(loop.word("lane") < 0)] * len(margins))
+    is_kept = [was_kept & (margin >= 0) for was_kept, margin in zip(so_far, margins, strict=True)]
+    loop.update(so_far, is_kept)
     (in_other_cases,) = loop.reals("kept", 1)
-    return functools.reduce(np.maximum, least, in_other_cases)
+    return apply("where", functools.reduce(np.logical_or, is_kept), 1.0, in_other_cases)
 
 
 def _record_tightest(loop: LoopRecorder, lacks: Sequence[Value]) -> dict[str, list[Value]]:

@@ -221,7 +221,10 @@ class Filter:
 
     def advance(self, rows: Array, inputs: DecisionInputs) -> None:
         """The envs that `rows` lists have taken the step that was decided from these inputs."""
-        self._keys[rows] += 1
+        if len(rows) == len(self._keys):  # which saves an index in nearly every step
+            self._keys += 1
+        else:
+            self._keys[rows] += 1
         if inputs.measured.size:
             self._measured_before[rows] = inputs.measured
 

@@ -268,7 +268,7 @@ def predict_noise_free(search: Search, first: int, steps: int, demand: int, only
         block.shortfall[lane] = 0.0 if is_candidate else 1.0  # so that no other lane keeps the prediction going
         block.outside[lane] = 0.0
         block.largest_lack[lane] = -np.inf
-        block.kept[lane] = -np.inf
+        block.kept[lane] = 0.0
 
     block.state = query.state
     block.measured = query.measured

@@ -199,7 +199,7 @@ def _find_harm(search: Search) -> None:
         for place in range(predicted):
             search.shortfall[rows[place]] = block.shortfall[place + 1]
             search.outside[rows[place]] = block.outside[place + 1]
-        is_guarded = constants.guards_fallback != 0 and block.kept[0] >= 0
+        is_guarded = constants.guards_fallback != 0 and block.kept[0] > 0
         if is_guarded:
             predict_noise_free(search, first, constants.horizon, AS_RECOVERY, ALL_CASES)
         for place in range(predicted):
