@@ -253,11 +253,16 @@ def noise_free_block(
     shape = Shape(width, NOISE_FREE_LANES // width, in_lockstep=True)
     variant = NoiseFreeVariant.of(certificate, cases_by_lane)
 
-    def source() -> str:
-        return kernel_source(record_noise_free(analysis, precision, variant), NoiseFreeBlock, precision, shape)
+    def load_kernel(for_moves: bool) -> cache.Code:
+        def source() -> str:
+            loop = record_noise_free(analysis, precision, variant, for_moves)
+            return kernel_source(loop, NoiseFreeBlock, precision, shape)
+
+        return cache.load(repr((model.fingerprint, "noise-free", precision, variant, for_moves)), source)
 
     return NoiseFreeBlock(
-        kernel=cache.load(repr((model.fingerprint, "noise-free", precision, variant)), source),
+        kernel=load_kernel(for_moves=False),
+        move_kernel=load_kernel(for_moves=True),
         width=NOISE_FREE_LANES,
         table=reserve_table(certificate, variant, precision).view(np.uint8),
         references=np.zeros((model.n_references, NOISE_FREE_LANES)),

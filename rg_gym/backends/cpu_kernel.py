@@ -66,6 +66,7 @@ class ScenarioBlock(Block):
 class NoiseFreeBlock(Block):
     """The kernel adds to `shortfall` and `outside`, and goes on from `largest_lack`, `tightest` and `kept`."""
 
+    move_kernel: int  # the address of one that does less, and only tells whether the shortfall is zero
     shortfall: Reals
     outside: Reals
     largest_lack: Reals  # of one margin at one step, up to the first step that falls short. It is negative until then.

@@ -271,12 +271,15 @@ def _needs(loop: LoopRecorder, variant: NoiseFreeVariant, step: Value, size: int
     return gain, [apply("where", is_pushed, *pair) for pair in zip(margins[:size], margins[size:], strict=True)]
 
 
-def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVariant) -> Loop:
+def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVariant, for_moves: bool) -> Loop:
     """A lane sums how far its margins fall short of the reserve, and runs while that is nothing.
 
     The word `lane` says where a lane's own rows, or its case's record, start in the `reserve_table`.
     If `relaxed`, the first lane is the hold, and no other lane needs more margin than that has. Where that
     breaks a limit, they need the margin `if_broken`.
+
+    The search for a move only asks whether a lane falls short, and at which constraint. So its kernel, `for_moves`,
+    leaves out what recovery needs: how far, for how long, and whether any limit is kept.
     """
     model = analysis.model
     n = model.n_states
@@ -299,24 +302,31 @@ def record_noise_free(analysis: Analysis, precision: str, variant: NoiseFreeVari
 
     is_relaxed = ~(loop.word("relaxed") < 1)
     (if_broken,) = loop.reals("if_broken", 1)
-    total: Value = 0.0
     lacks = []
-    is_inside = step.is_finite
     for margin, needed, nominal in zip(step.margins, reserve, analysis.nominal_margins.tolist(), strict=True):
         held = apply("first_lane", margin)
         needed = apply("where", is_relaxed & (held < needed), apply("where", held < 0, if_broken, held), needed)
         lacks.append((needed - margin) / nominal)
-        total = total + apply("where", margin < needed, lacks[-1], 0.0)
-        is_inside = is_inside & (margin >= 0)
+    results = _record_tightest(loop, lacks) | {"end": step.state}
+    if for_moves:
+        lack = apply("where", results["largest_lack"][0] > 0, 1.0, 0.0)
+    else:
+        lack = sum(apply("where", each > 0, each, 0.0) for each in lacks)
+        is_inside = functools.reduce(np.logical_and, [margin >= 0 for margin in step.margins], step.is_finite)
+        results["outside"] = [_record_sum(loop, "outside", apply("where", is_inside, 0.0, 1.0))]
+        results["kept"] = [_record_kept(loop, step.margins)]
+    shortfall = _record_sum(
+        loop, "shortfall", apply("where", step.is_finite & (lack < MAX_SHORTFALL), lack, MAX_SHORTFALL)
+    )
+    return loop.finish(shortfall <= 0, results | {"shortfall": [shortfall]}, precision == "float32")
 
-    totals = loop.carry(*loop.reals("shortfall", 1), *loop.reals("outside", 1))
-    shortfall = totals[0] + apply("where", step.is_finite & (total < MAX_SHORTFALL), total, MAX_SHORTFALL)
-    outside = totals[1] + apply("where", is_inside, 0.0, 1.0)
-    loop.update(totals, [shortfall, outside])
-    results = {"shortfall": [shortfall], "outside": [outside], "end": step.state}
-    results |= _record_tightest(loop, lacks)
-    results["kept"] = [_record_kept(loop, step.margins)]
-    return loop.finish(shortfall <= 0, results, precision == "float32")
+
+def _record_sum(loop: LoopRecorder, name: str, value: Value) -> Value:
+    """The input of this name, plus a value at each step."""
+    (so_far,) = loop.carry(*loop.reals(name, 1))
+    total = so_far + value
+    loop.update([so_far], [total])
+    return total
 
 
 def _record_kept(loop: LoopRecorder, margins: Sequence[Value]) -> Value:

@@ -42,6 +42,7 @@ def compiled(loop, shape, precision="float32"):
             largest_lack=None,
             tightest=None,
             kept=None,
+            move_kernel=code,
             end=np.full((rows, shape.lanes), -7.0),
         )
         passed = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(code)(block.address)

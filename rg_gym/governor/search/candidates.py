@@ -291,7 +291,7 @@ def predict_noise_free(search: Search, first: int, steps: int, demand: int, only
         block.end = search.ends[case * constants.n_states * block.width :]
         block.parameters = constants.parameters[case * constants.n_parameters :]
         block.drift = constants.drift[case * constants.n_measured :]
-        survival = call(block.kernel, block)
+        survival = call(block.move_kernel if demand == AS_A_MOVE else block.kernel, block)
         if spend(search.interrupts, survival + 1) or survival <= steps:
             break
     return count
