@@ -15,8 +15,6 @@ from .candidates import (
     ALL_CASES,
     BY_SCENARIOS,
     IN_FULL,
-    Batch,
-    Search,
     ask_scenarios,
     first_passing,
     is_previous,
@@ -27,6 +25,7 @@ from .candidates import (
     snapped,
     sort_actions,
 )
+from .records import Batch, Search
 from .recover import fallback_returns, recover
 from .sideways import step_aside
 

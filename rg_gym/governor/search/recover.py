@@ -10,7 +10,6 @@ from .candidates import (
     ALL_CASES,
     AS_RECOVERY,
     IN_FULL,
-    Search,
     ask_scenarios,
     insert_sorted,
     lane_settles,
@@ -20,6 +19,7 @@ from .candidates import (
     snapped,
     sort_actions,
 )
+from .records import Search
 
 
 @compiled

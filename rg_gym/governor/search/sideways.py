@@ -5,7 +5,8 @@ from __future__ import annotations
 from ...backends.interface import NO_LEVEL
 from ...codegen.structs import compiled, copy
 from ..settings import SIDE_RANKS
-from .candidates import Search, first_passing, insert_sorted, snapped
+from .candidates import first_passing, insert_sorted, snapped
+from .records import Search
 
 
 @compiled

@@ -18,7 +18,7 @@ from ...codegen.llvm import compile_rowwise
 from ...codegen.runtime import address_of
 from ...codegen.structs import Bytes, Ints, Reals, Struct, call, compiled, copy, later
 from ...model.model import NO_CONSTRAINT, Model
-from .candidates import SteadyCheck
+from .records import SteadyCheck
 
 _OF_REACH = 1e-9  # a state's tolerance, as a share of how far it moves
 _OF_SIZE = 1e-11  # and of its own size, at which the model rounds

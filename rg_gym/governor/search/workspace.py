@@ -17,8 +17,8 @@ from ...codegen.structs import ABSENT
 from ..problem import ActionGrid, Decisions, Outcome, Problem
 from ..recovery import NEARER_POINTS, recovery_offsets, recovery_rounds, recovery_shares, recovery_size
 from ..settings import BACK_OFFS, EXTRA_HALVINGS, LINE_ROUNDS, SIDE_STEPS, refinement_size
-from .candidates import Batch, Search, SearchConstants, Snapping
 from .decide import bisect, decide_batch
+from .records import Batch, Search, SearchConstants, Snapping
 from .settling import new_settling, nodes_of
 from .steady import new_check
 
